@@ -1,0 +1,175 @@
+"""The ASE front: keywords in, eV and Å out. No physics."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.data import chemical_symbols
+from ase.stress import full_3x3_to_voigt_6_stress
+from ase.units import Bohr, Hartree, kB
+
+from .dftb.dispersion import Dispersion
+from .dftb.engine import Engine, Options, Result
+from .dftb.model import Model
+from .dftb.scc import Convergence
+from .keywords import DEFAULTS, clean, settings_of
+from .parameters.sets import ParameterSet, load_parameters
+from .report import Report
+from .runtime.errors import CalculationFailed, InputError
+from .runtime.ranks import Ranks
+from .runtime.threads import kernel_threads
+from .solvers.protocol import Electrons
+from .validation import check_atoms, check_electrons
+
+
+class CSSCalculator(Calculator):
+    """Self-consistent-charge DFTB at linear cost.
+
+    Keywords (docs/calculator.md has the details):
+
+    parameters: a set's name or a folder of A-B.skf files; None is the built-in "water-1".
+    solver: "css", "exact", "sp2", or "auto" for the cheapest that keeps the accuracy.
+    accuracy: "fast", "normal", "tight", or a `Settings` object.
+    charge: the total charge in e; None is the sum of the atoms' initial charges.
+    electronic_temperature: in K.
+    max_angular_momentum: like {"S": "d"}; a known set brings its own.
+    hubbard_derivatives: like {"H": -0.1857}, which turns on DFTB3; a known set brings its own.
+    hydrogen_damping: the exponent of the X-H damping.
+    dispersion: None or "d3bj".
+    max_memory_gb: the budget for the engine's arrays, per rank; None is what the machine has free.
+    communicator: an mpi4py communicator.
+    scc_tolerance: the largest charge residual in e; None follows the accuracy.
+    max_scc_iterations: after this many, SCFError is raised.
+    seed: of the probes' random signs.
+
+    After a calculation, `report` describes it.
+    """
+
+    implemented_properties = ["energy", "free_energy", "forces", "stress", "charges", "dipole"]
+    default_parameters = DEFAULTS
+
+    def __init__(self, parameters: Any = None, *, atoms: Atoms | None = None, **keywords: Any) -> None:
+        self._ranks, self._sharers = Ranks(), 1
+        self._extended = False
+        super().__init__(atoms=atoms)
+        self.set(parameters=parameters, **keywords)
+
+    def set(self, **keywords: Any) -> dict[str, Any]:
+        """Change keywords and return those that changed. Any change drops the results and all that was learned."""
+        cleaned = {name: clean(name, value) for name, value in keywords.items() if name != "communicator"}
+        changed = {name: value for name, value in cleaned.items() if value != self.parameters[name]}
+        if (communicator := keywords.get("communicator", self._ranks.communicator)) is not self._ranks.communicator:
+            if communicator is not None and not hasattr(communicator, "Get_rank"):
+                raise InputError(f"communicator must be an mpi4py communicator or None, not {communicator!r}.")
+            self._ranks = Ranks(communicator)
+            self._sharers = self._ranks.on_this_machine()
+            self.reset()
+        self.parameters.update(changed)
+        if changed or not hasattr(self, "report"):
+            self.reset()
+        return changed
+
+    def reset(self) -> None:
+        """Forget the results, the charges and all that was learned about the system."""
+        super().reset()
+        self.report: Report | None = None
+        self._engine: Engine | None = None
+        self._served: tuple | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy keeps the keywords and the results, and rebuilds the engine when it needs one."""
+        return self.__dict__ | {"_engine": None, "_served": None}
+
+    def calculate(
+        self, atoms: Atoms | None = None, properties: Sequence[str] = ("energy",), system_changes: Any = all_changes
+    ) -> None:
+        atoms = self.atoms if atoms is None else atoms
+        if atoms is None:
+            raise InputError("The calculator has no atoms yet. Attach it with atoms.calc = calculator.")
+        if "stress" in properties and not atoms.pbc.any():
+            raise PropertyNotImplementedError("Stress needs a periodic cell, and these atoms have pbc=False.")
+        if "dipole" in properties and atoms.pbc.any():
+            raise PropertyNotImplementedError("The dipole moment is defined for molecules only (pbc=False).")
+        self.results, self.report = {}, None
+        try:
+            with kernel_threads(self._sharers), self._ranks.ending_together():
+                engine = self._engine_for(atoms)
+                cell = atoms.cell.array / Bohr if atoms.pbc.any() else None
+                result = engine.compute(np.ascontiguousarray(atoms.positions / Bohr), cell, self._extended)
+            if not np.isfinite(result.energy + result.gradient.positions.sum()):
+                raise CalculationFailed("The energy or a force is not finite. Check the structure and the parameters.")
+        except BaseException:
+            self.reset()  # So that a retry equals a fresh run.
+            raise
+        self.atoms = atoms.copy()
+        self.results, self.report = _results(result, atoms), _report(result)
+
+    def _engine_for(self, atoms: Atoms) -> Engine:
+        keywords = self.parameters
+        charge = keywords["charge"]
+        if charge is None:
+            charge = float(atoms.get_initial_charges().sum())
+            # Partial charges are stored rounded, so their sum only comes close to the whole number meant.
+            charge = float(np.rint(charge)) if abs(charge - np.rint(charge)) < 0.02 else charge
+        served = atoms.numbers.tobytes(), bool(atoms.pbc.any()), charge
+        check_atoms(atoms, first_time=served != self._served)
+        if self._engine is None or served != self._served:
+            self._engine = None
+            numbers, species = np.unique(atoms.numbers, return_inverse=True)
+            parameters = self._ranks.from_first(lambda: self._load([chemical_symbols[z] for z in numbers]))
+            count = float(parameters.valence[species].sum()) - charge
+            check_electrons(count, charge, int(parameters.orbital_counts[species].sum()))
+            settings = settings_of(keywords["accuracy"])
+            model = Model(parameters, settings, served[1])
+            if keywords["dispersion"]:
+                model.geometry_terms["dispersion"] = Dispersion(parameters, len(atoms))
+            options = Options(
+                settings,
+                keywords["solver"],
+                Electrons(count, keywords["electronic_temperature"] * kB / Hartree),
+                Convergence(keywords["scc_tolerance"] or settings.scc_tolerance, keywords["max_scc_iterations"]),
+                keywords["max_memory_gb"] and keywords["max_memory_gb"] * 1e9,
+                keywords["seed"],
+                self._ranks,
+            )
+            self._engine, self._served = Engine(model, species.astype(np.int64), options), served
+        return self._engine
+
+    def _load(self, elements: list[str]) -> ParameterSet:
+        names = ("max_angular_momentum", "hubbard_derivatives", "hydrogen_damping")
+        return load_parameters(self.parameters["parameters"], elements, *(self.parameters[name] for name in names))
+
+
+def _results(result: Result, atoms: Atoms) -> dict[str, Any]:
+    results = {
+        "energy": (result.energy - result.entropy_energy / 2) * Hartree,  # Extrapolated to 0 K.
+        "free_energy": (result.energy - result.entropy_energy) * Hartree,
+        "forces": -result.gradient.positions * (Hartree / Bohr),
+        "charges": -result.excess,
+    }
+    if atoms.pbc.any():
+        return results | {"stress": full_3x3_to_voigt_6_stress(result.gradient.strain) * Hartree / atoms.get_volume()}
+    return results | {"dipole": -result.excess @ atoms.positions}
+
+
+def _report(result: Result) -> Report:
+    levels = result.levels
+    errors = {name: value * (Hartree / Bohr if name == "force" else 1) for name, value in result.errors.items()}
+    return Report(
+        solver=result.solver,
+        scc_iterations=len(result.scc_energies),
+        colors=result.colors,
+        krylov_steps=result.krylov_steps,
+        gap=(levels.lumo - levels.homo) * Hartree,
+        homo=levels.homo * Hartree,
+        lumo=levels.lumo * Hartree,
+        fermi_level=levels.fermi * Hartree,
+        error_estimate=errors.get("krylov", 0.0) + errors.get("contamination", 0.0),
+        errors=errors,
+        timings=result.timings,
+        scc_energies=[energy * Hartree for energy in result.scc_energies],
+        levels=levels.energies * Hartree,
+        level_weights=levels.capacities,
+    )

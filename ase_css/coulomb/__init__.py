@@ -1,0 +1,1 @@
+"""Long-range electrostatics of point charges: PME for cells, a direct sum for molecules."""

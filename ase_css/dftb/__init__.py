@@ -1,0 +1,1 @@
+"""The DFTB model: one file per energy term, the SCC loop and the engine that joins them."""

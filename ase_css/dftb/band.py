@@ -1,0 +1,203 @@
+"""The band term: S, H = H⁰ + ½ S (V_i + V_j), and the derivatives of Tr(ρH) − Tr(ρ_E S).
+
+H is rebuilt from the tables for every potential. That costs a few percent of a density and spares storing H⁰.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import get_num_threads, prange
+
+from ..geometry.cells import SELF, Grid, gather, neighbor_buffers
+from ..geometry.pairs import Gradient, thread_cuts
+from ..parameters.sets import ParameterSet
+from ..runtime.jit import kernel
+from ..sparse.matrix import Pattern, Rows, TiledMatrix, offsets
+from ..sparse.simd import TILE
+from .integrals import Tables, build_tables, radial_slopes, radial_values
+from .rotation import block_gradient, rotate
+from .term import System
+
+_SPAN = 7 // TILE + 2  # The most tile rows that the 9 orbitals of an atom can touch.
+
+
+class _Atoms(NamedTuple):
+    positions: np.ndarray
+    species: np.ndarray
+    first: np.ndarray
+    site_of_row: np.ndarray
+    start: int  # This rank's rows.
+    stop: int
+
+
+def _atoms(system: System, rows: Rows) -> _Atoms:
+    sites = system.sites
+    return _Atoms(sites.positions, system.species, sites.first, sites.site_of_row, rows.start, min(rows.stop, rows.size))
+
+
+class BandTerm:
+    def __init__(self, parameters: ParameterSet, tolerance: float) -> None:
+        self.tables = build_tables(parameters, tolerance)
+
+    def pattern(self, system: System, rows: Rows) -> Pattern:
+        """Return the tiles between atoms within the range of their integrals, every image folded in."""
+        arguments = (system.sites.grid, _atoms(system, rows), self.tables.squared_cutoffs, self.tables.cutoff)
+        counts = np.zeros(rows.count // TILE, np.int64)
+        _find_columns(*arguments, counts, np.empty(0, np.int32), get_num_threads())
+        starts = offsets(counts)
+        columns = np.empty(starts[-1], np.int32)
+        _find_columns(*arguments, starts[:-1].copy(), columns, get_num_threads())
+        return Pattern(rows, starts, columns)
+
+    def overlap(self, system: System, pattern: Pattern, dtype: type) -> TiledMatrix:
+        return self._matrix(system, pattern, 0.0, np.ones(len(system.species)), dtype)
+
+    def hamiltonian(self, system: System, pattern: Pattern, potential: np.ndarray, dtype: type) -> TiledMatrix:
+        return self._matrix(system, pattern, 1.0, potential, dtype)
+
+    def _matrix(self, system: System, pattern: Pattern, core: float, potential: np.ndarray, dtype: type) -> TiledMatrix:
+        values: np.ndarray = np.zeros((len(pattern.columns), TILE), dtype)
+        cuts = thread_cuts(*system.sites.covering(pattern.rows.start, pattern.rows.stop))
+        atoms = _atoms(system, pattern.rows)
+        _fill(system.sites.grid, atoms, self.tables, pattern.starts, pattern.columns, values, core, potential, cuts)
+        return TiledMatrix(pattern, values)
+
+    def gradient(
+        self, system: System, density: TiledMatrix, energy_density: TiledMatrix, potential: np.ndarray
+    ) -> tuple[Gradient, np.ndarray]:
+        """Return the derivatives at fixed ρ, ρ_E and V, and a sample (n, 3) of the error of those by position.
+
+        An atom's rows and its columns each give half of its force. They differ only by the errors of ρ and ρ_E.
+        """
+        pattern, rows = density.pattern, density.pattern.rows
+        cuts = thread_cuts(*system.sites.covering(rows.start, rows.stop))
+        halves, strain = np.zeros((len(cuts), len(potential), 3)), np.zeros((len(cuts) - 1, 8, 3))
+        _gradient(
+            system.sites.grid, _atoms(system, rows), self.tables, pattern.starts, pattern.columns,
+            density.values, energy_density.values, potential, halves, strain, cuts,
+        )  # fmt: skip
+        halves[1] = halves[1:].sum(axis=0)
+        by_row, by_column = rows.domains.sum(halves[:2])
+        return Gradient(by_row + by_column, rows.domains.sum(strain.sum(axis=0)[:3])), by_row - by_column
+
+
+@kernel(parallel=True)
+def _find_columns(
+    grid: Grid, atoms: _Atoms, squared_cutoffs: np.ndarray, cutoff: float, cursors: np.ndarray, columns: np.ndarray,
+    parts: int,
+) -> None:  # fmt: skip
+    """Advance each tile row's cursor over its columns, and write them down unless `columns` is empty."""
+    first, species = atoms.first, atoms.species
+    for part in prange(parts):
+        found, vectors = neighbor_buffers(grid, cutoff)
+        seen_in = np.full(len(species), -1, np.int32)
+        gathered, count = -1, 0
+        for t in range(len(cursors) * part // parts, len(cursors) * (part + 1) // parts):
+            corner, cursor = atoms.start + t * TILE, cursors[t]
+            for i in range(atoms.site_of_row[corner], atoms.site_of_row[min(corner + TILE, atoms.stop) - 1] + 1):
+                if i != gathered:
+                    gathered, count = i, gather(grid, atoms.positions[i], cutoff, found, vectors)
+                for n in range(count):
+                    j = np.uint32(found[n])
+                    if (seen_in[j] != t) & (vectors[n, 3] < squared_cutoffs[species[i], species[j]]):
+                        seen_in[j] = t
+                        if len(columns):
+                            for column in range(first[j], first[j + 1]):
+                                columns[cursor + column - first[j]] = column
+                        cursor += first[j + 1] - first[j]
+            cursors[t] = cursor
+
+
+@kernel(inline=True)
+def _find_places(atoms: _Atoms, i: int, starts: np.ndarray, columns: np.ndarray, places: np.ndarray) -> tuple[int, int]:
+    """Return the range of atom i's rows on this rank, counted from its first row.
+
+    places[j, t % _SPAN] becomes the last tile of atom j in each of their tile rows t, counted from the row's start.
+    """
+    low, high = max(atoms.first[i], atoms.start) - atoms.start, min(atoms.first[i + 1], atoms.stop) - atoms.start
+    for t in range(low // TILE, (high - 1) // TILE + 1):
+        row, slot = columns[starts[t] : starts[t + 1]], np.uint64(t % _SPAN)
+        for n in range(len(row)):
+            places[np.uint32(atoms.site_of_row[np.uint32(row[n])]), slot] = n
+    return low, high
+
+
+@kernel(parallel=True)
+def _fill(
+    grid: Grid, atoms: _Atoms, tables: Tables, starts: np.ndarray, columns: np.ndarray, values: np.ndarray,
+    core: float, potential: np.ndarray, cuts: np.ndarray,
+) -> None:  # fmt: skip
+    """Add core·H⁰ + ½ S (V_i + V_j) to `values`."""
+    first, species = atoms.first, atoms.species
+    for part in prange(len(cuts) - 1):
+        found, vectors = neighbor_buffers(grid, tables.cutoff)
+        places, block = np.empty((len(species), _SPAN), np.int32), np.empty((9, 9))
+        both, radial = np.empty(tables.pieces.shape[4]), np.empty(tables.pieces.shape[4] // 2)
+        for i in range(cuts[part], cuts[part + 1]):
+            a, height = species[i], first[i + 1] - first[i]
+            low, high = _find_places(atoms, i, starts, columns, places)
+            for n in range(gather(grid, atoms.positions[i], tables.cutoff, found, vectors)):
+                j = np.uint32(found[n])
+                if vectors[n, 3] >= tables.squared_cutoffs[a, species[j]]:
+                    continue
+                width, shift = first[j + 1] - first[j], (potential[i] + potential[j]) / 2
+                if vectors[n, 3] > SELF:
+                    r = np.sqrt(vectors[n, 3])
+                    radial_values(tables, a, species[j], r, both)
+                    for c in range(len(radial)):
+                        radial[c] = core * both[2 * c] + shift * both[2 * c + 1]
+                    inverse = 1 / r
+                    u = (vectors[n, 0] * inverse, vectors[n, 1] * inverse, vectors[n, 2] * inverse)
+                    rotate(radial, u, height, width, block)
+                else:
+                    for m in range(height):
+                        for k in range(height):
+                            block[m, k] = core * tables.energies[a, m] + shift if m == k else 0.0
+                for row in range(low, high):
+                    t, m = np.uint64(row) // np.uint64(TILE), np.uint64(row + atoms.start - first[i])
+                    place = starts[t] + places[j, t % np.uint64(_SPAN)] + 1 - width
+                    for k in range(width):
+                        values[np.uint64(place + k), np.uint64(row) % np.uint64(TILE)] += block[m, k]
+
+
+@kernel(parallel=True)
+def _gradient(
+    grid: Grid, atoms: _Atoms, tables: Tables, starts: np.ndarray, columns: np.ndarray, density: np.ndarray,
+    energy_density: np.ndarray, potential: np.ndarray, halves: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
+) -> None:  # fmt: skip
+    """halves[0] receives the terms of each atom's rows, and halves[1 + thread] those of its columns."""
+    first, species = atoms.first, atoms.species
+    for part in prange(len(cuts) - 1):
+        found, vectors = neighbor_buffers(grid, tables.cutoff)
+        places, with_h, with_s = np.empty((len(species), _SPAN), np.int32), np.empty((9, 9)), np.empty((9, 9))
+        values, slopes = np.empty(tables.pieces.shape[4]), np.empty(tables.pieces.shape[4])
+        for i in range(cuts[part], cuts[part + 1]):
+            a, height = species[i], first[i + 1] - first[i]
+            low, high = _find_places(atoms, i, starts, columns, places)
+            for m in range(height):  # Rows on another rank count there.
+                for k in range(9):
+                    with_h[m, k] = with_s[m, k] = 0.0
+            for n in range(gather(grid, atoms.positions[i], tables.cutoff, found, vectors)):
+                j = np.uint32(found[n])
+                if not SELF < vectors[n, 3] < tables.squared_cutoffs[a, species[j]]:
+                    continue
+                width, shift = first[j + 1] - first[j], (potential[i] + potential[j]) / 2
+                for row in range(low, high):
+                    t, m = np.uint64(row) // np.uint64(TILE), np.uint64(row + atoms.start - first[i])
+                    place, lane = starts[t] + places[j, t % np.uint64(_SPAN)] + 1 - width, np.uint64(row % TILE)
+                    for k in range(width):
+                        with_h[m, k] = density[np.uint64(place + k), lane]
+                        with_s[m, k] = shift * with_h[m, k] - energy_density[np.uint64(place + k), lane]
+                r = np.sqrt(vectors[n, 3])
+                radial_values(tables, a, species[j], r, values)
+                radial_slopes(tables, a, species[j], r, slopes)
+                inverse = 1 / r
+                u = (vectors[n, 0] * inverse, vectors[n, 1] * inverse, vectors[n, 2] * inverse)
+                of_h = block_gradient(values, slopes, 0, u, r, height, width, with_h)
+                of_s = block_gradient(values, slopes, 1, u, r, height, width, with_s)
+                for c in range(3):
+                    slope = of_h[c] + of_s[c]
+                    halves[0, i, c] -= slope
+                    halves[1 + part, j, c] += slope
+                    for d in range(3):
+                        strain[part, c, d] += slope * vectors[n, d]

@@ -1,0 +1,69 @@
+"""The memory a calculation needs, estimated before anything large is allocated, and the solver that suits it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+
+from ..geometry.cells import gather, neighbor_buffers
+from ..runtime.accuracy import Settings
+from ..runtime.errors import MemoryBudgetError
+from ..solvers.exact import dense_bytes
+from ..sparse.simd import ROW_BYTES, TILE
+from .model import Model
+from .term import System
+
+_BYTES_PER_ATOM = 450  # Positions, charges, forces, their history and the mixer's.
+
+
+class Needs(NamedTuple):
+    """Peak bytes of each way to solve."""
+
+    css: float
+    lean_css: float
+    exact: float
+    sp2: float
+
+
+def free_bytes() -> float:
+    """Return the memory that is free, within the limit of a container or batch job if there is one."""
+    free = float(psutil.virtual_memory().available)
+    try:
+        with open("/sys/fs/cgroup/memory.max") as limit:  # noqa: PTH123
+            return min(free, float(limit.read()) - psutil.Process().memory_info().rss)
+    except (OSError, ValueError):
+        return free
+
+
+def estimate(model: Model, system: System, settings: Settings, domains: int) -> Needs:
+    """Return the needs of one of `domains` ranks, from the orbitals within range of a sample of atoms."""
+    sites, tables = system.sites, model.band.tables
+    sizes, atoms = np.diff(sites.first), len(system.species)
+    sample = np.linspace(0, atoms - 1, min(atoms, 64)).astype(int)
+    found, vectors = neighbor_buffers(sites.grid, tables.cutoff)
+    reach = []
+    for i in sample:
+        count = gather(sites.grid, sites.positions[i], tables.cutoff, found, vectors)
+        near = found[:count][vectors[:count, 3] < tables.squared_cutoffs[system.species[i], system.species[found[:count]]]]
+        reach.append(sizes[np.unique(near)].sum())
+    tiles = 1.12 * np.average(reach, weights=sizes[sample]) * sites.size / TILE
+    values = TILE * np.dtype(settings.dtype).itemsize
+    # S, H, ρ and ρ_E share a pattern. S^-1/2 and H′ each have their own, longer the lower the threshold.
+    thresholded = 2 * tiles * (4 + values) * (1.15 if settings.threshold > 1e-6 else 2.0)
+    matrices = tiles * (4 + 4 * values) + thresholded
+    blocks = 3 * ROW_BYTES * sites.size * (1 if domains == 1 else 1.7)
+    owners = 4 * atoms * 0.07 * (settings.overlap_distance**3 + 12.5**3)
+    shared = _BYTES_PER_ATOM * atoms + model.mesh_bytes(sites.cell)
+    return Needs(
+        shared + (1.15 * matrices + blocks + owners) / domains,
+        shared + (matrices + blocks / 2) / domains,
+        shared + dense_bytes(sites.size) + tiles * (4 + 8 * TILE * 8),
+        shared + 12 * matrices,
+    )
+
+
+def require(needed: float, budget: float, what: str, remedy: str) -> None:
+    if needed > budget:
+        raise MemoryBudgetError(
+            f"{what} needs about {needed / 1e9:.3g} GB, but only {budget / 1e9:.3g} GB may be used. {remedy}"
+        )

@@ -1,0 +1,40 @@
+"""Anderson mixing of the charges."""
+
+import numpy as np
+
+_MEMORY = 20
+
+
+class AndersonMixer:
+    """Proposes the next input x from the residuals r = F(x) − x seen so far.
+
+    It finds the combination of past steps that cancels most of r, and adds `damping` times what remains.
+    """
+
+    def __init__(self, damping: float) -> None:
+        self.damping = damping
+        self._steps: list[np.ndarray] = []
+        self._changes: list[np.ndarray] = []
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+
+    def switch_map(self) -> None:
+        """Note that F is about to change slightly. What was learned of its slope still holds."""
+        self._last = None
+
+    def propose(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        if self._last is not None:
+            change = residual - self._last[1]
+            norm = np.linalg.norm(change)
+            if norm > 0:
+                # Single precision is ample for directions, and halves the memory.
+                self._steps = [*self._steps[1 - _MEMORY :], ((x - self._last[0]) / norm).astype(np.float32)]
+                self._changes = [*self._changes[1 - _MEMORY :], (change / norm).astype(np.float32)]
+        self._last = x, residual
+        proposal = x + self.damping * residual
+        if self._changes:
+            changes = np.array(self._changes)
+            gram = (changes @ changes.T).astype(float) + 1e-4 * np.eye(len(changes))
+            weights = np.linalg.solve(gram, changes @ residual.astype(np.float32))
+            for weight, step, change in zip(weights, self._steps, self._changes, strict=True):
+                proposal -= weight * (step + self.damping * change)
+        return proposal

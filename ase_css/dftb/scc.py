@@ -1,0 +1,105 @@
+"""The self-consistent-charge loop."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from ase.units import Hartree
+
+from ..runtime.errors import SCFError
+from ..runtime.timing import Timer, logger
+from ..solvers.protocol import Density, Electrons, Solver
+from ..sparse.matrix import Pattern
+from .mixer import AndersonMixer
+from .model import Model
+from .term import System
+
+_DRAFT_UNTIL = 1.5e-3  # e; about the error of a draft
+_MOST_DRAFTS = 40
+
+
+class Convergence(NamedTuple):
+    """The loop ends when no atom's charge differs by more than `tolerance` between input and output."""
+
+    tolerance: float
+    most_iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """One pass from input charges through the solver to output charges (as excess electrons)."""
+
+    given: np.ndarray
+    potential: np.ndarray
+    density: Density
+    excess: np.ndarray
+    energy: float  # The Harris functional, whose error is of second order in the residual.
+
+    @property
+    def residual(self) -> float:
+        return float(np.abs(self.excess - self.given).max())
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The map from input to output charges at one geometry."""
+
+    model: Model
+    system: System
+    pattern: Pattern
+    solver: Solver
+    electrons: Electrons
+    timer: Timer
+
+    def iterate(self, given: np.ndarray, draft: bool, forces: bool) -> Iterate:
+        with self.timer("electrostatics"):
+            energy, potential = self.model.electrostatics(self.system, given)
+            # A constant changes no state, but thresholds would feel it.
+            potential -= potential.mean()
+        with self.timer("matrices"):
+            hamiltonian = self.model.band.hamiltonian(self.system, self.pattern, potential, self.solver.dtype)
+        density = self.solver.solve(hamiltonian, self.electrons, draft, forces)
+        neutral = self.model.parameters.valence[self.system.species]
+        energy += density.band_energy - potential @ (neutral + given)
+        return Iterate(given, potential, density, density.populations - neutral, float(energy))
+
+
+def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergence) -> tuple[Iterate, list[float]]:
+    """Return the converged iterate, with ρ_E, and the energy of each iteration.
+
+    Unless the guess is known to be `near`, the first iterations are drafts.
+    """
+    draft, mixer = problem.solver.drafts and not near, AndersonMixer(0.7)
+    given, energies, residual, expected = guess, [], np.inf, 0.0 if near else np.inf
+    for iteration in range(1, limits.most_iterations + 1):
+        forces = not draft and expected < 10 * limits.tolerance
+        result = problem.iterate(given, draft, forces)
+        energies.append(result.energy)
+        gain, residual = min(result.residual / max(residual, 1e-300), 0.5), result.residual
+        logger.info(
+            "SCC %d%s: electronic energy %.6f eV, largest charge residual %.1e e",
+            iteration, " (draft)" * draft, result.energy * Hartree, residual,
+        )  # fmt: skip
+        if not np.isfinite(residual):
+            break
+        if not draft and residual <= limits.tolerance:
+            if not forces:
+                del result
+                result = problem.iterate(given, False, True)
+            return result, energies
+        if iteration == 1 and result.density.levels.lumo - result.density.levels.homo < 0.25:
+            mixer.damping = 0.25  # A narrow gap screens strongly, and a full step would overshoot.
+        given, expected = mixer.propose(given, result.excess - given), residual * gain
+        gap = (result.density.levels.lumo - result.density.levels.homo) * Hartree
+        del result
+        if draft and (expected < _DRAFT_UNTIL or iteration >= min(_MOST_DRAFTS, limits.most_iterations // 2)):
+            draft = False
+            mixer.switch_map()
+    else:
+        advice = f"The gap is {gap:.2g} eV. " if np.isfinite(gap) else ""
+        raise SCFError(
+            f"The charges did not converge in {limits.most_iterations} SCC iterations: the residual is {residual:.1e} e "
+            f"and the tolerance {limits.tolerance:.1e} e. {advice}Check the structure and the total charge, raise "
+            "max_scc_iterations, or, if the gap is small, raise electronic_temperature."
+        )
+    raise SCFError("The SCC residual is not a number. Check the structure and the parameter files.")

@@ -1,0 +1,1 @@
+"""Cell lists and spatial ordering."""

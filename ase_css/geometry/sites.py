@@ -1,0 +1,35 @@
+"""Positions in spatial order, with the matrix rows that belong to each."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .cells import Grid, build_grid
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Site i lies at `positions[i]` (bohr) and owns rows `first[i]` to `first[i + 1]`. No `cell`: a molecule."""
+
+    positions: np.ndarray
+    cell: np.ndarray | None
+    first: np.ndarray
+
+    @cached_property
+    def grid(self) -> Grid:
+        return build_grid(self.positions, self.cell)
+
+    @cached_property
+    def site_of_row(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.positions), dtype=np.int32), np.diff(self.first))
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return int(self.first[-1])
+
+    def covering(self, start: int, stop: int) -> tuple[int, int]:
+        """Return the range of sites that own any of the rows `start` to `stop`."""
+        stop = min(stop, self.size)
+        return (int(self.site_of_row[start]), int(self.site_of_row[stop - 1]) + 1) if start < stop else (0, 0)

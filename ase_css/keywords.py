@@ -1,0 +1,90 @@
+"""The calculator's keywords: their defaults, and the checks that turn what a user typed into JSON-safe values."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from ase.data import chemical_symbols
+
+from .dftb.selection import SOLVERS
+from .runtime.accuracy import LIMITS, Settings
+from .runtime.errors import InputError, check_choice
+
+DEFAULTS: dict[str, Any] = {
+    "parameters": None,
+    "solver": "auto",
+    "accuracy": "normal",
+    "charge": None,
+    "electronic_temperature": 0.0,
+    "max_angular_momentum": None,
+    "hubbard_derivatives": None,
+    "hydrogen_damping": None,
+    "dispersion": None,
+    "max_memory_gb": None,
+    "scc_tolerance": None,
+    "max_scc_iterations": 100,
+    "seed": 0,
+}
+
+# The kind of number, its lower bound, and whether the bound itself is allowed.
+_NUMBERS = {
+    "charge": (float, -np.inf, False),
+    "electronic_temperature": (float, 0, True),
+    "hydrogen_damping": (float, 0, True),
+    "max_memory_gb": (float, 0, False),
+    "scc_tolerance": (float, 0, False),
+    "max_scc_iterations": (int, 1, True),
+    "seed": (int, 0, True),
+}
+
+
+def clean(name: str, value: Any) -> Any:
+    """Return the value to store for a keyword, or raise an InputError that says what is wrong with it."""
+    check_choice("a keyword of CSSCalculator", name, [*DEFAULTS, "communicator"])
+    if value is None and DEFAULTS[name] is None:
+        return None
+    if name in _NUMBERS:
+        return checked_number(name, value, *_NUMBERS[name])
+    if name == "parameters":
+        if not isinstance(value, str | os.PathLike):
+            raise InputError(f"parameters must be the name of a set or a folder of .skf files, not {value!r}.")
+        return os.fspath(value)
+    if name == "accuracy" and isinstance(value, Settings | Mapping):
+        return asdict(value if isinstance(value, Settings) else Settings.for_level(**value))
+    if name in ("max_angular_momentum", "hubbard_derivatives"):
+        return _by_element(name, value)
+    check_choice(name, value, {"solver": SOLVERS, "accuracy": tuple(LIMITS), "dispersion": ("d3bj",)}[name])
+    return value
+
+
+def settings_of(accuracy: str | dict[str, Any]) -> Settings:
+    return Settings.for_level(accuracy) if isinstance(accuracy, str) else Settings(**accuracy)
+
+
+def checked_number(name: str, value: Any, kind: type, bound: float, inclusive: bool) -> Any:
+    """Return `value` as a finite int or float above `bound`."""
+    valid = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
+    if not (valid and np.isfinite(float(value)) and (value >= bound if inclusive else value > bound)):
+        limit = "" if bound == -np.inf else f" {'of at least' if inclusive else 'above'} {bound:g}"
+        raise InputError(f"{name} must be a {'whole' if kind is int else 'finite'} number{limit}, not {value!r}.")
+    return kind(value)
+
+
+def _by_element(name: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        example = "{'S': 'd'}" if name == "max_angular_momentum" else "{'H': -0.1857}"
+        raise InputError(f"{name} must map elements to values, like {example}; got {value!r}.")
+    cleaned = {}
+    for element, entry in value.items():
+        if element not in chemical_symbols[1:]:
+            raise InputError(f"{element!r} in {name} is not a chemical symbol. Write them like 'H' and 'Cl'.")
+        if name == "hubbard_derivatives":
+            cleaned[element] = checked_number(f"{name}[{element!r}]", entry, float, -np.inf, False)
+        else:
+            # ASE's Dftb calculator wants the shell in quotes, so people bring it that way.
+            cleaned[element] = entry.strip("\"'") if isinstance(entry, str) else entry
+            check_choice(f"{name}[{element!r}]", cleaned[element], "spd")
+    return cleaned

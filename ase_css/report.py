@@ -1,0 +1,41 @@
+"""What a calculation says about itself."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """Energies in eV. docs/calculator.md describes the fields."""
+
+    solver: str
+    scc_iterations: int
+    colors: int
+    krylov_steps: int
+    gap: float
+    homo: float
+    lumo: float
+    fermi_level: float
+    error_estimate: float
+    errors: dict[str, float]
+    timings: dict[str, float]
+    scc_energies: list[float] = field(repr=False)
+    levels: np.ndarray = field(repr=False)
+    level_weights: np.ndarray = field(repr=False)
+
+    def density_of_states(self, width: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return energies (eV) and the electrons that fit per eV there, with Gaussians of deviation `width` (eV).
+
+        CSS gives a Gauss quadrature of the spectrum, not its eigenvalues. The default width is the spacing of
+        those nodes, which is all that they resolve.
+        """
+        if width is None:
+            spacings = np.diff(self.levels[self.level_weights > 1e-3 * self.level_weights.max()])
+            width = max(0.2, 0.7 * float(np.percentile(spacings, 80))) if self.solver == "css" and len(spacings) else 0.2
+        energies = np.arange(self.levels[0] - 5 * width, self.levels[-1] + 5 * width, width / 8)
+        density = np.zeros_like(energies)
+        for level, weight in zip(self.levels, self.level_weights, strict=True):
+            near = slice(*np.searchsorted(energies, [level - 6 * width, level + 6 * width]))
+            density[near] += weight * np.exp(-0.5 * ((energies[near] - level) / width) ** 2)
+        return energies, density / (width * np.sqrt(2 * np.pi))

@@ -1,0 +1,82 @@
+"""The accuracy levels: what each promises, and the numbers it starts from."""
+
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .errors import InputError, check_choice
+
+
+class Limits(NamedTuple):
+    """The largest errors against dense diagonalisation: eV/atom, eV/Å, eV/Å, e, e."""
+
+    energy: float
+    force_rms: float
+    force_max: float
+    charge_rms: float
+    charge_max: float
+
+
+LIMITS = {
+    "fast": Limits(2e-5, 2e-3, 5e-2, 2e-4, 3e-3),
+    "normal": Limits(3e-6, 1.24e-4, 2e-3, 1e-5, 5e-5),
+    "tight": Limits(3e-7, 1e-5, 1e-4, 3e-7, 5e-6),
+}
+
+_CHOICES = {"level": tuple(LIMITS), "precision": ("float32", "float64"), "variant": ("auto", "scalar", "matrix")}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every number behind an accuracy level, in Hartree and bohr. Start from `Settings.for_level`.
+
+    docs/accuracy.md describes the fields.
+    """
+
+    level: str
+    precision: str
+    density_distance: float
+    overlap_distance: float
+    threshold: float
+    krylov_tolerance: float
+    scc_tolerance: float
+    integral_tolerance: float
+    coulomb_tolerance: float
+    variant: str = "auto"
+    krylov_steps: int | None = None
+    error_control: bool = True
+
+    @classmethod
+    def for_level(cls, level: str = "normal", **overrides: Any) -> "Settings":
+        """Return the settings of "fast", "normal" or "tight", with any field replaced."""
+        check_choice("accuracy", level, _CHOICES["level"])
+        for name in overrides:
+            check_choice("a field of Settings", name, tuple(field.name for field in fields(cls)))
+        return replace(_LEVELS[level], **overrides)
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.name in _CHOICES:
+                check_choice(field.name, value, _CHOICES[field.name])
+            elif field.type is float and not (isinstance(value, Real) and 0 < float(value) < np.inf):
+                raise InputError(f"{field.name} must be a positive number, not {value!r}.")
+        if self.krylov_steps is not None and not (isinstance(self.krylov_steps, int) and self.krylov_steps >= 2):
+            raise InputError(f"krylov_steps must be None or a whole number from 2 up, not {self.krylov_steps!r}.")
+
+    @property
+    def dtype(self) -> type:
+        return np.dtype(self.precision).type
+
+    @property
+    def limits(self) -> Limits:
+        return LIMITS[self.level]
+
+
+_LEVELS = {
+    "fast": Settings("fast", "float32", 14.0, 15.0, 1e-4, 5e-4, 6e-4, 2e-5, 2e-6),
+    "normal": Settings("normal", "float32", 19.0, 19.0, 2e-5, 1.5e-5, 2e-5, 2e-6, 1e-7),
+    "tight": Settings("tight", "float64", 26.0, 26.0, 3e-7, 3e-7, 3e-7, 1e-8, 5e-9),
+}

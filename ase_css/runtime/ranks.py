@@ -1,0 +1,99 @@
+"""Collective operations on an MPI communicator. Without one, each is the identity."""
+
+import platform
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+_PATIENCE_SECONDS = 20.0
+
+
+class Ranks:
+    """A group of processes; `Ranks()` is this process alone."""
+
+    def __init__(self, communicator: Any = None) -> None:
+        self.communicator = communicator
+        self._spare: Any = None
+        self.rank: int = 0 if communicator is None else communicator.Get_rank()
+        self.size: int = 1 if communicator is None else communicator.Get_size()
+
+    def sum(self, value: Any) -> Any:
+        """Return the sum over ranks of a number or an array, bit for bit the same on each. An array is reused."""
+        if self.size == 1:
+            return value
+        if not isinstance(value, np.ndarray):
+            return sum(self.gather(value))
+        from mpi4py import MPI
+
+        value = np.ascontiguousarray(value)
+        # MPI does not promise that Allreduce rounds alike everywhere, and ranks branch on these sums.
+        self.communicator.Reduce(*((MPI.IN_PLACE, value) if self.rank == 0 else (value, None)))
+        self.communicator.Bcast(value)
+        return value
+
+    def max(self, value: float) -> float:
+        """Return the largest of the ranks' numbers, or NaN if any is."""
+        return value if self.size == 1 else float(np.max(self.gather(value)))
+
+    def gather(self, value: Any) -> list:
+        """Return every rank's object, in rank order, on every rank."""
+        return [value] if self.size == 1 else self.communicator.allgather(value)
+
+    def broadcast(self, value: Any) -> Any:
+        """Return rank 0's object."""
+        return value if self.size == 1 else self.communicator.bcast(value)
+
+    def from_first(self, work: Callable[[], Any]) -> Any:
+        """Let rank 0 alone do `work`, such as reading or writing a file. All ranks return its result or its error."""
+        if self.size == 1:
+            return work()
+        result, error = None, None
+        if self.rank == 0:
+            try:
+                result = work()
+            except Exception as raised:
+                error = raised
+        result, error = self.broadcast((result, error))
+        if error is not None:
+            raise error
+        return result
+
+    @contextmanager
+    def ending_together(self) -> Iterator[None]:
+        """Let an error pass if every rank meets one. If the others do not come, print it and abort them all."""
+        if self.size > 1 and self._spare is None:
+            self._spare = self.communicator.Dup()
+        try:
+            yield
+        except Exception as error:
+            if self.size > 1:
+                # The others may be inside any collective of the main communicator, so this uses a spare one.
+                request, deadline = self._spare.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
+                while not request.Test():
+                    if time.monotonic() > deadline:
+                        print(f"ase_css: rank {self.rank}: {type(error).__name__}: {error}", file=sys.stderr, flush=True)
+                        time.sleep(0.2)  # Lets the launcher pass the message on.
+                        self.communicator.Abort(1)
+                    time.sleep(0.01)
+            raise
+
+    def split(self, color: int) -> "Ranks":
+        """Return the group of the ranks that pass the same `color`."""
+        return self if self.size == 1 else Ranks(self.communicator.Split(color, self.rank))
+
+    def grid(self, most_domains: int) -> tuple["Ranks", "Ranks"]:
+        """Arrange the ranks as domains × colour groups; return this rank's domains and its groups."""
+        domains = max(d for d in range(1, self.size + 1) if self.size % d == 0 and d <= max(most_domains, 1))
+        return self.split(self.rank // domains), self.split(self.rank % domains)
+
+    def on_this_machine(self) -> int:
+        """Return how many of the ranks share this machine's cores and memory."""
+        return self.gather(platform.node()).count(platform.node())
+
+    def share(self, count: int) -> tuple[int, int]:
+        """Return this rank's part (start, stop) of `count` items."""
+        return count * self.rank // self.size, count * (self.rank + 1) // self.size

@@ -1,0 +1,70 @@
+"""One thread count for Numba, BLAS and the FFT, set for a calculation and then restored."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+
+import numba
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
+from threadpoolctl import ThreadpoolController
+
+from .errors import CalculatorSetupError
+from .jit import announce_compilation
+
+_forked_from_openmp = False
+
+
+def _note_fork() -> None:
+    global _forked_from_openmp
+    with suppress(ValueError):  # Raised while no threads have been started.
+        _forked_from_openmp = sys.platform == "linux" and numba.threading_layer() == "omp"
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def thread_count(sharers: int = 1) -> int:
+    """Return NUMBA_NUM_THREADS, else OMP_NUM_THREADS, else this process's share of the cores."""
+    available = numba.get_num_threads()
+    if "NUMBA_NUM_THREADS" in os.environ:
+        return available
+    requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if requested.isdigit() and int(requested) > 0:
+        return min(available, int(requested))
+    return max(1, min(available, (os.cpu_count() or 1) // sharers))
+
+
+@contextmanager
+def kernel_threads(sharers: int = 1) -> Iterator[None]:
+    """Give the cores to Numba and one thread to BLAS, whose idle workers would otherwise spin against it."""
+    if _forked_from_openmp:
+        raise CalculatorSetupError(
+            "This process was forked after ase_css had started its threads, which GNU OpenMP cannot survive. "
+            "Create the pool with multiprocessing.get_context('spawn') or 'forkserver'."
+        )
+    before = numba.get_num_threads()
+    numba.set_num_threads(thread_count(sharers))
+    try:
+        with announce_compilation(), _blas().limit(limits=1):
+            yield
+    finally:
+        numba.set_num_threads(before)
+
+
+@contextmanager
+def blas_threads(size: int) -> Iterator[None]:
+    """Lend the cores to BLAS for dense work on matrices of order `size`, if that pays."""
+    threads = numba.get_num_threads() if size >= 600 else 1
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        if os.environ.get(name, "").isdigit():
+            threads = max(1, min(threads, int(os.environ[name])))
+    with _blas().limit(limits=threads):
+        yield

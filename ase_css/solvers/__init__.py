@@ -1,0 +1,1 @@
+"""Density-matrix solvers behind one protocol."""

@@ -1,0 +1,62 @@
+"""Error control of the CSS solver: the numbers it works with, and how they tighten when an estimate is too large."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase.units import Hartree
+
+from ..runtime.accuracy import Settings
+
+_WATER_GAP = 0.4  # Hartree; the levels' thresholds were measured at about this gap.
+_SMALLEST_THRESHOLD = {"float32": 2e-7, "float64": 1e-10}
+
+
+@dataclass
+class Control:
+    """Starts from the accuracy level and only ever tightens, so an MD run pays for each lesson once."""
+
+    density_distance: float
+    overlap_distance: float
+    threshold: float
+    krylov_tolerance: float
+    variant: str
+    pilot_steps: int = 44
+    draft_pilot_steps: int = 28
+    survey: bool = False
+    counted: bool = False  # A survey or an exact count has confirmed which gap holds the Fermi level.
+
+    @classmethod
+    def start(cls, settings: Settings) -> "Control":
+        variant = "scalar" if settings.variant == "auto" else settings.variant
+        distances = settings.density_distance, settings.overlap_distance
+        return cls(*distances, settings.threshold, settings.krylov_tolerance, variant)
+
+    def widen_density(self, excess: float) -> None:
+        self.density_distance *= _growth(excess)
+
+    def widen_overlap(self, excess: float) -> None:
+        self.overlap_distance *= _growth(excess)
+
+    def tighten_krylov(self, excess: float) -> None:
+        self.krylov_tolerance /= float(np.clip(1.5 * excess, 2, 30))
+
+    def suit_gap(self, settings: Settings, gap: float) -> bool:
+        """An error δ of H′ changes ρ by δ/gap; lower the threshold to match, and return whether it moved."""
+        wanted = max(settings.threshold * min(1.0, gap / _WATER_GAP), _SMALLEST_THRESHOLD[settings.precision])
+        if wanted > self.threshold / 1.5:
+            return False
+        self.threshold = wanted
+        return True
+
+
+def _growth(excess: float) -> float:
+    """Errors fall by about e^11 over a colouring distance, so this much more removes a factor of `excess`."""
+    return float(np.clip(1.04 + np.log(excess) / 11, 1.06, 1.5))
+
+
+def contamination_excess(settings: Settings, samples: np.ndarray) -> float:
+    """Return by what factor sampled charge errors (e) exceed what the level allows for charges and energy."""
+    limits, rms = settings.limits, float(np.sqrt(np.mean(samples**2)))
+    # Each atom's energy errs by about 0.5 Hartree per electron, at random; allow three standard deviations.
+    energy = 3 * 0.5 * Hartree * rms / np.sqrt(len(samples))
+    return max(1.5 * np.abs(samples).max() / limits.charge_max, 1.5 * rms / limits.charge_rms, energy / limits.energy)

@@ -1,0 +1,71 @@
+"""Dense diagonalisation: the oracle, and the fastest solver for small systems."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, eigh, lapack
+
+from ..geometry.sites import Sites
+from ..runtime.errors import CalculationFailed
+from ..runtime.ranks import Ranks
+from ..runtime.threads import blas_threads
+from ..runtime.timing import Timer
+from ..sparse.matrix import Rows, TiledMatrix
+from .fermi import fill_levels
+from .protocol import Density, Electrons, mulliken
+
+SINGULAR_OVERLAP = (
+    "The overlap matrix is not positive definite: atoms are too close for this parameter set. "
+    "Check the structure, its units and its cell."
+)
+
+
+def dense_bytes(size: int) -> float:
+    """Return the peak memory for matrices of order `size`: S's factor, H, and LAPACK's work space."""
+    return 8.0 * 4.2 * size**2
+
+
+class ExactSolver:
+    """Solves H c = ε S c; then ρ = Σ f c cᵀ and ρ_E = Σ f ε c cᵀ."""
+
+    name, drafts = "exact", False
+    dtype: type = np.float64
+
+    def __init__(self, timer: Timer) -> None:
+        self._timer = timer
+
+    def rows(self, size: int) -> tuple[Rows, Ranks]:
+        return Rows(size), Ranks()
+
+    def prepare(self, sites: Sites, overlap: TiledMatrix) -> None:
+        self._sites, self._overlap = sites, overlap
+        with self._timer("diagonalisation"), blas_threads(sites.size):
+            self._factor, failed = lapack.dpotrf(overlap.to_dense().T, lower=True, overwrite_a=True)
+        if failed:
+            raise CalculationFailed(SINGULAR_OVERLAP)
+
+    def solve(self, hamiltonian: TiledMatrix, electrons: Electrons, draft: bool, forces: bool) -> Density:
+        with self._timer("diagonalisation"), blas_threads(self._sites.size):
+            reduced, _ = lapack.dsygst(hamiltonian.to_dense().T, self._factor, lower=True, overwrite_a=True)
+            energies, vectors = eigh(reduced, lower=True, overwrite_a=True, check_finite=False, driver="evd")
+            occupations, filling, levels = fill_levels(energies, electrons)
+            count = max(int(np.sum(occupations > 1e-16)), 1)
+            states = blas.dtrsm(1.0, self._factor, vectors[:, :count] * np.sqrt(occupations[:count]), lower=1, trans_a=1)
+            del reduced, vectors
+            density = hamiltonian.sample(states @ states.T)
+            energy_density = hamiltonian.sample((states * energies[:count]) @ states.T) if forces else None
+        populations, _ = mulliken(density, self._overlap, self._sites)
+        entropy = filling.entropy(energies, levels.capacities)
+        return Density(populations, float(occupations @ energies), entropy, levels, density, energy_density)
+
+    def refine(self, excess: float) -> bool:
+        return False
+
+    def release(self) -> None:
+        del self._overlap, self._factor
+
+    def learned(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, learned: dict[str, Any]) -> None:
+        """No result depends on an earlier one."""

@@ -1,0 +1,106 @@
+"""ρ and ρ_E by block Lanczos with matrix coefficients, for spectra that no short polynomial can split."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..sparse.block_lanczos import BlockLanczos, Ritz, product
+from ..sparse.matrix import TiledMatrix
+from ..sparse.probing import Batch, Probes
+from .fermi import Filling, fill, fill_levels
+from .protocol import Electrons, Levels
+
+_BLOCK = 32
+
+
+class Outcome(NamedTuple):
+    levels: Levels
+    entropy: float
+    steps: int
+    change: float  # Max-norm of what the last two steps added.
+
+
+def basis_bytes(probes: Probes, steps: int) -> float:
+    """Return the memory of the Krylov bases, with that of the dense work on them."""
+    size = probes.sites.size
+    return 8.0 * size * (7 * size if _one_space(probes) else 1.5 * probes.count * steps)
+
+
+def _one_space(probes: Probes) -> bool:
+    """Whether a few steps on all colours at once exhaust the whole space."""
+    return probes.sites.size <= 8 * probes.count
+
+
+class _Space:
+    """The Krylov space of some colours. Its start is X R, and X S R measures the Mulliken weight of a state."""
+
+    def __init__(self, batch: Batch, matrices: tuple[TiledMatrix, TiledMatrix, TiledMatrix], probes: Probes) -> None:
+        orthogonal, root, overlap = matrices
+        block = np.empty((probes.rows.count, batch.width))
+        probes.fill(batch, block)
+        self.batch, self.start, self.dual = batch, product(root, block), product(root, product(overlap, block))
+        self.lanczos = BlockLanczos(orthogonal, self.start)
+
+    def amplitudes(self, ritz: Ritz, block: np.ndarray) -> np.ndarray:
+        return ritz.vectors.T @ self.lanczos.coordinates(block)[: len(ritz.values)]
+
+    def apply(self, ritz: Ritz, values: np.ndarray) -> np.ndarray:
+        """Return f(H′) X R, given f at the Ritz values."""
+        combined = ritz.vectors @ (values[:, None] * self.amplitudes(ritz, self.start))
+        return self.lanczos.basis[:, : len(values)] @ combined
+
+
+def matrix_density(
+    matrices: tuple[TiledMatrix, TiledMatrix, TiledMatrix],
+    probes: Probes,
+    electrons: Electrons,
+    tolerance: float,
+    steps: range,
+    targets: list[TiledMatrix],
+) -> Outcome:
+    """Write ρ, and ρ_E if there is a second, into `targets`, given (H′, X, S).
+
+    The spaces grow through the lengths in `steps` until the last two steps change no entry by more than `tolerance`.
+    """
+    width = probes.count if _one_space(probes) else _BLOCK
+    spaces = [_Space(Batch(first, width), matrices, probes) for first in range(0, probes.count, width)]
+    for length in steps:
+        for space in spaces:
+            space.lanczos.advance(length - space.lanczos.steps)
+        pairs = [space.lanczos.ritz() for space in spaces]
+        filling, levels = _fill(spaces, pairs, electrons, probes)
+        change = 0.0
+        for space, ritz in zip(spaces, pairs, strict=True):
+            if not space.lanczos.exhausted:
+                earlier = space.lanczos.ritz(steps_back=2)
+                moved = space.apply(ritz, filling(ritz.values)) - space.apply(earlier, filling(earlier.values))
+                change = max(change, probes.rows.domains.max(np.abs(moved).max(initial=0)))
+        if change <= tolerance:
+            break
+    for space, ritz in zip(spaces, pairs, strict=True):
+        for power, target in enumerate(targets):
+            block = product(matrices[1], space.apply(ritz, filling(ritz.values) * ritz.values**power))
+            probes.read(block.astype(target.values.dtype), space.batch, target, 2.0)
+    taken = max(space.lanczos.steps for space in spaces)
+    return Outcome(levels, filling.entropy(levels.energies, levels.capacities), taken, change)
+
+
+def _fill(spaces: list[_Space], pairs: list[Ritz], electrons: Electrons, probes: Probes) -> tuple[Filling, Levels]:
+    if len(pairs[0].values) == probes.sites.size:  # These are the eigenvalues themselves.
+        return fill_levels(pairs[0].values, electrons)[1:]
+    energies = np.concatenate([ritz.values for ritz in pairs])
+    capacities = 2 * np.concatenate(
+        [
+            np.sum(space.amplitudes(ritz, space.start) * space.amplitudes(ritz, space.dual), axis=1)
+            for space, ritz in zip(spaces, pairs, strict=True)
+        ]
+    )
+    order = np.argsort(energies)
+    energies, capacities = energies[order], capacities[order]
+    # Probing miscounts by a fraction of an electron, which must not drag the Fermi level out of a gap.
+    wide = fill(energies, capacities, electrons, 0.3)
+    partly = capacities @ np.minimum(wide(energies), 1 - wide(energies))
+    filling = wide if abs(partly) < 1e-3 else fill(energies, capacities, electrons, 1e-6)
+    edges = np.searchsorted(np.maximum.accumulate(np.cumsum(capacities)), electrons.count + np.array([-0.3, 0.3]))
+    homo, lumo = energies[np.minimum(edges, len(energies) - 1)]
+    return filling, Levels(energies, capacities, filling.fermi, homo, lumo)

@@ -1,0 +1,83 @@
+"""The orthogonal basis of the CSS method: X = S^-1/2 and H′ = X H X, both by probing."""
+
+import numpy as np
+
+from ..runtime.errors import CalculationFailed
+from ..sparse.blocks import Workspace, combine, max_norm
+from ..sparse.extraction import assemble, extract, into_tiers
+from ..sparse.lanczos import Spectrum, lanczos
+from ..sparse.matrix import TiledMatrix
+from ..sparse.polynomial import expand, replay
+from ..sparse.probing import Probes
+from ..sparse.spmm import multiply
+from .exact import SINGULAR_OVERLAP
+
+_MOST_STEPS = 1000
+
+
+def inverse_root(overlap: TiledMatrix, probes: Probes, threshold: float, workspace: Workspace) -> TiledMatrix:
+    """Return S^-1/2 without the tiles below `threshold`."""
+    overlap = into_tiers(overlap, threshold / 4)
+    expansion = expand(lambda x: x**-0.5, _extent(overlap, probes, workspace), threshold / 2, _MOST_STEPS)
+    thresholds = np.minimum(threshold / 4 / expansion.sensitivity, 3e-3)
+    pieces = []
+    for batch in probes.own_batches:
+        blocks = workspace.blocks(3, batch.width, overlap)
+        probes.fill(batch, blocks[0])
+        result, _ = replay(expansion, overlap, blocks, thresholds)
+        pieces.append(extract(result, probes, batch, threshold))
+    del overlap
+    return assemble(pieces, probes.rows, threshold)
+
+
+def _extent(overlap: TiledMatrix, probes: Probes, workspace: Workspace) -> np.ndarray:
+    """Return one interval that holds the spectrum of S, from a pilot run long enough to keep it clear of zero."""
+    steps = 20
+    while steps < _MOST_STEPS:
+        start, spare = workspace.blocks(2, probes.narrow, overlap)
+        probes.fill(None, start)
+        floor = 4e-3 / steps
+        spectrum = Spectrum([lanczos(overlap, start, spare, steps, floor)], 10 * floor)
+        if spectrum.levels[0] <= 0:
+            break
+        if spectrum.bands[0, 0] > 0.6 * spectrum.levels[0]:
+            return np.array([[spectrum.bands[0, 0], spectrum.bands[-1, 1]]])
+        steps *= 2
+    raise CalculationFailed(SINGULAR_OVERLAP)
+
+
+def transform(
+    matrix: TiledMatrix, root: TiledMatrix, probes: Probes, threshold: float, workspace: Workspace
+) -> TiledMatrix:
+    """Return X M X without the tiles below `threshold`."""
+    pieces = []
+    for batch in probes.own_batches:
+        first, second = workspace.blocks(2, batch.width, matrix, root)
+        probes.apply(root, batch, first, threshold)
+        multiply(matrix, first, second)
+        multiply(root, second, first, threshold=threshold)
+        pieces.append(extract(first, probes, batch, threshold))
+    return assemble(pieces, probes.rows, threshold)
+
+
+def transform_error(
+    matrix: TiledMatrix, root: TiledMatrix, result: TiledMatrix | None, probes: Probes, workspace: Workspace
+) -> float:
+    """Return the max-norm of (X M X − result)·v for a spare probe v; `result` None stands for the identity.
+
+    The probe's signs are unrelated to the colouring's, so it sees thresholding, truncation and contamination alike.
+    """
+    rows = probes.rows
+    spare, first, second = workspace.blocks(3, probes.narrow, matrix, root, *([] if result is None else [result]))
+    own, index = slice(rows.count), np.arange(rows.start, min(rows.stop, rows.size))
+    scrambled = (index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)).astype(np.int64)
+    spare[:] = 0
+    spare[index - rows.start, scrambled // 2 % probes.narrow] = 2 * (scrambled % 2) - 1
+    multiply(root, spare, first)
+    multiply(matrix, first, second)
+    multiply(root, second, first)
+    if result is None:
+        combine(1.0, spare[own], -1.0, first[own], first[own])
+    else:
+        multiply(result, spare, first, (1.0, 0.0, -1.0))
+    return rows.domains.max(max_norm(first[own]))

@@ -1,0 +1,109 @@
+"""From a pilot Lanczos run on H′ to the Fermi level and the recurrence that every batch then replays."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..sparse.blocks import Workspace
+from ..sparse.lanczos import Spectrum, lanczos
+from ..sparse.matrix import TiledMatrix
+from ..sparse.polynomial import Expansion, expand
+from ..sparse.probing import Probes
+from .fermi import Filling, fill
+from .protocol import Electrons, Levels
+
+_PILOT_PER_STEP = 1.4  # A pilot this much longer than the expansion has found the gap's edges well enough.
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`expansion` is None if more steps would be needed than are allowed."""
+
+    spectrum: Spectrum
+    filling: Filling
+    expansion: Expansion | None
+    gapped: bool  # Every state is full or empty.
+    pilot_steps: int  # A good length for the next pilot.
+
+    @property
+    def levels(self) -> Levels:
+        spectrum, fermi = self.spectrum, self.filling.fermi
+        return Levels(spectrum.levels, 2 * spectrum.weights, fermi, *spectrum.edges(fermi))
+
+    def with_steps(self, steps: int) -> "Plan":
+        """Return the plan with an expansion of exactly this length, however accurate that is."""
+        return replace(self, expansion=_expand(self.spectrum, self.filling, 0.0, steps))
+
+
+def _expand(spectrum: Spectrum, filling: Filling, tolerance: float, most_steps: int) -> Expansion:
+    slope = float(spectrum.weights @ filling.slope(spectrum.levels))
+    return expand(filling, spectrum.bands, tolerance, most_steps).conserving(spectrum, filling, slope)
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """Looks at the spectrum of `matrix`.
+
+    A quick look folds all colours into one narrow block, and counts states to within a few. A survey runs every
+    batch, which costs about one density and counts them exactly.
+    """
+
+    matrix: TiledMatrix
+    probes: Probes
+    workspace: Workspace
+    electrons: Electrons
+    tolerance: float
+    most_steps: int
+
+    def plan(self, steps: int, survey: bool) -> Plan:
+        """Lengthen the run, from `steps`, until the Fermi function is matched within the tolerance."""
+        temperature = self.electrons.temperature
+        while True:
+            steps = min(steps, int(_PILOT_PER_STEP * self.most_steps))
+            spectrum = self._look(steps, survey)
+            last = steps >= int(_PILOT_PER_STEP * self.most_steps) or max(len(r.alpha) for r in spectrum.runs) < steps
+            gaps = self._gaps(spectrum, survey)
+            gapped = len(gaps) > 0 and np.diff(gaps).max() > 2 * temperature * np.log(1e3 / self.tolerance)
+            # A Gauss quadrature converges twice as fast as the expansion of the same function.
+            resolved = np.pi * temperature * 4 * steps > np.ptp(spectrum.bands) * np.log(1 / self.tolerance)
+            if not survey and (len(gaps) > 1 if gapped else resolved):
+                survey = True
+                continue
+            if gapped:
+                filling = Filling(float(gaps[np.diff(gaps).argmax()].mean()), temperature)
+            else:
+                filling = fill(spectrum.levels, 2 * spectrum.weights, self.electrons, 1e-6)
+            wanted = 2 * steps
+            if gapped or resolved:
+                expansion = _expand(spectrum, filling, self.tolerance, self.most_steps)
+                matched = expansion.error <= self.tolerance
+                wanted = int(_PILOT_PER_STEP * expansion.steps) if gapped else steps
+                if matched and (wanted <= steps or last):
+                    following = int(1.08 * wanted) + 1 if wanted < 0.8 * steps else steps
+                    return Plan(spectrum, filling, expansion, gapped, following)
+                last |= not gapped
+            if last:
+                return Plan(spectrum, filling, None, gapped, steps)
+            steps = max(min(wanted, 2 * steps), int(1.15 * steps))
+
+    def _look(self, steps: int, survey: bool) -> Spectrum:
+        # A longer run resolves finer detail, so it needs more of the matrix.
+        threshold = max(self.matrix.threshold, 0.02 / steps if not self.electrons.temperature else 0.005 / steps)
+        threshold = 0.0 if survey and self.electrons.temperature else threshold
+        runs = []
+        for batch in self.probes.own_batches if survey else [None]:
+            start, spare = self.workspace.blocks(2, batch.width if batch else self.probes.narrow, self.matrix)
+            self.probes.fill(batch, start)
+            runs.append(lanczos(self.matrix, start, spare, steps, threshold))
+        if survey:
+            runs = [run for group in self.probes.rows.groups.gather(runs) for run in group]
+        return Spectrum(runs, 3 * max(threshold, self.matrix.threshold))
+
+    def _gaps(self, spectrum: Spectrum, survey: bool) -> np.ndarray:
+        """Return the gaps (n, 2) below which the right number of states may lie."""
+        states, bands = self.electrons.count / 2, spectrum.bands
+        if abs(states - round(states)) > 1e-9:
+            return np.empty((0, 2))
+        gaps = np.column_stack([np.r_[bands[0, 0] - 1, bands[:, 1]], np.r_[bands[:, 0], bands[-1, 1] + 1]])
+        noise = 0.4 if survey else 0.4 + 0.1 * np.sqrt(self.probes.sites.size)
+        return gaps[np.abs(spectrum.count_below(gaps.mean(axis=1)) - states) < noise]

@@ -1,0 +1,1 @@
+SP2Solver=None

@@ -1,0 +1,1 @@
+"""Tiled sparse matrices, SpMM, colouring, probing and Lanczos. Knows nothing of chemistry."""

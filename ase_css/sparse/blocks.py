@@ -1,0 +1,85 @@
+"""Dense blocks of vectors: their aligned, reused memory and the element-wise kernels on them."""
+
+import numpy as np
+from numba import prange
+
+from ..runtime.jit import kernel
+from .matrix import TiledMatrix
+from .simd import ROW_BYTES
+
+_PIECE = 2048  # Elements summed in the block's own precision before they join the float64 total.
+
+
+def full_width(dtype: type | np.dtype) -> int:
+    """Return the columns in a full-width block. The SpMM takes this many, or half as many."""
+    return ROW_BYTES // np.dtype(dtype).itemsize
+
+
+class Workspace:
+    """Memory for dense blocks, kept from one product and one MD step to the next."""
+
+    def __init__(self) -> None:
+        self._memory = np.empty(0, np.uint8)
+
+    def blocks(self, count: int, width: int, *matrices: TiledMatrix) -> list[np.ndarray]:
+        """Return `count` uninitialised blocks that any of `matrices` can multiply. Earlier blocks become invalid."""
+        dtype = matrices[0].values.dtype
+        height = matrices[0].pattern.rows.count + max(matrix.pattern.halo.size for matrix in matrices)
+        size = height * width * dtype.itemsize
+        # An odd share of a page between blocks keeps their rows out of each other's cache sets.
+        stride = -(-size // 4096) * 4096 + 1280
+        if len(self._memory) < count * stride + 64:
+            self.release()
+            self._memory = np.empty(count * stride + 64, np.uint8)
+        first = -self._memory.ctypes.data % 64
+        pieces = (self._memory[first + k * stride :][:size] for k in range(count))
+        return [piece.view(dtype).reshape(height, width) for piece in pieces]
+
+    def release(self) -> None:
+        self._memory = np.empty(0, np.uint8)
+
+
+@kernel(parallel=True, reorder=True)
+def dot(x: np.ndarray, y: np.ndarray) -> float:
+    """Return the Frobenius inner product of two blocks."""
+    xs, ys = x.ravel(), y.ravel()
+    sums = np.empty(-(-len(xs) // _PIECE))
+    for piece in prange(len(sums)):
+        a, b = xs[piece * _PIECE : (piece + 1) * _PIECE], ys[piece * _PIECE : (piece + 1) * _PIECE]
+        total = x.dtype.type(0)
+        for k in range(len(a)):
+            total += a[k] * b[k]
+        sums[piece] = total
+    result = 0.0
+    for piece in range(len(sums)):
+        result += sums[piece]
+    return result
+
+
+@kernel(parallel=True, reorder=True)
+def combine(a: float, x: np.ndarray, b: float, y: np.ndarray, out: np.ndarray) -> float:
+    """Set out = a·x + b·y, where `out` may be `y`, and return the sum of its squares."""
+    xs, ys, outs = x.ravel(), y.ravel(), out.ravel()
+    first, second = x.dtype.type(a), x.dtype.type(b)
+    sums = np.empty(-(-len(xs) // _PIECE))
+    for piece in prange(len(sums)):
+        start, stop = piece * _PIECE, (piece + 1) * _PIECE
+        p, q, target = xs[start:stop], ys[start:stop], outs[start:stop]
+        # Going through a buffer lets the loops vectorise although `out` and `y` may overlap.
+        buffer = np.empty(len(p), x.dtype)
+        total = x.dtype.type(0)
+        for k in range(len(p)):
+            buffer[k] = first * p[k] + second * q[k]
+            total += buffer[k] * buffer[k]
+        for k in range(len(p)):
+            target[k] = buffer[k]
+        sums[piece] = total
+    result = 0.0
+    for piece in range(len(sums)):
+        result += sums[piece]
+    return result
+
+
+def max_norm(x: np.ndarray) -> float:
+    """Return the largest magnitude in a block, or NaN if it holds one."""
+    return float(np.maximum(x.max(initial=0), -x.min(initial=0)))

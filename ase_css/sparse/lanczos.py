@@ -1,0 +1,104 @@
+"""Block Lanczos with scalar coefficients, and what its coefficients prove about the spectrum.
+
+The inner product of two blocks is the Frobenius one, so a step is one SpMM:
+β_{k+1} V_{k+1} = A V_k − α_k V_k − β_k V_{k−1}, and V_k = P_k(A) V_0 for orthonormal polynomials P_k.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from ..runtime.jit import kernel
+from .blocks import combine, dot
+from .matrix import TiledMatrix
+from .spmm import multiply
+
+_UNSEEN = 0.15  # A state has weight near 1 in the probes; where less than this fits, there is none.
+
+
+class Tridiagonal(NamedTuple):
+    """The coefficients α_0..α_{m−1} and β_1..β_m of m steps from a block of squared norm `weight`."""
+
+    alpha: np.ndarray
+    beta: np.ndarray
+    weight: float
+
+
+def lanczos(matrix: TiledMatrix, start: np.ndarray, spare: np.ndarray, steps: int, threshold: float) -> Tridiagonal:
+    """Run up to `steps` steps from the block `start`, which is overwritten. No basis is kept.
+
+    It stops early when the Krylov space is exhausted: β has fallen to the rounding error.
+    """
+    rows = matrix.pattern.rows
+    own, ranks = slice(rows.count), rows.domains
+    weight = ranks.sum(dot(start[own], start[own]))
+    current, previous, norm, previous_norm = start, spare, np.sqrt(weight), 1.0
+    alpha, beta, scale = [], [0.0], 0.0
+    # The blocks stay unnormalised; their norms go into the factors, which saves a pass.
+    for _ in range(steps):
+        multiply(matrix, current, previous, (1 / norm, 0.0, -beta[-1] / previous_norm), threshold)
+        alpha.append(ranks.sum(dot(current[own], previous[own])) / norm)
+        beta.append(np.sqrt(ranks.sum(combine(-alpha[-1] / norm, current[own], 1.0, previous[own], previous[own]))))
+        current, previous, norm, previous_norm = previous, current, beta[-1], norm
+        scale = max(scale, abs(alpha[-1]), beta[-1])
+        if beta[-1] <= 100 * np.finfo(start.dtype).eps * scale:
+            break
+    return Tridiagonal(np.array(alpha), np.array(beta[1:]), weight)
+
+
+class Spectrum:
+    """The eigenvalue distribution seen by Lanczos runs whose probes together cover every row once.
+
+    `levels` and `weights` are its Gauss quadrature: Tr f(A) ≈ Σ weights·f(levels).
+    `bands` (n, 2) are intervals outside which A has no eigenvalue, each widened by `margin`.
+    """
+
+    def __init__(self, runs: list[Tridiagonal], margin: float) -> None:
+        self.runs = runs
+        levels, weights = [], []
+        for run in runs:
+            values, vectors = eigh_tridiagonal(run.alpha, run.beta[:-1], check_finite=False)
+            levels.append(values)
+            weights.append(run.weight * vectors[0] ** 2)
+        order = np.argsort(np.concatenate(levels))
+        self.levels, self.weights = np.concatenate(levels)[order], np.concatenate(weights)[order]
+        self.bands = self._bands(margin)
+
+    def count_below(self, energies: np.ndarray) -> np.ndarray:
+        return np.concatenate([[0], np.cumsum(self.weights)])[np.searchsorted(self.levels, energies)]
+
+    def _bands(self, margin: float) -> np.ndarray:
+        """A state at x has a weight of at most 1 / Σ_k P_k(x)², the Christoffel function; find where one fits."""
+        steps = max(len(run.alpha) for run in self.runs)
+        low, high = self.levels[0], self.levels[-1]
+        pad = 0.25 * (high - low) + margin
+        grid, spacing = np.linspace(low - pad, high + pad, 600 + 6 * steps, retstep=True)
+        # An isolated state makes a spike narrower than the grid, but there is a Ritz value on top of it.
+        points = np.sort(np.concatenate([grid, self.levels]))
+        room = sum(run.weight * _christoffel(run.alpha, run.beta, points) for run in self.runs)
+        occupied = points[room > _UNSEEN]
+        reach = margin + min(spacing, 0.002 * (high - low))
+        breaks = np.flatnonzero(np.diff(occupied) > 2 * reach + spacing)
+        return np.column_stack([occupied[np.r_[0, breaks + 1]] - reach, occupied[np.r_[breaks, -1]] + reach])
+
+    def edges(self, energy: float) -> tuple[float, float]:
+        """Return the nearest Ritz values below and above `energy` that carry a state's weight: the band edges."""
+        below, above = self.levels < energy, self.levels >= energy
+        lower = self.levels[below][::-1][np.cumsum(self.weights[below][::-1]) > _UNSEEN]
+        upper = self.levels[above][np.cumsum(self.weights[above]) > _UNSEEN]
+        return float(lower[0]) if len(lower) else np.nan, float(upper[0]) if len(upper) else np.nan
+
+
+@kernel()
+def _christoffel(alpha: np.ndarray, beta: np.ndarray, points: np.ndarray) -> np.ndarray:
+    current, previous, total = np.ones(len(points)), np.zeros(len(points)), np.ones(len(points))
+    for k in range(len(alpha)):
+        back, scale = beta[k - 1] if k else 0.0, 1 / max(beta[k], 1e-7)
+        for n in range(len(points)):
+            value = ((points[n] - alpha[k]) * current[n] - back * previous[n]) * scale
+            previous[n], current[n] = current[n], min(max(value, -1e100), 1e100)
+            total[n] += current[n] * current[n]
+    for n in range(len(points)):
+        total[n] = 1 / total[n]
+    return total

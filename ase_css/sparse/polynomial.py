@@ -1,0 +1,161 @@
+"""The scalar Lanczos recurrence, fixed once and replayed on every batch with no inner products and no basis.
+
+f(A) V ≈ Σ_k c_k P_k(A) V. The P_k are the Lanczos polynomials of a measure spread over the bands that a pilot run
+found. The pilot's own measure would give an isolated state almost no weight, and so almost no accuracy.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..runtime.jit import kernel
+from .blocks import combine, max_norm
+from .lanczos import Spectrum
+from .matrix import TiledMatrix
+from .spmm import multiply
+
+_MOST_BANDS = 8
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """p = Σ_{k≤m} c_k P_k, with P_0 = 1 and β_{k+1} P_{k+1} = (x − α_k) P_k − β_k P_{k−1}."""
+
+    alpha: np.ndarray  # (m,)
+    beta: np.ndarray  # (m,), from β_1
+    coefficients: np.ndarray  # (m + 1,)
+    error: float  # max |p − f| on the bands
+    sensitivity: np.ndarray  # (m,), how much an error of the matrix in step k changes the result
+
+    @property
+    def steps(self) -> int:
+        return len(self.alpha)
+
+    def basis(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return P_k and dP_k/dx at `points`, each (m + 1, n)."""
+        return _basis(self.alpha, self.beta, points)
+
+    def conserving(self, spectrum: Spectrum, function: Function, slope: float) -> "Expansion":
+        """Return the nearest expansion for which Tr p(A), Tr A p(A) and Tr p′(A) are those of f.
+
+        The first two remove the bias from a count and an energy. Without the third, which must equal `slope`, an
+        insulator answers a smooth potential like a weak metal, and large boxes slosh.
+        """
+        values, slopes = self.basis(spectrum.levels)
+        weights, moments = spectrum.weights, spectrum.weights * spectrum.levels
+        rows = np.array([values @ weights, values @ moments, slopes @ weights])
+        exact = function(spectrum.levels)
+        missing = np.array([exact @ weights, exact @ moments, slope]) - rows @ self.coefficients
+        change = np.linalg.lstsq(rows, missing, rcond=1e-8)[0]
+        if not np.linalg.norm(change) < self.error:  # The quadrature is too short to tell.
+            return self
+        return replace(self, coefficients=self.coefficients + change)
+
+
+def expand(function: Function, bands: np.ndarray, tolerance: float, most_steps: int) -> Expansion:
+    """Return the shortest expansion within `tolerance` of `function` on `bands`, or that of `most_steps` steps."""
+    if len(bands) > _MOST_BANDS:
+        # Keep the gaps across which the function jumps, then the widest.
+        jumps = np.abs(function(bands[1:, 0]) - function(bands[:-1, 1]))
+        kept = np.sort(np.argsort(-(bands[1:, 0] - bands[:-1, 1]) - 10 * jumps)[: _MOST_BANDS - 1])
+        bands = np.column_stack([bands[np.r_[0, kept + 1], 0], bands[np.r_[kept, -1], 1]])
+    centres, radii = bands.mean(axis=1), np.diff(bands).ravel() / 2
+    shares = np.sqrt(radii) / np.sqrt(radii).sum()
+    steps = min(48, most_steps)
+    while True:
+        counts = (4 * steps * shares).astype(int) + 16
+        nodes = np.concatenate(
+            [c + r * np.cos(np.pi * (np.arange(n) + 0.5) / n) for c, r, n in zip(centres, radii, counts, strict=True)]
+        )
+        weights = np.repeat(shares / counts, counts)
+        alpha, beta, coefficients, error = _project(nodes, weights, function(nodes), tolerance, steps)
+        if error <= tolerance or steps == most_steps:
+            return Expansion(alpha, beta, coefficients, error, _sensitivity(alpha, beta, coefficients, nodes))
+        steps = min(3 * steps, most_steps)
+
+
+def replay(
+    expansion: Expansion, matrix: TiledMatrix, blocks: list[np.ndarray], thresholds: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return p(A) V for V = blocks[0], as blocks[2], and the max-norm of the last two steps' share of it.
+
+    Step k leaves out the tiles below `thresholds[k]`. All three blocks are overwritten.
+    """
+    current, previous, total = blocks
+    rows = matrix.pattern.rows
+    own, c, steps = slice(rows.count), expansion.coefficients, expansion.steps
+    # A step sees three consecutive vectors, so only every third step needs to touch the total.
+    done = (steps + 1) % 3
+    combine(c[0] if done else 0.0, current[own], 0.0, current[own], total[own])
+    for k in range(steps):
+        scale = 1 / expansion.beta[k]
+        factors = (scale, -expansion.alpha[k] * scale, -expansion.beta[k - 1] * scale if k else 0.0)
+        if (steps - 1 - k) % 3 or k == 0:
+            multiply(matrix, current, previous, factors, thresholds[k])
+        else:
+            multiply(matrix, current, previous, factors, thresholds[k], total, (c[k - 1], c[k], c[k + 1]))
+        if k == 0 and done == 2:
+            combine(c[1], previous[own], 1.0, total[own], total[own])
+        current, previous = previous, current
+    combine(c[-1], current[own], c[-2], previous[own], previous[own])
+    return total, rows.domains.max(max_norm(previous[own]))
+
+
+@kernel(reorder=True)
+def _project(
+    nodes: np.ndarray, weights: np.ndarray, target: np.ndarray, tolerance: float, steps: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Run Lanczos on the diagonal matrix `nodes`, and project `target` on each vector until it is matched."""
+    alpha, beta, coefficients = np.zeros(steps), np.zeros(steps), np.zeros(steps + 1)
+    current, previous, residual = np.ones(len(nodes)), np.zeros(len(nodes)), target.copy()
+    k = 0
+    while True:
+        overlap, mean, error = 0.0, 0.0, 0.0
+        for n in range(len(nodes)):
+            overlap += weights[n] * residual[n] * current[n]
+            mean += weights[n] * nodes[n] * current[n] * current[n]
+        coefficients[k] = overlap
+        for n in range(len(nodes)):
+            residual[n] -= overlap * current[n]
+            error = max(error, abs(residual[n]))
+        if k == steps or (k >= 2 and error <= tolerance):
+            return alpha[:k], beta[:k], coefficients[: k + 1], error
+        back, squared = beta[k - 1] if k else 0.0, 0.0
+        for n in range(len(nodes)):
+            previous[n] = (nodes[n] - mean) * current[n] - back * previous[n]
+            squared += weights[n] * previous[n] * previous[n]
+        alpha[k], beta[k] = mean, np.sqrt(squared)
+        for n in range(len(nodes)):
+            previous[n], current[n] = current[n], previous[n] / beta[k]
+        k += 1
+
+
+@kernel()
+def _basis(alpha: np.ndarray, beta: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values, slopes = np.ones((len(alpha) + 1, len(points))), np.zeros((len(alpha) + 1, len(points)))
+    for k in range(len(alpha)):
+        back = beta[k - 1] if k else 0.0
+        for n in range(len(points)):
+            shifted = points[n] - alpha[k]
+            values[k + 1, n] = (shifted * values[k, n] - back * values[k - 1, n]) / beta[k]
+            slopes[k + 1, n] = (values[k, n] + shifted * slopes[k, n] - back * slopes[k - 1, n]) / beta[k]
+    return values, slopes
+
+
+@kernel()
+def _sensitivity(alpha: np.ndarray, beta: np.ndarray, coefficients: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """An error E in step k adds q(A) E V_k / β_{k+1} to the result, where q is Clenshaw's tail; return max |q| / β."""
+    steps = len(alpha)
+    sensitivity, tail, later = np.empty(steps), np.zeros(len(nodes)), np.zeros(len(nodes))
+    for k in range(steps, 0, -1):
+        shift, scale = (alpha[k], 1 / beta[k]) if k < steps else (0.0, 0.0)
+        back = beta[k] / beta[k + 1] if k + 1 < steps else 0.0
+        largest = 0.0
+        for n in range(len(nodes)):
+            later[n], tail[n] = tail[n], coefficients[k] + (nodes[n] - shift) * scale * tail[n] - back * later[n]
+            largest = max(largest, abs(tail[n]))
+        sensitivity[k - 1] = largest / beta[k - 1]
+    return sensitivity

@@ -1,0 +1,167 @@
+"""Chromatic superposition states: R_ic = ±1 where row i has colour c, and 0 elsewhere.
+
+For a matrix M that decays with distance, M_ij ≈ (M R)_{i, c(j)} · sign(j). The error is the contamination from
+the other rows of colour c(j).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import get_num_threads, prange
+
+from ..geometry.cells import Grid, build_grid, farthest_distance, gather, neighbor_buffers
+from ..geometry.sites import Sites
+from ..runtime.jit import kernel
+from .blocks import full_width
+from .coloring import color_rows
+from .matrix import Rows, TiledMatrix
+from .simd import TILE
+
+_OWNER_REACH = 0.8  # of the colouring distance; an entry farther out is as large as its contamination
+
+
+class Batch(NamedTuple):
+    """The colours `first` to `first + width`, which fill one dense block."""
+
+    first: int
+    width: int
+
+
+class Probes:
+    """A colouring with its random signs, cut into batches."""
+
+    def __init__(self, sites: Sites, rows: Rows, distance: float, dtype: type, seed: int, lean: bool = False) -> None:
+        """`lean` halves the batches and keeps no tables, to save memory."""
+        self.sites, self.rows, self.distance, self._lean = sites, rows, distance, lean
+        self.narrow = full_width(dtype) // 2
+        self.colors = color_rows(sites, distance, self.narrow)
+        self.count = int(self.colors.max()) + 1
+        self.signs = (2 * np.random.default_rng(seed).integers(0, 2, sites.size, np.int8) - 1).astype(np.int8)
+        step = self.narrow if lean else 2 * self.narrow
+        self.batches = [
+            Batch(first, step if self.count - first > self.narrow else self.narrow)
+            for first in range(0, self.count, step)
+        ]
+        self._owners: dict[Batch, np.ndarray] = {}
+
+    @property
+    def exact(self) -> bool:
+        """Whether every row has its own colour, so that nothing is contaminated."""
+        return self.count == self.sites.size
+
+    @property
+    def own_batches(self) -> list[Batch]:
+        """The batches that fall to this rank's colour group."""
+        return self.batches[self.rows.groups.rank :: self.rows.groups.size]
+
+    def fill(self, batch: Batch | None, out: np.ndarray) -> None:
+        """Set `out` to the batch's columns of R. With no batch, fold all colours into the columns of `out`."""
+        own = slice(self.rows.start, self.rows.stop)
+        columns = self.colors[own] % out.shape[1] if batch is None else self.colors[own] - batch.first
+        rows = np.flatnonzero((columns >= 0) & (columns < out.shape[1]))
+        out[:] = 0
+        out[rows, columns[rows]] = self.signs[own][rows]
+
+    def apply(self, matrix: TiledMatrix, batch: Batch, out: np.ndarray, threshold: float = 0.0) -> None:
+        """Set `out` to the batch's columns of M R, in one pass over M instead of a product."""
+        pattern = matrix.pattern
+        stops = matrix.stops_at(threshold)
+        _apply(pattern.starts, stops, pattern.columns, matrix.values, self.colors, self.signs, batch.first, out)
+
+    def read(self, block: np.ndarray, batch: Batch, matrix: TiledMatrix, scale: float = 1.0) -> None:
+        """Given the batch's columns of M R, write the entries of scale·M that they hold into `matrix`."""
+        pattern = matrix.pattern
+        _read(pattern.starts, pattern.columns, matrix.values, self.colors, self.signs, batch.first, block, scale)
+
+    def owners(self, batch: Batch) -> np.ndarray:
+        """Return (own sites, width): the nearest row of each of the batch's colours, or -1 if none is near."""
+        if batch in self._owners:
+            return self._owners[batch]
+        sites = self.sites
+        start, stop = sites.covering(self.rows.start, self.rows.stop)
+        owners = np.full((stop - start, batch.width), -1, np.int32)
+        bearers = np.flatnonzero((self.colors >= batch.first) & (self.colors < batch.first + batch.width))
+        if self.exact:
+            owners[:, self.colors[bearers] - batch.first] = bearers
+        else:
+            grid = build_grid(sites.positions[sites.site_of_row[bearers]], sites.cell)
+            radius = min(_OWNER_REACH * self.distance, farthest_distance(sites.grid))
+            columns = self.colors[bearers] - batch.first
+            _find_owners(grid, sites.positions[start:stop], bearers, columns, radius, owners, get_num_threads())
+        if not self._lean:
+            self._owners[batch] = owners
+        return owners
+
+
+@kernel(parallel=True)
+def _find_owners(
+    grid: Grid, positions: np.ndarray, bearers: np.ndarray, columns: np.ndarray, radius: float, owners: np.ndarray,
+    parts: int,
+) -> None:  # fmt: skip
+    for part in prange(parts):
+        found, vectors = neighbor_buffers(grid, radius)
+        nearest = np.empty(owners.shape[1])
+        for i in range(len(positions) * part // parts, len(positions) * (part + 1) // parts):
+            for column in range(len(nearest)):
+                nearest[column] = np.inf
+            for n in range(gather(grid, positions[i], radius, found, vectors)):
+                column = columns[found[n]]
+                if vectors[n, 3] < nearest[column]:
+                    nearest[column], owners[i, column] = vectors[n, 3], bearers[found[n]]
+
+
+@kernel(inline=True)
+def _select(
+    columns: np.ndarray, start: int, stop: int, colors: np.ndarray, first: int, width: int, chosen: np.ndarray
+) -> int:
+    """List the tiles from `start` to `stop` whose colour is in the batch, without a branch to mispredict."""
+    count = 0
+    for n in range(np.uint64(start), np.uint64(stop)):
+        chosen[np.uint64(count)] = n
+        count += np.uint64(colors[np.uint32(columns[n])] - first) < np.uint64(width)
+    return count
+
+
+_RUN = 512  # Tiles listed at a time.
+_STRIP = 64  # Tile rows per parallel task.
+
+
+@kernel(parallel=True)
+def _apply(
+    starts: np.ndarray, stops: np.ndarray, columns: np.ndarray, values: np.ndarray, colors: np.ndarray,
+    signs: np.ndarray, first: int, out: np.ndarray,
+) -> None:  # fmt: skip
+    width = out.shape[1]
+    for strip in prange(-(-len(stops) // _STRIP)):
+        chosen = np.empty(_RUN + 1, np.uint64)
+        for t in range(strip * _STRIP, min((strip + 1) * _STRIP, len(stops))):
+            target = out[t * TILE : (t + 1) * TILE]
+            for r in range(TILE):
+                for column in range(width):
+                    target[r, column] = 0
+            for start in range(starts[t], stops[t], _RUN):
+                for k in range(_select(columns, start, min(start + _RUN, stops[t]), colors, first, width, chosen)):
+                    n = chosen[k]
+                    j = np.uint32(columns[n])
+                    place, sign = np.uint64(colors[j] - first), out.dtype.type(signs[j])
+                    for r in range(TILE):
+                        target[r, place] += sign * values[n, r]
+
+
+@kernel(parallel=True)
+def _read(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, colors: np.ndarray, signs: np.ndarray, first: int,
+    block: np.ndarray, scale: float,
+) -> None:  # fmt: skip
+    width, tiles = block.shape[1], len(starts) - 1
+    for strip in prange(-(-tiles // _STRIP)):
+        chosen = np.empty(_RUN + 1, np.uint64)
+        for t in range(strip * _STRIP, min((strip + 1) * _STRIP, tiles)):
+            source, stop = block[t * TILE : (t + 1) * TILE], starts[t + 1]
+            for start in range(starts[t], stop, _RUN):
+                for k in range(_select(columns, start, min(start + _RUN, stop), colors, first, width, chosen)):
+                    n = chosen[k]
+                    j = np.uint32(columns[n])
+                    place, factor = np.uint64(colors[j] - first), block.dtype.type(scale * signs[j])
+                    for r in range(TILE):
+                        values[n, r] = factor * source[r, place]

@@ -1,0 +1,93 @@
+"""Checks of an Atoms object, made before any physics. Lengths in Å."""
+
+import warnings
+
+import numpy as np
+from ase import Atoms
+from ase.data import covalent_radii
+from ase.geometry import minkowski_reduce
+from numba import get_num_threads
+
+from .geometry.cells import build_grid, nearest_other
+from .runtime.errors import InputError
+
+_CLOSEST = 0.3  # Slater-Koster tables hold only placeholders up to 0.25 Å.
+_NM_HINT = "If the positions are in nm, multiply them and the cell by 10: ASE works in Å."
+
+
+def check_atoms(atoms: Atoms, first_time: bool) -> None:
+    """Raise an InputError for a system that has no meaningful result. Units are questioned the `first_time` only."""
+    if not len(atoms):
+        raise InputError("There are no atoms. Check that the structure was read or built as intended.")
+    if not np.isfinite(atoms.positions).all():
+        index = int(np.flatnonzero(~np.isfinite(atoms.positions).all(axis=1))[0])
+        raise InputError(f"The position of atom {index} is not finite: {atoms.positions[index]}. Check the structure.")
+    if atoms.get_initial_magnetic_moments().any():
+        raise InputError(
+            "The atoms have magnetic moments, but spin polarisation is not supported. For a spin-restricted "
+            "result, clear them with atoms.set_initial_magnetic_moments(None)."
+        )
+    _check_distances(atoms, _checked_cell(atoms), first_time)
+
+
+def _checked_cell(atoms: Atoms) -> np.ndarray | None:
+    if not atoms.pbc.any():
+        return None
+    if not atoms.pbc.all():
+        axes = tuple(int(axis) for axis in np.flatnonzero(~atoms.pbc))
+        raise InputError(
+            f"pbc={atoms.pbc.tolist()}: only molecules and 3D-periodic cells are supported. For a slab or a wire, add "
+            f"vacuum and make it periodic: atoms.center(vacuum=10, axis={axes}); atoms.pbc = True."
+        )
+    cell = atoms.cell.array
+    if not (np.isfinite(cell).all() and abs(np.linalg.det(cell)) > 1e-6 * np.prod(atoms.cell.lengths())):
+        raise InputError(
+            f"The atoms are periodic, but the cell is zero or flat: {cell.tolist()}. "
+            "Set three independent cell vectors, or set pbc=False for a molecule."
+        )
+    if 1 / np.linalg.norm(np.linalg.inv(cell), axis=0).max() < 2.0:  # Thin as given; perhaps only skewed.
+        cell = minkowski_reduce(cell)[0][:]
+        if (length := np.linalg.norm(cell, axis=1).min()) < 2 * _CLOSEST:
+            raise InputError(f"Each atom is {length:.3g} Å from its own image: the cell is too small. {_NM_HINT}")
+    return cell
+
+
+def _check_distances(atoms: Atoms, cell: np.ndarray | None, first_time: bool) -> None:
+    positions = np.ascontiguousarray(atoms.positions)
+    grid = build_grid(positions, cell)
+    partners, distances = nearest_other(grid, positions, _CLOSEST, get_num_threads())
+    if (partners >= 0).any():
+        i = int(distances.argmin())
+        j = int(partners[i])
+        across = cell is not None and np.linalg.norm(positions[i] - positions[j]) > _CLOSEST
+        remedy = _NM_HINT if np.mean(partners >= 0) > 0.9 and distances[i] > 0.05 else "Remove or move one of them."
+        raise InputError(
+            f"Atoms {i} ({atoms.symbols[i]}) and {j} ({atoms.symbols[j]}) overlap: they are {distances[i]:.3f} Å "
+            f"apart{' across the periodic boundary' if across else ''}. {remedy}"
+        )
+    if first_time and len(atoms) > 1:
+        partners, distances = nearest_other(grid, positions, 5.0, get_num_threads())
+        bonds = covalent_radii[atoms.numbers] + covalent_radii[atoms.numbers[partners]]
+        stretch = (distances / bonds)[partners >= 0]
+        if len(stretch) and 1.6 < stretch.min() < 2.4:
+            warnings.warn(
+                f"No two atoms are bonded: the closest pair is {stretch.min():.1f} times a bond length apart. "
+                "If the positions are in bohr, multiply them and the cell by ase.units.Bohr.",
+                stacklevel=2,
+            )
+
+
+def check_electrons(count: float, charge: float, orbitals: int) -> None:
+    """Refuse an electron count that the basis cannot hold, and warn of an open shell."""
+    if not 0 <= count <= 2 * orbitals:
+        raise InputError(
+            f"A charge of {charge:g} leaves {count:g} valence electrons, but the basis holds 0 to {2 * orbitals}. "
+            "Check the charge."
+        )
+    if abs(count / 2 - round(count / 2)) > 1e-9:
+        kind = "an odd" if count == round(count) else "a fractional"
+        warnings.warn(
+            f"With a charge of {charge:g} there is {kind} number of electrons ({count:g}). The result is "
+            "spin-restricted, with a partly filled level. If you meant a closed shell, set charge.",
+            stacklevel=2,
+        )

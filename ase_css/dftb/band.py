@@ -20,6 +20,10 @@ from .term import System
 
 _SPAN = 7 // TILE + 2  # The most tile rows that the 9 orbitals of an atom can touch.
 
+# A table's slope jumps at each row, by up to 2 meV/Å of force in published sets. Averaging the slope over this many
+# bohr along each axis makes the forces continuous, and equal to the central differences that DFTB+ takes.
+_KINK = np.finfo(float).eps ** 0.25
+
 
 class _Atoms(NamedTuple):
     positions: np.ndarray
@@ -169,14 +173,14 @@ def _gradient(
     first, species = atoms.first, atoms.species
     for part in prange(len(cuts) - 1):
         found, vectors = neighbor_buffers(grid, tables.cutoff)
-        places, with_h, with_s = np.empty((len(species), _SPAN), np.int32), np.empty((9, 9)), np.empty((9, 9))
-        values, slopes = np.empty(tables.pieces.shape[4]), np.empty(tables.pieces.shape[4])
+        places, weights = np.empty((len(species), _SPAN), np.int32), np.empty((2, 9, 9))  # of H⁰ and of S
+        values, slopes, pair = np.empty(tables.pieces.shape[4]), np.empty(tables.pieces.shape[4]), np.zeros(3)
         for i in range(cuts[part], cuts[part + 1]):
             a, height = species[i], first[i + 1] - first[i]
             low, high = _find_places(atoms, i, starts, columns, places)
             for m in range(height):  # Rows on another rank count there.
                 for k in range(9):
-                    with_h[m, k] = with_s[m, k] = 0.0
+                    weights[0, m, k] = weights[1, m, k] = 0.0
             for n in range(gather(grid, atoms.positions[i], tables.cutoff, found, vectors)):
                 j = np.uint32(found[n])
                 if not SELF < vectors[n, 3] < tables.squared_cutoffs[a, species[j]]:
@@ -186,18 +190,26 @@ def _gradient(
                     t, m = np.uint64(row) // np.uint64(TILE), np.uint64(row + atoms.start - first[i])
                     place, lane = starts[t] + places[j, t % np.uint64(_SPAN)] + 1 - width, np.uint64(row % TILE)
                     for k in range(width):
-                        with_h[m, k] = density[np.uint64(place + k), lane]
-                        with_s[m, k] = shift * with_h[m, k] - energy_density[np.uint64(place + k), lane]
+                        weights[0, m, k] = density[np.uint64(place + k), lane]
+                        weights[1, m, k] = shift * weights[0, m, k] - energy_density[np.uint64(place + k), lane]
                 r = np.sqrt(vectors[n, 3])
                 radial_values(tables, a, species[j], r, values)
-                radial_slopes(tables, a, species[j], r, slopes)
                 inverse = 1 / r
                 u = (vectors[n, 0] * inverse, vectors[n, 1] * inverse, vectors[n, 2] * inverse)
-                of_h = block_gradient(values, slopes, 0, u, r, height, width, with_h)
-                of_s = block_gradient(values, slopes, 1, u, r, height, width, with_s)
+                to_row = np.rint(r * tables.per_step[a, species[j]]) / tables.per_step[a, species[j]] - r
+                for side in range(2 if abs(to_row) < _KINK else 1):
+                    radial_slopes(tables, a, species[j], r, r + 2 * to_row * side, slopes)
+                    for which in range(2):
+                        term = block_gradient(values, slopes, which, u, r, height, width, weights[which])
+                        for c in range(3):
+                            slope = term[c]
+                            if abs(to_row) < _KINK:
+                                beyond = max(0.0, 0.5 - abs(to_row) / (2 * _KINK * abs(u[c]) + 1e-300))
+                                slope *= beyond if side else 1 - beyond
+                            pair[c] += slope
                 for c in range(3):
-                    slope = of_h[c] + of_s[c]
-                    halves[0, i, c] -= slope
-                    halves[1 + part, j, c] += slope
+                    halves[0, i, c] -= pair[c]
+                    halves[1 + part, j, c] += pair[c]
                     for d in range(3):
-                        strain[part, c, d] += slope * vectors[n, d]
+                        strain[part, c, d] += pair[c] * vectors[n, d]
+                    pair[c] = 0.0

@@ -28,6 +28,8 @@ def penetration(parameters: ParameterSet, a: int, b: int, r: np.ndarray) -> tupl
     radius = 0.1 * first * 3.2
     on_circle = _unequal(3.2 * first + radius * _CIRCLE, 3.2 * second, r)
     value, slope = on_circle.mean(axis=0).real, 3.2 * (on_circle / _CIRCLE).mean(axis=0).real / radius
+    if a == b:  # For one element, the published method moves both Hubbard values in s, though not in the damping.
+        slope *= 2
     exponent = parameters.hydrogen_damping
     if exponent is None or "H" not in (parameters.elements[a], parameters.elements[b]):
         return value, slope

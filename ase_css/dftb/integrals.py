@@ -103,10 +103,10 @@ def radial_values(tables: Tables, a: int, b: int, r: float, values: np.ndarray) 
 
 
 @kernel(inline=True)
-def radial_slopes(tables: Tables, a: int, b: int, r: float, slopes: np.ndarray) -> None:
-    """Fill `slopes` with the derivative by r of every channel."""
+def radial_slopes(tables: Tables, a: int, b: int, r: float, inside: float, slopes: np.ndarray) -> None:
+    """Fill `slopes` with the derivative at r of every channel, taken from the piece that holds `inside`."""
     x = r * tables.per_step[a, b]
-    k = min(int(x), tables.last[a, b])
+    k = min(int(inside * tables.per_step[a, b]), tables.last[a, b])
     piece, u = tables.pieces[a, b, k], x - k
     for c in range(len(slopes)):
         slope = (POWERS - 1) * piece[POWERS - 1, c]

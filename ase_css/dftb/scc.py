@@ -19,7 +19,7 @@ _MOST_DRAFTS = 40
 
 
 class Convergence(NamedTuple):
-    """The loop ends when no atom's charge differs by more than `tolerance` between input and output."""
+    """The loop ends when the residual, in electrons, is at most `tolerance`."""
 
     tolerance: float
     most_iterations: int
@@ -37,7 +37,9 @@ class Iterate:
 
     @property
     def residual(self) -> float:
-        return float(np.abs(self.excess - self.given).max())
+        """The largest difference between output and input, or four times the rms if that is more."""
+        difference = self.excess - self.given
+        return float(np.maximum(np.abs(difference).max(), 4 * np.sqrt(np.mean(difference**2))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,7 @@ def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergenc
         energies.append(result.energy)
         gain, residual = min(result.residual / max(residual, 1e-300), 0.5), result.residual
         logger.info(
-            "SCC %d%s: electronic energy %.6f eV, largest charge residual %.1e e",
+            "SCC %d%s: electronic energy %.6f eV, charge residual %.1e e",
             iteration, " (draft)" * draft, result.energy * Hartree, residual,
         )  # fmt: skip
         if not np.isfinite(residual):

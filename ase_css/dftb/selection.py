@@ -49,7 +49,7 @@ class SolverChoice:
         require(needs.lean_css, budget, what, remedy)
         yields = self._name == "auto" and self._exact_fits
         resources = Resources(budget - needs.lean_css, needs.css > budget, yields, (ranks, domains, groups))
-        return CSSSolver(self._settings, self._seed, resources, self._timer)
+        return CSSSolver(self._settings.for_size(size), self._seed, resources, self._timer)
 
     def fallback(self, failed: Solver, error: AccuracyError) -> Solver:
         """Return the exact solver if the choice is ours and it fits; else raise `error`."""

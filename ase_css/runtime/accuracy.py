@@ -66,6 +66,18 @@ class Settings:
         if self.krylov_steps is not None and not (isinstance(self.krylov_steps, int) and self.krylov_steps >= 2):
             raise InputError(f"krylov_steps must be None or a whole number from 2 up, not {self.krylov_steps!r}.")
 
+    def for_size(self, orbitals: int) -> "Settings":
+        """Return tighter numbers for a small system, which has few atoms to average its errors over."""
+        if not self.error_control:
+            return self
+        factor = min(1.0, (orbitals / 4000) ** 0.5)
+        return replace(
+            self,
+            precision="float64" if orbitals < 200 else self.precision,
+            threshold=self.threshold * factor,
+            krylov_tolerance=self.krylov_tolerance * factor,
+        )
+
     @property
     def dtype(self) -> type:
         return np.dtype(self.precision).type
@@ -76,7 +88,7 @@ class Settings:
 
 
 _LEVELS = {
-    "fast": Settings("fast", "float32", 14.0, 15.0, 1e-4, 5e-4, 6e-4, 2e-5, 2e-6),
-    "normal": Settings("normal", "float32", 19.0, 19.0, 2e-5, 1.5e-5, 2e-5, 2e-6, 1e-7),
-    "tight": Settings("tight", "float64", 26.0, 26.0, 3e-7, 3e-7, 3e-7, 1e-8, 5e-9),
+    "fast": Settings("fast", "float32", 14.5, 14.5, 1.5e-4, 1.3e-4, 1e-3, 2e-5, 2e-6),
+    "normal": Settings("normal", "float32", 20.0, 20.0, 2e-5, 7e-6, 4e-5, 2e-6, 1e-7),
+    "tight": Settings("tight", "float64", 24.0, 25.0, 5e-7, 2e-7, 5e-7, 1e-8, 5e-9),
 }

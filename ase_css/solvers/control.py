@@ -57,6 +57,6 @@ def _growth(excess: float) -> float:
 def contamination_excess(settings: Settings, samples: np.ndarray) -> float:
     """Return by what factor sampled charge errors (e) exceed what the level allows for charges and energy."""
     limits, rms = settings.limits, float(np.sqrt(np.mean(samples**2)))
-    # Each atom's energy errs by about 0.5 Hartree per electron, at random; allow three standard deviations.
-    energy = 3 * 0.5 * Hartree * rms / np.sqrt(len(samples))
-    return max(1.5 * np.abs(samples).max() / limits.charge_max, 1.5 * rms / limits.charge_rms, energy / limits.energy)
+    # Each atom's energy errs by about 0.4 Hartree per electron, at random; allow three standard deviations.
+    energy = 3 * 0.4 * Hartree * rms / np.sqrt(len(samples))
+    return max(1.1 * np.abs(samples).max() / limits.charge_max, 1.5 * rms / limits.charge_rms, energy / limits.energy)

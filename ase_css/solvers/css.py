@@ -13,7 +13,7 @@ from ..runtime.ranks import Ranks
 from ..runtime.threads import blas_threads
 from ..runtime.timing import Timer
 from ..sparse.blocks import Workspace
-from ..sparse.matrix import Rows, TiledMatrix
+from ..sparse.matrix import Rows, TiledMatrix, site_asymmetry
 from ..sparse.polynomial import Expansion, replay
 from ..sparse.probing import Probes
 from ..sparse.spmm import multiply
@@ -24,11 +24,10 @@ from .pilot import Pilot, Plan
 from .protocol import Density, Electrons, Levels, mulliken, trace
 
 import os
-TB=float(os.environ.get("TB",0.5))
 _MOST_STEPS = 5000
 _MOST_COLORS = 12_000
 _ATTEMPTS = 16
-_SPARE_PROBE_ALLOWANCE = 12.0  # thresholds; the dropped tiles alone leave about half of this
+_SPARE_PROBE_ALLOWANCE = 40.0  # thresholds; up to here, the errors of ρ itself were measured to dominate
 _LARGEST_DENSE = 6000  # orbitals; up to here the matrix variant can afford to exhaust the space
 
 # Early SCC iterations need no more than this.
@@ -82,6 +81,7 @@ class CSSSolver:
         return True
 
     def solve(self, hamiltonian: TiledMatrix, electrons: Electrons, draft: bool, forces: bool) -> Density:
+        self._hamiltonian=hamiltonian
         for _ in range(_ATTEMPTS):
             if draft and self._control.variant == "scalar":
                 density = self._draft(hamiltonian, electrons)
@@ -130,8 +130,13 @@ class CSSSolver:
             error = transform_error(matrix, root, result, probes, self._workspace)
         excess = error / (_SPARE_PROBE_ALLOWANCE * self._control.threshold + 50 * np.finfo(self.dtype).eps)
         if os.environ.get("DBG"): print("   transform", result is None, error/self._control.threshold, probes.count, len(root.values)/len(root.pattern.starts), result and len(result.values)/len(root.pattern.starts))
-        if excess <= 1 or probes.exact or not self.settings.error_control:
+        if excess <= 1 or not self.settings.error_control:
             return error
+        if probes.exact:
+            raise AccuracyError(
+                f"The overlap matrix is too ill-conditioned for CSS at accuracy='{self.settings.level}'. Check that no "
+                "atoms are too close, then use accuracy='tight', which works in float64, or solver='exact'."
+            )
         self._control.widen_overlap(excess)
         return None
 
@@ -157,7 +162,10 @@ class CSSSolver:
         assert plan.expansion is not None
         control.draft_pilot_steps = plan.pilot_steps
         targets = self._targets(1)
-        self._replay(plan.expansion, orthogonal, probes, _DRAFT["tolerance"], targets)
+        change = self._replay(plan.expansion, orthogonal, probes, _DRAFT["tolerance"], targets)
+        if not change < 40 * _DRAFT["tolerance"] and not control.survey:
+            control.survey = True
+            return None
         density, _ = self._finish(hamiltonian, targets, plan.levels, 0.0, electrons)
         return density if self._count_agrees(density, plan, electrons, 1e-4) else None
 
@@ -185,14 +193,18 @@ class CSSSolver:
             if self._rescaled(levels, electrons):
                 return None
         del orthogonal
-        density, samples = self._finish(hamiltonian, targets, levels, entropy, electrons, plan is None or plan.gapped)
+        density, samples = self._finish(hamiltonian, targets, levels, entropy, electrons)
         if plan is not None and settings.krylov_steps is None and not self._count_agrees(density, plan, electrons, 2e-6):
             return None
         errors = {"krylov": change, "contamination": float(np.abs(samples).max()), "sparsity": sparsity}
         if os.environ.get("DBG"): print("   attempt", probes.count, steps, errors, np.sqrt(np.mean(samples**2)), contamination_excess(settings, samples), control)
         if settings.error_control:
             if settings.krylov_steps is None and not change <= 4 * settings.krylov_tolerance:
-                control.tighten_krylov(np.nan_to_num(change / (4 * settings.krylov_tolerance), nan=30))
+                excess = change / (4 * settings.krylov_tolerance)
+                if excess < 10 or control.survey:
+                    control.tighten_krylov(np.nan_to_num(excess, nan=30))
+                else:  # The series diverges on a state that the quick look missed.
+                    control.survey = True
                 return None
             if settings.krylov_steps is None and (excess := contamination_excess(settings, samples)) > 1:
                 self._tighten(excess)
@@ -226,7 +238,7 @@ class CSSSolver:
                 return None
             raise self._no_gap(plan.levels, electrons, most_steps)
         control.pilot_steps, control.counted = plan.pilot_steps, True
-        return plan if settings.krylov_steps is None else plan.with_steps(settings.krylov_steps)
+        return plan if settings.krylov_steps is None else pilot.with_steps(plan, settings.krylov_steps)
 
     def _no_gap(self, levels: Levels, electrons: Electrons, steps: int) -> AccuracyError:
         return AccuracyError(
@@ -245,7 +257,7 @@ class CSSSolver:
         """Write ρ, and ρ_E = S⁻¹ H ρ if there is a second target; return the max-norm of the last steps' change."""
         root, change, floor = self.inverse_root(), 0.0, orthogonal.threshold
         # Late steps carry little weight, so they can do with the large tiles alone.
-        thresholds = np.minimum(TB * floor * expansion.sensitivity.max() / expansion.sensitivity, min(200 * floor, 0.01))
+        thresholds = np.minimum(0.3 * floor * (expansion.sensitivity.max() / expansion.sensitivity) ** 0.6, 0.01)
         for batch in probes.own_batches:
             blocks = self._workspace.blocks(3, batch.width, orthogonal, root)
             with self._timer("probing"):
@@ -254,12 +266,13 @@ class CSSSolver:
                 filled, last = replay(expansion, orthogonal, blocks, thresholds)
                 change = float(np.maximum(change, last))
             with self._timer("back-transform"):
-                for power, target in enumerate(targets):
-                    if power:
-                        multiply(orthogonal, filled, blocks[1])
-                    multiply(root, blocks[1] if power else filled, blocks[0], threshold=floor)
-                    with self._timer("probing"):
-                        probes.read(blocks[0], batch, target, 2.0)
+                multiply(root, filled, blocks[0], threshold=floor)
+                probes.read(blocks[0], batch, targets[0], 2.0)
+                if len(targets) > 1:
+                    multiply(self._hamiltonian, blocks[0], blocks[1])
+                    multiply(root, blocks[1], blocks[2])
+                    multiply(root, blocks[2], blocks[0])
+                    probes.read(blocks[0], batch, targets[1], 2.0)
         for target in targets:
             probes.rows.groups.sum(target.values)
         return probes.rows.groups.max(change)
@@ -283,18 +296,20 @@ class CSSSolver:
         return outcome
 
     def _finish(
-        self, hamiltonian: TiledMatrix, targets: list[TiledMatrix], levels: Levels, entropy: float, electrons: Electrons,
-        gapped: bool = True,
-    ) -> tuple[Density, np.ndarray]:  # fmt: skip
+        self, hamiltonian: TiledMatrix, targets: list[TiledMatrix], levels: Levels, entropy: float, electrons: Electrons
+    ) -> tuple[Density, np.ndarray]:
         """Return the density with its count restored, and a sample of the populations' contamination."""
         with self._timer("charges"):
             populations, samples = mulliken(targets[0], self._overlap, self._sites)
+            samples = np.hypot(samples, site_asymmetry(targets[0], self._sites))
             energy, count = trace(targets[0], hamiltonian), populations.sum()
         self._miscount = count - electrons.count
-        if os.environ.get("DBG") and len(targets)>1: print("   E", self._miscount/len(populations), "corr/atom eV: count", -self._miscount*energy/count/len(populations)*27.2, "rhoE", (energy-trace(targets[1], self._overlap))/len(populations)*27.2)
-        if electrons.count:
-            energy -= self._miscount * (energy / count if gapped else levels.fermi)
-            populations *= electrons.count / count
+        if len(targets) > 1:
+            # Where X S X is not quite 1, Tr ρH errs once and Tr ρ_E S twice by the same amount.
+            energy = 2 * energy - trace(targets[1], self._overlap)
+        elif count > 0:
+            energy *= electrons.count / count
+        populations *= electrons.count / count if count > 0 else 0.0
         return Density(populations, energy, entropy, levels, targets[0], targets[-1] if targets[1:] else None), samples
 
     def _count_agrees(self, density: Density, plan: Plan, electrons: Electrons, bias: float) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from ..runtime.errors import CalculationFailed
 from ..sparse.blocks import Workspace, combine, max_norm
 from ..sparse.extraction import assemble, extract, into_tiers
-from ..sparse.lanczos import Spectrum, lanczos
+from ..sparse.lanczos import look_at_spectrum
 from ..sparse.matrix import TiledMatrix
 from ..sparse.polynomial import expand, replay
 from ..sparse.probing import Probes
@@ -17,27 +17,29 @@ _MOST_STEPS = 1000
 
 def inverse_root(overlap: TiledMatrix, probes: Probes, threshold: float, workspace: Workspace) -> TiledMatrix:
     """Return S^-1/2 without the tiles below `threshold`."""
-    overlap = into_tiers(overlap, threshold / 4)
-    expansion = expand(lambda x: x**-0.5, _extent(overlap, probes, workspace), threshold / 2, _MOST_STEPS)
-    thresholds = np.minimum(threshold / 4 / expansion.sensitivity, 3e-3)
-    pieces = []
-    for batch in probes.own_batches:
-        blocks = workspace.blocks(3, batch.width, overlap)
-        probes.fill(batch, blocks[0])
-        result, _ = replay(expansion, overlap, blocks, thresholds)
-        pieces.append(extract(result, probes, batch, threshold))
-    del overlap
-    return assemble(pieces, probes.rows, threshold)
+    overlap, tolerance = into_tiers(overlap, threshold / 4), threshold / 20
+    for survey in (False, True):
+        expansion = expand(lambda x: x**-0.5, _extent(overlap, probes, workspace, survey), tolerance, _MOST_STEPS)
+        thresholds = np.minimum(tolerance / expansion.sensitivity, 3e-3)
+        pieces, change = [], 0.0
+        for batch in probes.own_batches:
+            blocks = workspace.blocks(3, batch.width, overlap)
+            probes.fill(batch, blocks[0])
+            result, last = replay(expansion, overlap, blocks, thresholds)
+            change = np.maximum(change, last)
+            pieces.append(extract(result, probes, batch, threshold))
+        # A state that the quick look missed makes the series diverge.
+        if probes.rows.groups.max(change) < 30 * np.abs(expansion.coefficients[-2:]).sum():
+            del overlap
+            return assemble(pieces, probes.rows, threshold)
+    raise CalculationFailed(SINGULAR_OVERLAP)
 
 
-def _extent(overlap: TiledMatrix, probes: Probes, workspace: Workspace) -> np.ndarray:
-    """Return one interval that holds the spectrum of S, from a pilot run long enough to keep it clear of zero."""
+def _extent(overlap: TiledMatrix, probes: Probes, workspace: Workspace, survey: bool) -> np.ndarray:
+    """Return one interval that holds the spectrum of S, from a run long enough to keep it clear of zero."""
     steps = 20
     while steps < _MOST_STEPS:
-        start, spare = workspace.blocks(2, probes.narrow, overlap)
-        probes.fill(None, start)
-        floor = 4e-3 / steps
-        spectrum = Spectrum([lanczos(overlap, start, spare, steps, floor)], 10 * floor)
+        spectrum = look_at_spectrum(overlap, probes, workspace, steps, 0.2 / steps**2, survey)
         if spectrum.levels[0] <= 0:
             break
         if spectrum.bands[0, 0] > 0.6 * spectrum.levels[0]:

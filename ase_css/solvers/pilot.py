@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..sparse.blocks import Workspace
-from ..sparse.lanczos import Spectrum, lanczos
+from ..sparse.lanczos import Spectrum, look_at_spectrum
 from ..sparse.matrix import TiledMatrix
 from ..sparse.polynomial import Expansion, expand
 from ..sparse.probing import Probes
@@ -13,6 +13,7 @@ from .fermi import Filling, fill
 from .protocol import Electrons, Levels
 
 _PILOT_PER_STEP = 1.4  # A pilot this much longer than the expansion has found the gap's edges well enough.
+_LONGEST_GUESS = 150  # steps; if no gap has shown by then, the quick count may be at fault
 
 
 @dataclass(frozen=True)
@@ -30,23 +31,10 @@ class Plan:
         spectrum, fermi = self.spectrum, self.filling.fermi
         return Levels(spectrum.levels, 2 * spectrum.weights, fermi, *spectrum.edges(fermi))
 
-    def with_steps(self, steps: int) -> "Plan":
-        """Return the plan with an expansion of exactly this length, however accurate that is."""
-        return replace(self, expansion=_expand(self.spectrum, self.filling, 0.0, steps))
-
-
-def _expand(spectrum: Spectrum, filling: Filling, tolerance: float, most_steps: int) -> Expansion:
-    slope = float(spectrum.weights @ filling.slope(spectrum.levels))
-    return expand(filling, spectrum.bands, tolerance, most_steps).conserving(spectrum, filling, slope)
-
 
 @dataclass(frozen=True)
 class Pilot:
-    """Looks at the spectrum of `matrix`.
-
-    A quick look folds all colours into one narrow block, and counts states to within a few. A survey runs every
-    batch, which costs about one density and counts them exactly.
-    """
+    """Looks at the spectrum of `matrix`, with a survey wherever a quick look leaves doubt."""
 
     matrix: TiledMatrix
     probes: Probes
@@ -63,10 +51,12 @@ class Pilot:
             spectrum = self._look(steps, survey)
             last = steps >= int(_PILOT_PER_STEP * self.most_steps) or max(len(r.alpha) for r in spectrum.runs) < steps
             gaps = self._gaps(spectrum, survey)
+            import os
+            if os.environ.get('DBGP'): print('    pilot',steps,survey,np.round(spectrum.bands,3).tolist(),gaps.tolist(),spectrum.count_below(spectrum.bands[:,1])[-8:]-self.electrons.count/2)
             gapped = len(gaps) > 0 and np.diff(gaps).max() > 2 * temperature * np.log(1e3 / self.tolerance)
             # A Gauss quadrature converges twice as fast as the expansion of the same function.
             resolved = np.pi * temperature * 4 * steps > np.ptp(spectrum.bands) * np.log(1 / self.tolerance)
-            if not survey and (len(gaps) > 1 if gapped else resolved):
+            if not survey and (len(gaps) > 1 if gapped else resolved or steps > _LONGEST_GUESS):
                 survey = True
                 continue
             if gapped:
@@ -75,29 +65,31 @@ class Pilot:
                 filling = fill(spectrum.levels, 2 * spectrum.weights, self.electrons, 1e-6)
             wanted = 2 * steps
             if gapped or resolved:
-                expansion = _expand(spectrum, filling, self.tolerance, self.most_steps)
+                expansion = self._expand(spectrum, filling, self.tolerance, min(self.most_steps, 4 * steps))
                 matched = expansion.error <= self.tolerance
-                wanted = int(_PILOT_PER_STEP * expansion.steps) if gapped else steps
+                wanted = int(_PILOT_PER_STEP * expansion.steps) if gapped or not matched else steps
                 if matched and (wanted <= steps or last):
                     following = int(1.08 * wanted) + 1 if wanted < 0.8 * steps else steps
                     return Plan(spectrum, filling, expansion, gapped, following)
-                last |= not gapped
+                last |= not gapped and expansion.steps == self.most_steps
             if last:
                 return Plan(spectrum, filling, None, gapped, steps)
             steps = max(min(wanted, 2 * steps), int(1.15 * steps))
+
+    def with_steps(self, plan: Plan, steps: int) -> Plan:
+        """Return the plan with an expansion of exactly this length, however accurate that is."""
+        return replace(plan, expansion=self._expand(plan.spectrum, plan.filling, 0.0, steps))
+
+    def _expand(self, spectrum: Spectrum, filling: Filling, tolerance: float, most_steps: int) -> Expansion:
+        slope = float(spectrum.weights @ filling.slope(spectrum.levels))
+        expansion = expand(filling, spectrum.bands, tolerance, most_steps, spectrum)
+        return expansion.conserving(spectrum, filling, slope, self.matrix.values.dtype)
 
     def _look(self, steps: int, survey: bool) -> Spectrum:
         # A longer run resolves finer detail, so it needs more of the matrix.
         threshold = max(self.matrix.threshold, 0.02 / steps if not self.electrons.temperature else 0.005 / steps)
         threshold = 0.0 if survey and self.electrons.temperature else threshold
-        runs = []
-        for batch in self.probes.own_batches if survey else [None]:
-            start, spare = self.workspace.blocks(2, batch.width if batch else self.probes.narrow, self.matrix)
-            self.probes.fill(batch, start)
-            runs.append(lanczos(self.matrix, start, spare, steps, threshold))
-        if survey:
-            runs = [run for group in self.probes.rows.groups.gather(runs) for run in group]
-        return Spectrum(runs, 3 * max(threshold, self.matrix.threshold))
+        return look_at_spectrum(self.matrix, self.probes, self.workspace, steps, threshold, survey)
 
     def _gaps(self, spectrum: Spectrum, survey: bool) -> np.ndarray:
         """Return the gaps (n, 2) below which the right number of states may lie."""
@@ -105,5 +97,5 @@ class Pilot:
         if abs(states - round(states)) > 1e-9:
             return np.empty((0, 2))
         gaps = np.column_stack([np.r_[bands[0, 0] - 1, bands[:, 1]], np.r_[bands[:, 0], bands[-1, 1] + 1]])
-        noise = 0.4 if survey else 0.4 + 0.1 * np.sqrt(self.probes.sites.size)
+        noise = 0.4 if survey else 0.4 + 0.15 * np.sqrt(self.probes.sites.size)
         return gaps[np.abs(spectrum.count_below(gaps.mean(axis=1)) - states) < noise]

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from ..runtime.jit import kernel
-from .blocks import combine, dot
+from .blocks import Workspace, combine, dot
 from .matrix import TiledMatrix
+from .probing import Probes
 from .spmm import multiply
 
 _UNSEEN = 0.15  # A state has weight near 1 in the probes; where less than this fits, there is none.
@@ -74,11 +75,11 @@ class Spectrum:
         low, high = self.levels[0], self.levels[-1]
         pad = 0.25 * (high - low) + margin
         grid, spacing = np.linspace(low - pad, high + pad, 600 + 6 * steps, retstep=True)
-        # An isolated state makes a spike narrower than the grid, but there is a Ritz value on top of it.
-        points = np.sort(np.concatenate([grid, self.levels]))
-        room = sum(run.weight * _christoffel(run.alpha, run.beta, points) for run in self.runs)
-        occupied = points[room > _UNSEEN]
+        room = sum(run.weight * _christoffel(run.alpha, run.beta, grid) for run in self.runs)
         reach = margin + min(spacing, 0.002 * (high - low))
+        # An isolated state makes a spike narrower than the grid, but its weight is on the Ritz values there.
+        nearby = self.count_below(self.levels + reach) - self.count_below(self.levels - reach)
+        occupied = np.sort(np.concatenate([grid[room > _UNSEEN], self.levels[nearby > _UNSEEN]]))
         breaks = np.flatnonzero(np.diff(occupied) > 2 * reach + spacing)
         return np.column_stack([occupied[np.r_[0, breaks + 1]] - reach, occupied[np.r_[breaks, -1]] + reach])
 
@@ -88,6 +89,24 @@ class Spectrum:
         lower = self.levels[below][::-1][np.cumsum(self.weights[below][::-1]) > _UNSEEN]
         upper = self.levels[above][np.cumsum(self.weights[above]) > _UNSEEN]
         return float(lower[0]) if len(lower) else np.nan, float(upper[0]) if len(upper) else np.nan
+
+
+def look_at_spectrum(
+    matrix: TiledMatrix, probes: Probes, workspace: Workspace, steps: int, threshold: float, survey: bool
+) -> Spectrum:
+    """Return the spectrum after `steps` steps with the tiles above `threshold`.
+
+    A quick look deals all rows into one narrow block. It counts states to within a few, and misses a state only
+    if its rows cancel there. A `survey` runs every batch of the colouring, and has neither fault.
+    """
+    runs = []
+    for batch in probes.own_batches if survey else [None]:
+        start, spare = workspace.blocks(2, batch.width if batch else probes.narrow, matrix)
+        probes.fill(batch, start)
+        runs.append(lanczos(matrix, start, spare, steps, threshold))
+    if survey:
+        runs = [run for group in probes.rows.groups.gather(runs) for run in group]
+    return Spectrum(runs, 3 * max(threshold, matrix.threshold))
 
 
 @kernel()

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numba import get_num_threads, prange
 
+from ..geometry.sites import Sites
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
 from .halo import Halo
@@ -140,3 +141,36 @@ def _product_sums(
                     by_row[t * TILE + r] += product
                     total += product
                 by_column[part, columns[n]] += total
+
+
+def site_asymmetry(matrix: TiledMatrix, sites: Sites) -> np.ndarray:
+    """Return for each site an estimate of the error in the trace of its own block of a symmetric matrix.
+
+    The entries beside the diagonal are as wrong as those on it, and show it: Σ_{m<n} (a_mn − a_nm)² / (rows − 1).
+    """
+    pattern, sizes = matrix.pattern, np.diff(sites.first)
+    blocks = np.zeros((pattern.rows.padded, sizes.max()), matrix.values.dtype)
+    _site_blocks(pattern.starts, pattern.columns, matrix.values, pattern.rows.start, sites.site_of_row, sites.first, blocks)
+    blocks, squares = pattern.rows.domains.sum(blocks), np.zeros(len(sizes))
+    for size in np.unique(sizes[sizes > 1]):
+        chosen = np.flatnonzero(sizes == size)
+        own = blocks[sites.first[chosen, None] + np.arange(size), :size]
+        squares[chosen] = np.sum((own - own.transpose(0, 2, 1)) ** 2, axis=(1, 2)) / (2 * (size - 1))
+    return np.sqrt(squares)
+
+
+@kernel(parallel=True)
+def _site_blocks(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, start: int, site_of_row: np.ndarray,
+    first: np.ndarray, blocks: np.ndarray,
+) -> None:  # fmt: skip
+    for t in prange(len(starts) - 1):
+        corner = start + np.int64(t) * TILE
+        height = min(TILE, len(site_of_row) - corner)
+        low, high = first[site_of_row[corner]], first[site_of_row[corner + height - 1] + 1]
+        for n in range(starts[t], starts[t + 1]):
+            if low <= columns[n] < high:
+                site = site_of_row[columns[n]]
+                for r in range(height):
+                    if site_of_row[corner + r] == site:
+                        blocks[corner + r, columns[n] - first[site]] = values[n, r]

@@ -1,7 +1,7 @@
 """The scalar Lanczos recurrence, fixed once and replayed on every batch with no inner products and no basis.
 
-f(A) V ≈ Σ_k c_k P_k(A) V. The P_k are the Lanczos polynomials of a measure spread over the bands that a pilot run
-found. The pilot's own measure would give an isolated state almost no weight, and so almost no accuracy.
+f(A) V ≈ Σ_k c_k P_k(A) V. The P_k are the Lanczos polynomials of a pilot run's spectrum, with a floor of weight
+under all of its bands: the pilot alone would give an isolated state almost no weight, and so almost no accuracy.
 """
 
 from collections.abc import Callable
@@ -16,47 +16,52 @@ from .matrix import TiledMatrix
 from .spmm import multiply
 
 _MOST_BANDS = 8
+_FLOOR = 0.3  # The share of the measure that is spread over the bands.
 
 Function = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Expansion:
-    """p = Σ_{k≤m} c_k P_k, with P_0 = 1 and β_{k+1} P_{k+1} = (x − α_k) P_k − β_k P_{k−1}."""
+    """p = Σ_{k≤m} c_k P_k, with P_0 = 1 and P_{k+1} = (a_k x + b_k) P_k + d_k P_{k−1}."""
 
-    alpha: np.ndarray  # (m,)
-    beta: np.ndarray  # (m,), from β_1
+    factors: np.ndarray  # (m, 3): a, b, d
     coefficients: np.ndarray  # (m + 1,)
     error: float  # max |p − f| on the bands
     sensitivity: np.ndarray  # (m,), how much an error of the matrix in step k changes the result
 
     @property
     def steps(self) -> int:
-        return len(self.alpha)
+        return len(self.factors)
 
-    def basis(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return P_k and dP_k/dx at `points`, each (m + 1, n)."""
-        return _basis(self.alpha, self.beta, points)
+    def conserving(self, spectrum: Spectrum, function: Function, slope: float, dtype: np.dtype) -> "Expansion":
+        """Return the nearest expansion, in numbers of `dtype`, for which Tr p(A), Tr A p(A) and Tr p′(A) are f's.
 
-    def conserving(self, spectrum: Spectrum, function: Function, slope: float) -> "Expansion":
-        """Return the nearest expansion for which Tr p(A), Tr A p(A) and Tr p′(A) are those of f.
-
-        The first two remove the bias from a count and an energy. Without the third, which must equal `slope`, an
-        insulator answers a smooth potential like a weak metal, and large boxes slosh.
+        The first two remove the bias from a count and an energy, that of rounding included. Without the third, which
+        must equal `slope`, an insulator answers a smooth potential like a weak metal, and large boxes slosh.
         """
-        values, slopes = self.basis(spectrum.levels)
+        factors, coefficients = (array.astype(dtype).astype(float) for array in (self.factors, self.coefficients))
+        values, slopes = _basis(factors, spectrum.levels)
+        if not np.abs(slopes).max() < 1e100:  # The expansion is far longer than the quadrature.
+            return self
         weights, moments = spectrum.weights, spectrum.weights * spectrum.levels
         rows = np.array([values @ weights, values @ moments, slopes @ weights])
         exact = function(spectrum.levels)
-        missing = np.array([exact @ weights, exact @ moments, slope]) - rows @ self.coefficients
-        change = np.linalg.lstsq(rows, missing, rcond=1e-8)[0]
-        if not np.linalg.norm(change) < self.error:  # The quadrature is too short to tell.
+        missing = np.array([exact @ weights, exact @ moments, slope]) - rows @ coefficients
+        # Only the small coefficients can take a small change without rounding it away.
+        change = np.linalg.lstsq(rows * (np.abs(coefficients) < 0.03), missing, rcond=1e-8)[0]
+        if not np.linalg.norm(change) < self.error + 10 * np.finfo(dtype).eps:
             return self
-        return replace(self, coefficients=self.coefficients + change)
+        return replace(self, factors=factors, coefficients=coefficients + change)
 
 
-def expand(function: Function, bands: np.ndarray, tolerance: float, most_steps: int) -> Expansion:
-    """Return the shortest expansion within `tolerance` of `function` on `bands`, or that of `most_steps` steps."""
+def expand(
+    function: Function, bands: np.ndarray, tolerance: float, most_steps: int, spectrum: Spectrum | None = None
+) -> Expansion:
+    """Return the shortest expansion within `tolerance` of `function` on `bands`, or that of `most_steps` steps.
+
+    With a `spectrum`, the error is pushed to where there are few states.
+    """
     if len(bands) > _MOST_BANDS:
         # Keep the gaps across which the function jumps, then the widest.
         jumps = np.abs(function(bands[1:, 0]) - function(bands[:-1, 1]))
@@ -66,14 +71,17 @@ def expand(function: Function, bands: np.ndarray, tolerance: float, most_steps: 
     shares = np.sqrt(radii) / np.sqrt(radii).sum()
     steps = min(48, most_steps)
     while True:
-        counts = (4 * steps * shares).astype(int) + 16
-        nodes = np.concatenate(
-            [c + r * np.cos(np.pi * (np.arange(n) + 0.5) / n) for c, r, n in zip(centres, radii, counts, strict=True)]
-        )
-        weights = np.repeat(shares / counts, counts)
+        count = 2 * steps + 16  # Any one band may take nearly all of a polynomial's zeros.
+        nodes = (centres[:, None] + radii[:, None] * np.cos(np.pi * (np.arange(count) + 0.5) / count)).ravel()
+        weights = np.repeat(shares / count, count)
+        if spectrum is not None:
+            inside = np.searchsorted(bands.ravel(), spectrum.levels) % 2 == 1
+            seen = spectrum.weights[inside] / spectrum.weights[inside].sum()
+            nodes, weights = np.r_[nodes, spectrum.levels[inside]], np.r_[_FLOOR * weights, (1 - _FLOOR) * seen]
         alpha, beta, coefficients, error = _project(nodes, weights, function(nodes), tolerance, steps)
         if error <= tolerance or steps == most_steps:
-            return Expansion(alpha, beta, coefficients, error, _sensitivity(alpha, beta, coefficients, nodes))
+            factors = np.column_stack([np.ones_like(beta), -alpha, np.r_[0, -beta[:-1]]]) / beta[:, None]
+            return Expansion(factors, coefficients, error, _sensitivity(factors, coefficients, nodes))
         steps = min(3 * steps, most_steps)
 
 
@@ -90,13 +98,11 @@ def replay(
     # A step sees three consecutive vectors, so only every third step needs to touch the total.
     done = (steps + 1) % 3
     combine(c[0] if done else 0.0, current[own], 0.0, current[own], total[own])
-    for k in range(steps):
-        scale = 1 / expansion.beta[k]
-        factors = (scale, -expansion.alpha[k] * scale, -expansion.beta[k - 1] * scale if k else 0.0)
+    for k, (a, b, d) in enumerate(expansion.factors.tolist()):
         if (steps - 1 - k) % 3 or k == 0:
-            multiply(matrix, current, previous, factors, thresholds[k])
+            multiply(matrix, current, previous, (a, b, d), thresholds[k])
         else:
-            multiply(matrix, current, previous, factors, thresholds[k], total, (c[k - 1], c[k], c[k + 1]))
+            multiply(matrix, current, previous, (a, b, d), thresholds[k], total, (c[k - 1], c[k], c[k + 1]))
         if k == 0 and done == 2:
             combine(c[1], previous[own], 1.0, total[own], total[own])
         current, previous = previous, current
@@ -134,28 +140,27 @@ def _project(
 
 
 @kernel()
-def _basis(alpha: np.ndarray, beta: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, slopes = np.ones((len(alpha) + 1, len(points))), np.zeros((len(alpha) + 1, len(points)))
-    for k in range(len(alpha)):
-        back = beta[k - 1] if k else 0.0
+def _basis(factors: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return P_k and dP_k/dx at `points`, each (m + 1, n)."""
+    values, slopes = np.ones((len(factors) + 1, len(points))), np.zeros((len(factors) + 1, len(points)))
+    for k in range(len(factors)):
         for n in range(len(points)):
-            shifted = points[n] - alpha[k]
-            values[k + 1, n] = (shifted * values[k, n] - back * values[k - 1, n]) / beta[k]
-            slopes[k + 1, n] = (values[k, n] + shifted * slopes[k, n] - back * slopes[k - 1, n]) / beta[k]
+            linear, back = factors[k, 0] * points[n] + factors[k, 1], factors[k, 2]
+            values[k + 1, n] = linear * values[k, n] + back * values[k - 1, n]
+            slopes[k + 1, n] = factors[k, 0] * values[k, n] + linear * slopes[k, n] + back * slopes[k - 1, n]
     return values, slopes
 
 
 @kernel()
-def _sensitivity(alpha: np.ndarray, beta: np.ndarray, coefficients: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """An error E in step k adds q(A) E V_k / β_{k+1} to the result, where q is Clenshaw's tail; return max |q| / β."""
-    steps = len(alpha)
+def _sensitivity(factors: np.ndarray, coefficients: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """An error E in step k adds a_k q(A) E V_k to the result, where q is Clenshaw's tail; return a_k max |q|."""
+    steps = len(factors)
     sensitivity, tail, later = np.empty(steps), np.zeros(len(nodes)), np.zeros(len(nodes))
     for k in range(steps, 0, -1):
-        shift, scale = (alpha[k], 1 / beta[k]) if k < steps else (0.0, 0.0)
-        back = beta[k] / beta[k + 1] if k + 1 < steps else 0.0
+        a, b, back = factors[min(k, steps - 1), 0], factors[min(k, steps - 1), 1], factors[min(k + 1, steps - 1), 2]
         largest = 0.0
         for n in range(len(nodes)):
-            later[n], tail[n] = tail[n], coefficients[k] + (nodes[n] - shift) * scale * tail[n] - back * later[n]
+            later[n], tail[n] = tail[n], coefficients[k] + (a * nodes[n] + b) * tail[n] + back * later[n]
             largest = max(largest, abs(tail[n]))
-        sensitivity[k - 1] = largest / beta[k - 1]
+        sensitivity[k - 1] = largest * factors[k - 1, 0]
     return sensitivity

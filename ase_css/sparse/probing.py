@@ -55,9 +55,9 @@ class Probes:
         return self.batches[self.rows.groups.rank :: self.rows.groups.size]
 
     def fill(self, batch: Batch | None, out: np.ndarray) -> None:
-        """Set `out` to the batch's columns of R. With no batch, fold all colours into the columns of `out`."""
+        """Set `out` to the batch's columns of R. With no batch, deal all rows out to the columns in turn."""
         own = slice(self.rows.start, self.rows.stop)
-        columns = self.colors[own] % out.shape[1] if batch is None else self.colors[own] - batch.first
+        columns = self.colors[own] - batch.first if batch else np.arange(*own.indices(self.sites.size)) % out.shape[1]
         rows = np.flatnonzero((columns >= 0) & (columns < out.shape[1]))
         out[:] = 0
         out[rows, columns[rows]] = self.signs[own][rows]

@@ -95,6 +95,7 @@ class CSSCalculator(Calculator):
         self.results, self.report = {}, None
         try:
             with kernel_threads(self._sharers), self._ranks.ending_together():
+                check_atoms(atoms, first_time=self._served is None or self._served[0] != atoms.numbers.tobytes())
                 engine = self._engine_for(atoms)
                 cell = atoms.cell.array / Bohr if atoms.pbc.any() else None
                 result = engine.compute(np.ascontiguousarray(atoms.positions / Bohr), cell, self._extended)
@@ -114,7 +115,6 @@ class CSSCalculator(Calculator):
             # Partial charges are stored rounded, so their sum only comes close to the whole number meant.
             charge = float(np.rint(charge)) if abs(charge - np.rint(charge)) < 0.02 else charge
         served = atoms.numbers.tobytes(), bool(atoms.pbc.any()), charge
-        check_atoms(atoms, first_time=served != self._served)
         if self._engine is None or served != self._served:
             self._engine = None
             numbers, species = np.unique(atoms.numbers, return_inverse=True)
@@ -140,6 +140,22 @@ class CSSCalculator(Calculator):
     def _load(self, elements: list[str]) -> ParameterSet:
         names = ("max_angular_momentum", "hubbard_derivatives", "hydrogen_damping")
         return load_parameters(self.parameters["parameters"], elements, *(self.parameters[name] for name in names))
+
+    # What an MD checkpoint needs. These are internal to the package.
+
+    def _fingerprint(self, atoms: Atoms) -> str:
+        return self._engine_for(atoms).model.parameters.fingerprint
+
+    def _save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        assert self._engine is not None
+        values, arrays = self._engine.save()
+        return values, arrays | {f"results/{name}": np.asarray(value) for name, value in self.results.items()}
+
+    def _restore(self, atoms: Atoms, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        with kernel_threads(self._sharers):
+            self._engine_for(atoms).restore(values, arrays)
+        self.atoms = atoms.copy()
+        self.results = {name[8:]: array[()] for name, array in arrays.items() if name.startswith("results/")}
 
 
 def _results(result: Result, atoms: Atoms) -> dict[str, Any]:

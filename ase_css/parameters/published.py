@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 
 from ..runtime.errors import CalculatorSetupError
-from ..runtime.text import decode
+from ..runtime.text import text_lines
 
 DATA = Path(__file__).parent / "data"
 _LICENCE = "CC BY-SA 4.0 (https://creativecommons.org/licenses/by-sa/4.0/)"
@@ -83,8 +83,8 @@ def recognise(files: dict[str, Path]) -> PublishedSet | None:
     """Return the published set that these files, by pair, belong to: by checksum, or else by their folder's name."""
     votes = dict.fromkeys(PUBLISHED, 0)
     for pair, path in files.items():
-        raw = path.read_bytes()
-        sums = {hashlib.sha256(content).hexdigest() for content in (raw, decode(raw).encode())}
+        plain = "".join(line + "\n" for line in text_lines(path)).encode()
+        sums = {hashlib.sha256(content).hexdigest() for content in (path.read_bytes(), plain, plain[:-1])}
         for name, entry in PUBLISHED.items():
             votes[name] += entry.checksums.get(pair) in sums
     best = max(votes, key=votes.__getitem__)

@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 
@@ -43,8 +44,9 @@ class ParameterSet:
         """The electrons of each neutral atom."""
         return np.array([a.occupations[: top + 1].sum() for a, top in zip(self.atoms, self.angular_momenta, strict=True)])
 
+    @cached_property
     def fingerprint(self) -> str:
-        """Return a digest of every number that enters a result."""
+        """A digest of every number that enters a result."""
         digest = hashlib.sha256(repr((self.elements, self.hydrogen_damping)).encode())
         arrays = [self.angular_momenta, [] if self.hubbard_derivatives is None else self.hubbard_derivatives]
         for atom in self.atoms:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..runtime.errors import InputError
-from ..runtime.text import read_text
+from ..runtime.text import text_lines
 
 INTEGRALS = ("dd0", "dd1", "dd2", "pd0", "pd1", "pp0", "pp1", "sd0", "sp0", "ss0")
 """The columns of a table, for H and then again for S: two shells and |m| (σ, π, δ)."""
@@ -63,7 +63,7 @@ class _Lines:
 
     def __init__(self, path: Path) -> None:
         self.path, self.position = path, -1
-        self.lines = [(n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip(" \t,")]
+        self.lines = [(n, line) for n, line in enumerate(text_lines(path), 1) if line.strip(" \t,")]
 
     def error(self, problem: str) -> InputError:
         number = self.lines[min(self.position, len(self.lines) - 1)][0] if self.lines else 1

@@ -1,0 +1,5 @@
+"""`python -m ase_css` is the ase-css command."""
+
+from .cli.main import main
+
+raise SystemExit(main())

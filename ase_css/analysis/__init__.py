@@ -1,0 +1,8 @@
+"""Analysis of trajectories: radial distribution functions, diffusion, hydrogen bonds and their plots."""
+
+from .dynamics import hydrogen_bonds, mean_square_displacement
+from .frames import read_frames
+from .plots import plot_rdf
+from .rdf import RDF, compute_rdf
+
+__all__ = ["RDF", "compute_rdf", "hydrogen_bonds", "mean_square_displacement", "plot_rdf", "read_frames"]

@@ -1,0 +1,61 @@
+"""Plots, drawn without a display."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..report import Report
+from .rdf import RDF
+from .reference import Curves
+
+
+def plot_rdf(rdf: RDF, path: str | Path, reference: Curves | None = None, reference_name: str = "reference") -> None:
+    """Draw one panel per pair. Water gets the experimental landmarks; `reference` curves are overlaid."""
+    from matplotlib.figure import Figure
+
+    from .peaks import WATER_LANDMARKS
+
+    columns = -(-len(rdf.g) // 5)
+    rows = -(-len(rdf.g) // columns)
+    figure = Figure(figsize=(6.4 * columns, 1 + 2 * rows), layout="constrained")
+    panels = figure.subplots(rows, columns, sharex=True, squeeze=False).ravel()
+    is_water = set(rdf.g) == set(WATER_LANDMARKS) and abs(np.interp(1.3, rdf.r, rdf.n["OH"] - 2 * rdf.n["HO"])) < 0.05
+    for panel, (pair, g) in zip(panels, rdf.g.items(), strict=False):
+        panel.axhline(1, color="0.85", linewidth=0.8)
+        drawn = [(panel.plot(rdf.r, g, color="C0")[0], "simulation")]
+        if len(rdf.blocks) > 1:
+            error = np.std([block.g[pair] for block in rdf.blocks], axis=0, ddof=1) / np.sqrt(len(rdf.blocks))
+            panel.fill_between(rdf.r, g - error, g + error, color="C0", alpha=0.3, linewidth=0)
+        if reference and pair in reference:
+            drawn.append((panel.plot(*reference[pair], "--", color="0.2", linewidth=1)[0], reference_name))
+        if is_water:
+            marks = panel.plot(*np.transpose(WATER_LANDMARKS[pair]), "x", color="C3")[0]
+            drawn.append((marks, "experiment, 298 K (Soper 2013)"))
+        # Covalent peaks would flatten all else, so they may leave the panel.
+        top = max(g[rdf.r > 1.75].max(initial=0), 2.5 if is_water and pair == "OO" else 1.5)
+        panel.set(xlim=(0, rdf.r[-1] + rdf.r[0]), ylim=(0, 1.15 * top), ylabel=f"g(r), {'–'.join(re.findall('[A-Z][a-z]?', pair))}")
+        if panel is panels[0] or (reference and pair in reference and next(iter(rdf.g)) not in reference):
+            legend = panel.legend([line for line, _ in drawn], [""] * len(drawn), frameon=False, loc="upper right")
+            for text, (_, label) in zip(legend.get_texts(), drawn, strict=True):
+                text.set(text=label, parse_math=False)  # A file's name is text, whatever it contains.
+    for panel in panels[-columns:]:
+        panel.set_xlabel("r (Å)")
+    panels[0].set_title(f"Radial distribution functions, {rdf.frames} frame{'s' * (rdf.frames > 1)}")
+    figure.savefig(path, dpi=130)
+
+
+def plot_dos(report: Report, path: str | Path) -> None:
+    """Draw the density of states, its filled part and the band edges."""
+    from matplotlib.figure import Figure
+
+    energies, density = report.density_of_states()
+    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
+    panel = figure.subplots()
+    panel.plot(energies, density, color="C0")
+    panel.fill_between(energies, density, where=list(energies < report.fermi_level), color="C0", alpha=0.3, label="filled")
+    for edge, name, style in ((report.homo, "HOMO", "--"), (report.lumo, "LUMO", ":")):
+        panel.axvline(edge, color="0.3", linestyle=style, linewidth=1, label=f"{name} {edge:.2f} eV")
+    panel.set(xlabel="energy (eV)", ylabel="states per eV, both spins", ylim=(0, None), title="Density of states")
+    panel.legend(frameon=False)
+    figure.savefig(path, dpi=130)

@@ -1,0 +1,1 @@
+"""The ase-css command: one file per subcommand."""

@@ -1,0 +1,69 @@
+"""Energy, forces and charges of one structure."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ..calculator import CSSCalculator
+from ..runtime.ranks import Ranks
+from ..structures import read_structure
+from .options import PICTURES, add_calculator, add_cell, calculator_keywords, check_target, progress
+
+_UNITS = dict.fromkeys(("energy", "free_energy", "homo", "lumo", "gap"), "eV")
+_UNITS |= {"max_force": "eV/Å", "stress": "eV/Å³ (xx yy zz yz xz xy)", "dipole": "e·Å", "charge": "e", "seconds": "s"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("structure", type=Path, help="any file that ASE reads; its last frame is used")
+    add_cell(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    text = "write the structure with all results to .extxyz, .xyz, .traj or .json"
+    parser.add_argument("--output", type=Path, metavar="FILE", help=text)
+    parser.add_argument("--dos", type=Path, metavar="PNG", help="plot the density of states")
+    add_calculator(parser)
+
+
+def run(options: argparse.Namespace, ranks: Ranks) -> None:
+    check_target(options.output, options.structure, (".extxyz", ".xyz", ".traj", ".json"))
+    check_target(options.dos, options.structure, PICTURES)
+    calculator = CSSCalculator(**calculator_keywords(options), communicator=ranks.communicator)
+    atoms = ranks.from_first(lambda: read_structure(options.structure, options.cell))
+    atoms.calc = calculator
+    with progress(ranks.rank == 0):
+        atoms.get_forces()
+    ranks.from_first(lambda: _present(atoms, options))
+
+
+def _present(atoms: Atoms, options: argparse.Namespace) -> None:
+    summary = _summary(atoms)
+    if options.json:
+        print(json.dumps(summary))
+    else:
+        for name, value in summary.items():
+            style = ".6f" if "energy" in name else ".5g"
+            text = " ".join(f"{x:{style}}" for x in np.ravel(value)) if isinstance(value, float | list) else value
+            print(f"{name.replace('_', ' '):16}{text} {_UNITS.get(name, '')}".rstrip())
+    if options.output:
+        import ase.io
+
+        atoms.info = {}  # What the input said about itself may not hold for these results.
+        ase.io.write(options.output, atoms, parallel=False)
+    if options.dos:
+        from ..analysis.plots import plot_dos
+
+        plot_dos(atoms.calc.report, options.dos)
+
+
+def _summary(atoms: Atoms) -> dict[str, Any]:
+    results, report = atoms.calc.results, atoms.calc.report
+    summary = {"formula": atoms.get_chemical_formula(), "charge": round(float(results["charges"].sum()), 6) + 0.0}
+    summary |= {name: np.asarray(results[name]).tolist() for name in ("energy", "free_energy", "stress", "dipole") if name in results}
+    summary["max_force"] = float(np.linalg.norm(results["forces"], axis=1).max())
+    for name in ("homo", "lumo", "gap", "solver", "scc_iterations", "colors", "krylov_steps", "error_estimate"):
+        value = getattr(report, name)
+        summary[name] = None if isinstance(value, float) and np.isnan(value) else value
+    return summary | {"seconds": sum(report.timings.values())}

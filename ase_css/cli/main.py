@@ -1,0 +1,41 @@
+"""The entry point: chooses the subcommand, and turns errors and warnings into one-line messages."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from ase.calculators.calculator import CalculatorError
+
+from . import energy, md, rdf
+from .launcher import launched_ranks
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="ase-css", description="Linear-scaling DFTB: energies, MD and RDFs.")
+    parser.add_argument("--version", action="version", version=version("ase-css"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (energy, md, rdf):
+        command = commands.add_parser(module.__name__.split(".")[-1], help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    options, rank = parser.parse_args(arguments), 0
+
+    def say(message: object) -> None:
+        if rank == 0:
+            print(f"ase-css: {message}", file=sys.stderr)
+
+    try:
+        ranks = launched_ranks()
+        rank = ranks.rank
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            options.run(options, ranks)
+    except (CalculatorError, OSError, MemoryError) as error:
+        say(f"error: {str(error) or 'out of memory. Set --max-memory-gb to what is really free.'}")
+        return 1
+    except KeyboardInterrupt as interrupt:
+        say(str(interrupt) or "interrupted")
+        return 128 + getattr(interrupt, "number", 2)
+    return 0

@@ -1,0 +1,61 @@
+"""Molecular dynamics that can be stopped and resumed."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+
+from ase import Atoms
+
+from ..calculator import CSSCalculator
+from ..md import checkpoint
+from ..md.driver import Run
+from ..md.integrators import CHARGE_DYNAMICS, THERMOSTATS, Protocol
+from ..md.water import water_box
+from ..runtime.errors import InputError
+from ..runtime.ranks import Ranks
+from ..structures import read_structure
+from .options import add_calculator, add_cell, calculator_keywords, progress
+
+_VERBOSE_FROM = 200_000  # atoms; a step then takes long enough to want its phases reported
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source = parser.add_mutually_exclusive_group()
+    source.add_argument("structure", type=Path, nargs="?", help="any file that ASE reads; its last frame is used")
+    source.add_argument("--water", type=int, metavar="N", help="start from N molecules of liquid water")
+    add_cell(parser)
+    parser.add_argument("--steps", type=int, required=True, metavar="N", help="the total, also on resume")
+    parser.add_argument("--output", type=Path, required=True, metavar="DIR")
+    parser.add_argument("--resume", action="store_true", help="continue the run in DIR; flags left out keep their values")
+    parser.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
+    add = parser.add_argument_group("dynamics", argument_default=argparse.SUPPRESS).add_argument
+    add("--timestep", type=float, metavar="FS", help="default: 0.5")
+    add("--temperature", type=float, metavar="K", help="default: 298")
+    add("--thermostat", choices=THERMOSTATS, help="default: langevin, or nose-hoover with --pressure")
+    add("--pressure", type=float, metavar="BAR", help="run at constant pressure")
+    add("--dynamics", choices=CHARGE_DYNAMICS, help="one density per step, or a full SCC (default: extended)")
+    add("--interval", type=int, metavar="N", help="steps between frames (default: 10)")
+    add_calculator(parser)
+
+
+def run(options: argparse.Namespace, ranks: Ranks) -> None:
+    keywords = calculator_keywords(options)
+    protocol = {field.name: getattr(options, field.name) for field in fields(Protocol) if field.name in options}
+    if options.resume and ranks.from_first((options.output / checkpoint.NAME).exists):
+        stored = ranks.from_first(lambda: checkpoint.read_checkpoint(options.output).values)
+        keywords, protocol = stored["keywords"] | keywords, stored["protocol"] | protocol
+    elif options.structure is None and options.water is None:
+        lacking = f"There is no checkpoint in {options.output}. " if options.resume else ""
+        raise InputError(f"{lacking}Give a structure file, or --water N, to start a run.")
+    calculator, plan = CSSCalculator(**keywords, communicator=ranks.communicator), Protocol.of(**protocol)
+    structure = ranks.from_first(lambda: _structure(options, plan.seed))
+    with progress(ranks.rank == 0 and structure is not None and len(structure) >= _VERBOSE_FROM):
+        Run(calculator, plan, options.output).start(structure, options.steps, options.resume, options.overwrite)
+
+
+def _structure(options: argparse.Namespace, seed: int) -> Atoms | None:
+    if options.water is not None:
+        if options.cell:
+            raise InputError("--water makes its own cell. Leave out --cell.")
+        return water_box(options.water, seed=seed)
+    return None if options.structure is None else read_structure(options.structure, options.cell)

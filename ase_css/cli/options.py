@@ -1,0 +1,82 @@
+"""Flags that several subcommands share."""
+
+import argparse
+import logging
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..dftb.selection import SOLVERS
+from ..keywords import DEFAULTS
+from ..runtime.accuracy import LIMITS
+from ..runtime.errors import InputError
+from ..runtime.timing import logger
+
+
+def add_cell(parser: argparse.ArgumentParser) -> None:
+    text = "periodic cell for a file that has none: 1 or 3 lengths in Å, or 3 lengths and 3 angles"
+    parser.add_argument("--cell", type=float, nargs="+", metavar="X", help=text)
+
+
+def _by_element(convert: Callable[[str], Any]) -> Callable[[str], dict[str, Any]]:
+    def element_values(text: str) -> dict[str, Any]:
+        entries = [re.split("[=:]", entry) for entry in re.sub(r"[{}\"' ]", "", text).split(",") if entry not in ("", "none")]
+        return {element.capitalize(): convert(value) for element, value in entries}
+
+    return element_values
+
+
+def add_calculator(parser: argparse.ArgumentParser) -> None:
+    """Add the calculator's keywords. A flag that is not given stays out of the namespace."""
+    add = parser.add_argument_group("calculator", argument_default=argparse.SUPPRESS).add_argument
+    add("--parameters", metavar="SET", help="a set's name or a folder of .skf files (default: water-1)")
+    add("--solver", choices=SOLVERS, help="default: auto")
+    add("--accuracy", choices=tuple(LIMITS), help="default: normal")
+    add("--charge", type=float, help="total charge (default: the sum of the file's initial charges)")
+    add("--electronic-temperature", type=float, metavar="K", help="default: 0")
+    add("--max-angular-momentum", type=_by_element(str), metavar="S=d,…", help="a known set brings its own")
+    add("--hubbard-derivatives", type=_by_element(float), metavar="H=-0.1857,…", help="turns on DFTB3; none: off")
+    add("--hydrogen-damping", type=float, metavar="EXPONENT", help="X-H damping; 0: off")
+    add("--dispersion", choices=["d3bj"])
+    add("--max-memory-gb", type=float, metavar="GB", help="per rank (default: what is free)")
+    add("--scc-tolerance", type=float, metavar="E", help="default: follows the accuracy")
+    add("--max-scc-iterations", type=int, metavar="N", help="default: 100")
+    add("--seed", type=int, help="of all random numbers (default: 0)")
+
+
+def calculator_keywords(options: argparse.Namespace) -> dict[str, Any]:
+    keywords = {name: value for name, value in vars(options).items() if name in DEFAULTS}
+    if "parameters" in keywords and Path(keywords["parameters"]).is_dir():  # A resume may start elsewhere.
+        keywords["parameters"] = str(Path(keywords["parameters"]).resolve())
+    return keywords
+
+
+def check_target(path: Path | None, source: Path, formats: tuple[str, ...] = ()) -> None:
+    """Refuse, before the work is done, a file that cannot or must not be written."""
+    if path is None:
+        return
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+    if path.resolve() == source.resolve():
+        raise InputError(f"{path} is the input, and would be lost. Choose another name for the output.")
+    if formats and path.suffix.lower() not in formats:
+        raise InputError(f"Cannot tell the format of {path}. End its name in {', '.join(formats)}.")
+
+
+PICTURES = (".png", ".pdf", ".svg", ".jpg")
+
+
+@contextmanager
+def progress(shown: bool) -> Iterator[None]:
+    """Show the SCC iterations and long phases on stderr."""
+    handler, level = logging.StreamHandler(), logger.level
+    if shown:
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)

@@ -1,0 +1,79 @@
+"""The recipe of the built-in set, water-1.
+
+The electronic part follows the published recipe of mio (Elstner et al., Phys. Rev. B 58, 7260).
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_masses, atomic_numbers
+
+from ..parameters.skf import FreeAtom, Repulsive, SlaterKosterFile
+from .atom import Shell, hubbard_value, solve_atom
+from .repulsive import Bond, Files, fit_bond
+from .two_center import Basis, two_center_table
+
+
+class Element(NamedTuple):
+    occupations: dict[Shell, float]
+    valence: list[Shell]
+    orbital_radius: float  # bohr
+    density_radius: float
+
+
+ELEMENTS = {
+    "H": Element({(1, 0): 1.0}, [(1, 0)], 3.0, 2.5),
+    "O": Element({(1, 0): 2.0, (2, 0): 2.0, (2, 1): 4.0}, [(2, 0), (2, 1)], 2.3, 9.0),
+}
+
+_STEP, _ROWS = 0.02, 499
+
+
+def _bent(length: float, angle: float, twist: float = 0.0) -> np.ndarray:
+    """Return a vector at `angle` (degrees) to the z axis, turned about it by `twist`."""
+    theta, phi = np.radians([angle, twist])
+    return length * np.array([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)])
+
+
+# Gas-phase values. H2 and H2O: equilibrium lengths and harmonic frequencies. H2O2: the O-O fundamental.
+BONDS = (
+    Bond(Atoms("H2", [(0, 0, 0), (0, 0, 0.7414)]), 0.7414, 4401.2, (0,), 2.5),
+    Bond(Atoms("OH2", [(0, 0, 0), (0, 0, 0.9572), _bent(0.9572, 104.52)]), 0.9572, (3942.5 + 3832.2) / 2, (0, 1), 3.4),
+    Bond(
+        Atoms("O2H2", [(0, 0, 0), (0, 0, 1.475), _bent(0.96, 100), _bent(0.96, 80, 112) + (0, 0, 1.475)]),
+        1.475, 877.0, (4,), 4.2,
+    ),
+)  # fmt: skip
+
+
+def free_atom(symbol: str) -> FreeAtom:
+    """Return the header of a homonuclear file. Every shell gets the Hubbard value of the highest one."""
+    element, number = ELEMENTS[symbol], atomic_numbers[symbol]
+    levels, missing = solve_atom(number, element.occupations).energies, [0.0] * (3 - len(element.valence))
+    return FreeAtom(
+        np.array([levels[shell] for shell in element.valence] + missing),
+        np.full(3, hubbard_value(number, element.occupations, element.valence[-1])),
+        np.array([element.occupations[shell] for shell in element.valence] + missing),
+        atomic_masses[number],
+    )
+
+
+def basis(symbol: str) -> Basis:
+    element, number = ELEMENTS[symbol], atomic_numbers[symbol]
+    confined = (solve_atom(number, element.occupations, r) for r in (element.orbital_radius, element.density_radius))
+    return Basis(next(confined), next(confined), element.valence)
+
+
+def gas_phase_set() -> Files:
+    """Return the tables, with repulsives fitted to H2, H2O and H2O2: water-1 before its fit to the liquid."""
+    bases, distances = {symbol: basis(symbol) for symbol in ELEMENTS}, _STEP * np.arange(1, _ROWS + 1)
+    none = Repulsive((0.0, 0.0, 0.0), np.array([0.0, 0.1]), np.zeros((1, 6)))
+    files = {
+        (a, b): SlaterKosterFile(_STEP, two_center_table(bases[a], bases[b], distances), none, free_atom(a) if a == b else None)
+        for a, b in product(ELEMENTS, repeat=2)
+    }
+    for bond in BONDS:
+        files = fit_bond(files, bond)
+    return files

@@ -1,0 +1,232 @@
+"""A molecular dynamics run that can be stopped at any moment and resumed."""
+
+import hashlib
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from tqdm import tqdm
+
+from ..calculator import CSSCalculator
+from ..keywords import checked_number
+from ..runtime.errors import CalculationFailed, InputError
+from . import checkpoint
+from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from .integrators import Integrator, Protocol
+from .outputs import EMPTY, LOG, TRAJECTORY, FolderLock, Outputs
+
+_CHECKPOINT_SHARE = 0.01  # of the run time
+_RESOURCES = ("max_memory_gb", "max_scc_iterations", "parameters")  # These may change; the set's numbers may not.
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the run, after its checkpoint was written."""
+
+    def __init__(self, message: str, number: int) -> None:
+        super().__init__(message)
+        self.number = number
+
+
+def run_md(
+    atoms: Atoms, output: str | Path, steps: int, *, resume: bool = False, overwrite: bool = False, **protocol: Any
+) -> Atoms:
+    """Run `atoms`, which have a CSSCalculator, to step `steps`, writing to the folder `output`; return the last frame.
+
+    The keywords are those of `ase-css md`: timestep, temperature, thermostat, pressure, dynamics, interval and seed.
+    With `resume`, a run that the folder holds is continued, provided it has the same structure and physics.
+    `atoms` and their calculator are left as they are.
+    """
+    if not isinstance(atoms.calc, CSSCalculator):
+        raise InputError("run_md needs atoms with a CSSCalculator. Set atoms.calc = CSSCalculator().")
+    calculator = CSSCalculator(**atoms.calc.parameters, communicator=atoms.calc._ranks.communicator)
+    return Run(calculator, Protocol.of(**protocol), Path(output)).start(atoms, steps, resume, overwrite)
+
+
+def _digest(atoms: Atoms) -> str:
+    arrays = (atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.get_masses(), atoms.get_initial_charges())
+    return hashlib.sha256(b"".join((np.round(np.asarray(a, float), 6) + 0.0).tobytes() for a in arrays)).hexdigest()[:16]
+
+
+class Run:
+    """Every rank moves the same atoms; rank 0 alone touches the folder."""
+
+    def __init__(self, calculator: CSSCalculator, protocol: Protocol, folder: Path) -> None:
+        self._calculator, self._protocol, self._folder = calculator, protocol, folder
+        self._ranks, self._signal = calculator._ranks, 0
+        self._saved_step: int | None = None
+
+    def start(self, structure: Atoms | None, steps: int, resume: bool, overwrite: bool) -> Atoms:
+        """Run to step `steps`. A resumed run needs no `structure`."""
+        checked_number("steps", steps, int, 0, True)
+        with ExitStack() as self._cleanup, self._ranks.ending_together():
+            stored = self._on_disk(lambda: self._claim_folder(resume, overwrite))
+            if stored is None and structure is None:
+                raise InputError(f"There is no checkpoint in {self._folder}. Give a structure to start a new run.")
+            self._cleanup.enter_context(self._deferred_signals())
+            step = self._begin(structure) if stored is None else self._continue(stored, structure, steps)
+            self._advance(step, steps)
+        return self._atoms
+
+    def _on_disk(self, work: Callable[[], Any]) -> Any:
+        try:
+            return self._ranks.from_first(work)
+        except OSError as error:
+            raise CalculationFailed(
+                f"Cannot write to {self._folder}: {error.strerror or f'the disk may be full ({error})'}. "
+                f"Free some space or check the permissions.{self._how_to_resume()}"
+            ) from None
+
+    def _how_to_resume(self) -> str:
+        if self._saved_step is None:
+            return ""
+        return f" The checkpoint of step {self._saved_step} is intact; --resume continues from it."
+
+    def _claim_folder(self, resume: bool, overwrite: bool) -> Checkpoint | None:
+        folder = self._folder
+        if resume and overwrite:
+            raise InputError("--resume keeps the run and --overwrite deletes it. Choose one.")
+        folder.mkdir(parents=True, exist_ok=True)
+        self._cleanup.callback(FolderLock(folder).release)
+        if resume and (folder / checkpoint.NAME).exists():
+            return read_checkpoint(folder)
+        if not overwrite and any((folder / name).exists() for name in (checkpoint.NAME, LOG, TRAJECTORY)):
+            remedy = "It has no checkpoint to resume from. Pass" if resume else "Pass --resume to continue it,"
+            raise InputError(f"{folder} already holds a run. {remedy} --overwrite to replace it, or choose another folder.")
+        return None
+
+    def _begin(self, structure: Atoms | None) -> int:
+        assert structure is not None
+        self._atoms, self._structure = structure.copy(), _digest(structure)
+        self._atoms.calc, self._atoms.info = self._calculator, {}
+        self._integrator, start = Integrator(self._atoms, self._protocol), time.perf_counter()
+        self._atoms.get_forces()
+        # The checkpoint comes first, so that outputs never exist without one.
+        self._save(0, EMPTY)
+        self._open(EMPTY, time.perf_counter() - start)
+        return 0
+
+    def _continue(self, stored: Checkpoint, structure: Atoms | None, steps: int) -> int:
+        values, self._atoms = stored.values, stored.atoms
+        self._structure, self._atoms.calc = values["structure"], self._calculator
+        keywords = {name: value for name, value in self._calculator.parameters.items() if name not in _RESOURCES}
+        then, now = values["keywords"] | values["protocol"], keywords | asdict(self._protocol)
+        differences = [f"{name} was {then[name]!r} and is now {now[name]!r}" for name in now if then[name] != now[name]]
+        if structure is not None and _digest(structure) != self._structure:
+            differences.append("the starting structure is not the same")
+        if not differences and self._calculator._fingerprint(self._atoms) != values["fingerprint"]:
+            was = values["keywords"]["parameters"] or "water-1"
+            differences.append(f"the parameters differ from those it had ({was})")
+        if differences:
+            raise InputError(
+                f"The run in {self._folder} cannot be resumed with different physics: {'; '.join(differences)}. "
+                "Restore the setting, or start a new run in another folder from the last frame."
+            )
+        if steps < values["step"]:
+            raise InputError(f"The run is already at step {values['step']}. --steps is the total, so give at least that.")
+        self._calculator._restore(self._atoms, values["calculator"], stored.arrays)
+        self._integrator = Integrator(self._atoms, self._protocol, fresh=False)
+        self._integrator.restore(values["integrator"])
+        self._saved_step = values["step"]
+        self._open(values["outputs"], 0.0)
+        return values["step"]
+
+    def _open(self, mark: dict[str, Any], seconds: float) -> None:
+        def open_files() -> None:
+            self._outputs = Outputs(self._folder, mark)
+            self._cleanup.callback(self._outputs.close)
+
+        self._on_disk(open_files)
+        if mark == EMPTY:
+            self._record(0, seconds)
+
+    def _advance(self, step: int, steps: int) -> None:
+        due = 0.0
+        hidden = self._ranks.rank > 0
+        with tqdm(total=steps, initial=step, unit="step", desc="MD", mininterval=1.0, smoothing=0.05, disable=hidden) as bar:
+            while True:
+                # The ranks must agree on both, or they would part ways.
+                stop, save = int(self._ranks.max(self._signal)), self._ranks.broadcast(time.monotonic() >= due)
+                if stop or save or step == steps:
+                    start = time.monotonic()
+                    self._save(step, self._on_disk(lambda: self._outputs.mark()))
+                    due = start + (time.monotonic() - start) / _CHECKPOINT_SHARE
+                if step == steps:
+                    return
+                if stop:
+                    raise Interrupted(f"Stopped by {signal.Signals(stop).name}.{self._how_to_resume()}", stop)
+                step, start = step + 1, time.perf_counter()
+                self._step(step)
+                self._record(step, time.perf_counter() - start)
+                bar.set_postfix_str(f"{self._atoms.get_temperature():.0f} K", refresh=False)
+                bar.update()
+
+    def _step(self, step: int) -> None:
+        atoms, protocol = self._atoms, self._protocol
+        before = atoms.get_positions()
+        advice = (
+            f"Use a shorter timestep than {protocol.timestep:g} fs, or relax the structure first. "
+            f"The outputs end at step {step - 1}."
+        )
+        try:
+            self._integrator.step()
+        except InputError as error:  # Atoms that were fine a step ago now overlap or are not finite.
+            raise CalculationFailed(f"The run blew up at step {step}: {str(error).split('. ')[0]}. {advice}") from None
+        except CalculationFailed as error:
+            raise type(error)(f"At step {step}: {error} If the run is unstable: {advice}{self._how_to_resume()}") from None
+        leap, temperature = np.linalg.norm(atoms.positions - before, axis=1).max(), atoms.get_temperature()
+        if not (leap < 0.6 and temperature < 2e4 + 10 * protocol.temperature):
+            raise CalculationFailed(
+                f"The run blew up at step {step}: it is at {temperature:.3g} K, and an atom moved {leap:.2g} Å. {advice}"
+            )
+
+    def _record(self, step: int, seconds: float) -> None:
+        atoms, time_fs = self._atoms, step * self._protocol.timestep
+        energies = atoms.get_potential_energy(force_consistent=True), atoms.get_kinetic_energy()
+        row = (time_fs, atoms.get_temperature(), *energies, self._integrator.conserved_energy(), seconds)
+        atoms.info.update(step=step, time_fs=time_fs)
+
+        def write() -> None:
+            if step % self._protocol.interval == 0:
+                self._outputs.add_frame(atoms)
+            self._outputs.add_row(step, *row)
+
+        self._on_disk(write)
+
+    def _save(self, step: int, mark: dict[str, Any]) -> None:
+        state, arrays = self._calculator._save()
+        values = {
+            "step": step,
+            "structure": self._structure,
+            "protocol": asdict(self._protocol),
+            "keywords": dict(self._calculator.parameters),
+            "fingerprint": self._calculator._fingerprint(self._atoms),
+            "calculator": state,
+            "integrator": self._integrator.save(),
+            "outputs": mark,
+        }
+        self._on_disk(lambda: write_checkpoint(self._folder, Checkpoint(self._atoms, values, arrays)))
+        self._saved_step = step
+
+    @contextmanager
+    def _deferred_signals(self) -> Iterator[None]:
+        """Let Ctrl-C and SIGTERM wait for the end of the step. A second Ctrl-C does not wait."""
+
+        def note(number: int, _: object) -> None:
+            if self._signal and number == signal.SIGINT:
+                raise Interrupted(f"Stopped at once.{self._how_to_resume()}", number)
+            self._signal = number
+
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        previous = {number: signal.signal(number, note) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)

@@ -1,0 +1,128 @@
+"""ASE's integrators, with the two things they lack in common: a conserved energy and a state to restart from."""
+
+from dataclasses import dataclass, fields
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+from ase.constraints import FixCom
+from ase.md.bussi import Bussi
+from ase.md.langevin import Langevin
+from ase.md.nose_hoover_chain import IsotropicMTKNPT, NoseHooverChainNVT
+from ase.md.velocitydistribution import Stationary, thermalize_momenta
+from ase.md.verlet import VelocityVerlet
+from ase.parallel import DummyMPI
+
+from ..keywords import checked_number
+from ..runtime.errors import InputError, check_choice
+
+THERMOSTATS = ("langevin", "bussi", "nose-hoover", "none")
+CHARGE_DYNAMICS = ("extended", "converged")
+
+_THERMOSTAT_TIME, _BAROSTAT_TIME = 100 * units.fs, 500 * units.fs
+
+# ASE keeps these in private attributes; the tests of resuming guard their names.
+_CHAIN = ("_thermostat._eta", "_thermostat._p_eta")
+_STATE = {
+    Bussi: ("transferred_energy",),
+    NoseHooverChainNVT: _CHAIN,
+    IsotropicMTKNPT: (*_CHAIN, "_eps", "_p_eps", "_volume0", "_cell0", "_barostat._xi", "_barostat._p_xi"),
+}
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """How the atoms move: fs, K and bar. docs/md.md describes the fields."""
+
+    timestep: float = 0.5
+    temperature: float = 298.0
+    thermostat: str = "langevin"
+    pressure: float | None = None
+    dynamics: str = "extended"
+    interval: int = 10
+    seed: int = 0
+
+    @classmethod
+    def of(cls, **keywords: Any) -> "Protocol":
+        """Return the protocol with these fields; a pressure brings the thermostat that it needs."""
+        for name in keywords:
+            check_choice("a setting of the dynamics", name, (field.name for field in fields(cls)))
+        return cls(**({} if keywords.get("pressure") is None else {"thermostat": "nose-hoover"}) | keywords)
+
+    def __post_init__(self) -> None:
+        check_choice("thermostat", self.thermostat, THERMOSTATS)
+        check_choice("dynamics", self.dynamics, CHARGE_DYNAMICS)
+        checked_number("timestep", self.timestep, float, 0, False)
+        checked_number("temperature", self.temperature, float, 0, self.thermostat in ("langevin", "none"))
+        checked_number("interval", self.interval, int, 1, True)
+        checked_number("seed", self.seed, int, 0, True)
+        if self.pressure is not None:
+            checked_number("pressure", self.pressure, float, -np.inf, False)
+            if self.thermostat != "nose-hoover":
+                raise InputError(f"Constant pressure needs the nose-hoover thermostat, not {self.thermostat}.")
+
+
+class Integrator:
+    """Moves `atoms`, which have a CSSCalculator, one step at a time."""
+
+    def __init__(self, atoms: Atoms, protocol: Protocol, fresh: bool = True) -> None:
+        """A `fresh` start draws velocities if the atoms have none, and holds their centre of mass still."""
+        self.atoms, self._rng, self._heat = atoms, np.random.default_rng(protocol.seed), 0.0
+        self._timestep = protocol.timestep * units.fs
+        # Every rank draws the same numbers, so ASE has nothing to communicate.
+        common: dict[str, Any] = {"timestep": self._timestep, "comm": DummyMPI()}
+        if protocol.pressure is not None and (atoms.constraints or not atoms.pbc.all()):
+            raise InputError("Constant pressure needs a periodic cell and no constraints. Give a cell, or run at NVT.")
+        if fresh and not atoms.get_momenta().any() and protocol.temperature > 0:
+            thermalize_momenta(atoms, protocol.temperature, comm=DummyMPI(), rng=self._rng)
+            if len(atoms) > 1 and not atoms.constraints:
+                Stationary(atoms)
+        if fresh and protocol.pressure is None and len(atoms) > 1 and not atoms.constraints:
+            atoms.set_constraint(FixCom())
+            atoms.set_momenta(atoms.get_momenta())
+        if protocol.thermostat != "none":
+            common["temperature_K"] = protocol.temperature
+        if protocol.pressure is not None:
+            pressure = protocol.pressure * units.bar
+            self._ase = IsotropicMTKNPT(atoms, pressure_au=pressure, tdamp=_THERMOSTAT_TIME, pdamp=_BAROSTAT_TIME, **common)
+        elif protocol.thermostat == "nose-hoover":
+            self._ase = NoseHooverChainNVT(atoms, tdamp=_THERMOSTAT_TIME, **common)
+        elif protocol.thermostat == "langevin":
+            self._ase = Langevin(atoms, friction=0.5 / _THERMOSTAT_TIME, fixcm=False, rng=self._rng, **common)
+        elif protocol.thermostat == "bussi":
+            self._ase = Bussi(atoms, taut=_THERMOSTAT_TIME, rng=self._rng, **common)
+        else:
+            self._ase = VelocityVerlet(atoms, **common)
+        atoms.calc._extended = protocol.dynamics == "extended"
+
+    def step(self) -> None:
+        atoms = self.atoms
+        if not isinstance(self._ase, Langevin):
+            self._ase.step()
+            return
+        positions, kinetic, before = atoms.get_positions(), atoms.get_kinetic_energy(), atoms.get_forces(md=True)
+        after = self._ase.step(before)
+        # What a Verlet step would add to the kinetic energy (Bussi and Parrinello, Phys. Rev. E 75, 056707).
+        work = np.sum((atoms.positions - positions) * (before + after)) / 2
+        work += self._timestep**2 / 8 * np.sum((after**2 - before**2) / atoms.get_masses()[:, None])
+        self._heat += atoms.get_kinetic_energy() - kinetic - work
+
+    def conserved_energy(self) -> float:
+        """Return the energy of the atoms, less all that the thermostat and the barostat have put in (eV)."""
+        if hasattr(self._ase, "get_conserved_energy"):
+            return float(self._ase.get_conserved_energy())
+        total = self.atoms.get_potential_energy(force_consistent=True) + self.atoms.get_kinetic_energy()
+        return float(total - self._heat - getattr(self._ase, "transferred_energy", 0.0))
+
+    def save(self) -> dict[str, Any]:
+        """Return the state beyond positions, momenta and cell, as JSON-safe values."""
+        names = _STATE.get(type(self._ase), ())
+        private = {name: np.asarray(reduce(getattr, name.split("."), self._ase)).tolist() for name in names}
+        return {"rng": self._rng.bit_generator.state, "heat": float(self._heat), "ase": private}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._rng.bit_generator.state, self._heat = state["rng"], state["heat"]
+        for name, value in state["ase"].items():
+            *owners, last = name.split(".")
+            setattr(reduce(getattr, owners, self._ase), last, np.array(value) if isinstance(value, list) else value)

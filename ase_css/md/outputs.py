@@ -1,0 +1,93 @@
+"""The trajectory and the log of a run. Both can be wound back to the moment of a checkpoint."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+from ase.io.trajectory import TrajectoryWriter
+from ase.parallel import DummyMPI
+
+from ..runtime.errors import InputError
+
+TRAJECTORY, LOG = "trajectory.traj", "md.csv"
+COLUMNS = ("step", "time_fs", "temperature_K", "potential_eV", "kinetic_eV", "conserved_eV", "seconds")
+FORMAT_VERSION = 1
+EMPTY = {"log_bytes": 0, "trajectory_bytes": 0, "trajectory_header": ""}
+
+_HEADER_BYTES = 48  # Of ASE's format: it holds the number of frames and the place of their index.
+
+
+class FolderLock:
+    """Keeps a second process out of a run's folder. The system drops the lock when its holder dies."""
+
+    def __init__(self, folder: Path) -> None:
+        self._handle = None
+        if sys.platform != "win32":
+            import fcntl
+
+            self._handle = os.open(folder, os.O_RDONLY)
+            try:
+                fcntl.flock(self._handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                self.release()
+                raise InputError(f"Another run is writing to {folder}. Stop it, or choose another folder.") from None
+            except OSError:  # Some cluster file systems have no locks.
+                pass
+
+    def release(self) -> None:
+        if self._handle is not None:
+            os.close(self._handle)
+            self._handle = None
+
+
+class Outputs:
+    """Appends to both files, after cutting off whatever was written after `mark`."""
+
+    def __init__(self, folder: Path, mark: dict[str, Any]) -> None:
+        self._path = folder / TRAJECTORY
+        lengths = {folder / LOG: mark["log_bytes"], self._path: mark["trajectory_bytes"]}
+        for path, length in lengths.items():
+            if (path.stat().st_size if path.exists() else 0) < length:
+                raise InputError(
+                    f"{path} is missing or shorter than when the checkpoint was written. Restore it, or start a new run."
+                )
+        with (folder / LOG).open("a+b") as log:
+            log.seek(max(mark["log_bytes"] - 1, 0))
+            if mark["log_bytes"] and log.read(1) != b"\n":
+                raise InputError(f"{folder / LOG} was edited after the checkpoint. Restore it, or start a new run.")
+            log.truncate(mark["log_bytes"])
+        self._path.touch()
+        with self._path.open("r+b") as trajectory:
+            trajectory.write(bytes.fromhex(mark["trajectory_header"]))
+            trajectory.truncate(mark["trajectory_bytes"])
+        self._log = (folder / LOG).open("ab")
+        self._trajectory = TrajectoryWriter(str(self._path), "a", master=True, comm=DummyMPI())
+        self._trajectory.set_description({"ase_css_format": FORMAT_VERSION})
+        if not mark["log_bytes"]:
+            self._log.write(",".join(COLUMNS).encode() + b"\n")
+
+    def add_row(self, step: int, *values: float) -> None:
+        time_fs, temperature, *energies, seconds = values
+        cells = [str(step), f"{time_fs:.10g}", f"{temperature:.4f}", *(f"{e:.8f}" for e in energies), f"{seconds:.4f}"]
+        self._log.write(",".join(cells).encode() + b"\n")
+        self._log.flush()
+
+    def add_frame(self, atoms: Atoms) -> None:
+        self._trajectory.write(atoms)
+
+    def mark(self) -> dict[str, Any]:
+        """Put both files on disk, and return their state."""
+        os.fsync(self._log.fileno())
+        with self._path.open("r+b") as trajectory:
+            os.fsync(trajectory.fileno())
+            header = trajectory.read(_HEADER_BYTES).hex()
+        return {"log_bytes": self._log.tell(), "trajectory_bytes": self._path.stat().st_size, "trajectory_header": header}
+
+    def close(self) -> None:
+        # Closing ASE's writer would complete a half-written frame, so only its file is closed.
+        for file in (self._log, self._trajectory.backend.fd):
+            with suppress(OSError):  # All was flushed, unless a write has already failed and been reported.
+                file.close()

@@ -1,0 +1,81 @@
+"""Heals the faces of a box cut from liquid water, by Monte Carlo on rigid SPC molecules. Å and eV."""
+
+import numpy as np
+from ase.units import kB
+
+from ..geometry.cells import Grid, build_grid, gather, neighbor_buffers
+from ..runtime.jit import kernel
+
+_CUTOFF = 5.6
+_COULOMB = 14.3996 * np.outer([-0.82, 0.41, 0.41], [-0.82, 0.41, 0.41])
+_EPSILON, _SIGMA = 0.00674, 3.166
+_THERMAL = 298 * kB
+
+
+def anneal(molecules: np.ndarray, side: float, mobile: np.ndarray, rng: np.random.Generator, rounds: int = 8) -> None:
+    """Move the `mobile` ones of `molecules` (n, 3, 3), each ordered O, H, H, in a cubic box."""
+    for _ in range(rounds):
+        grid = build_grid(np.ascontiguousarray(molecules[:, 0]), side * np.eye(3))
+        _sweep(grid, molecules, mobile, 5, 16, rng)
+
+
+@kernel(reorder=True)
+def _energy(molecule: np.ndarray, others: np.ndarray, count: int) -> float:
+    """Return the shifted-force energy of a molecule with others[site, axis, :count]."""
+    energy = 0.0
+    for a in range(3):
+        x, y, z = molecule[a, 0], molecule[a, 1], molecule[a, 2]
+        for b in range(3):
+            xs, ys, zs = others[b, 0], others[b, 1], others[b, 2]
+            # A small core on every site keeps opposite charges from falling into each other.
+            well, core = (4 * _EPSILON, _SIGMA**2) if a + b == 0 else (0.0, 1.35**2)
+            wall = well if a + b == 0 else 0.1
+            for n in range(count):
+                r = min(np.sqrt((xs[n] - x) ** 2 + (ys[n] - y) ** 2 + (zs[n] - z) ** 2) + 1e-9, _CUTOFF)
+                inverse = 1 / r
+                sixth = (core * inverse * inverse) ** 3
+                energy += _COULOMB[a, b] * (inverse + r / _CUTOFF**2 - 2 / _CUTOFF) + sixth * (wall * sixth - well)
+    return energy
+
+
+@kernel()
+def _sweep(
+    grid: Grid, molecules: np.ndarray, mobile: np.ndarray, sweeps: int, trials: int, rng: np.random.Generator
+) -> None:
+    found, vectors = neighbor_buffers(grid, _CUTOFF + 0.5)
+    others, trial, move = np.empty((3, 3, len(found))), np.empty((3, 3)), np.empty(6)
+    binned, side = molecules[:, 0].copy(), grid.box[0, 0]
+    for _ in range(sweeps):
+        for i in mobile:
+            own, count = molecules[i], 0
+            for n in range(gather(grid, binned[i], _CUTOFF + 0.5, found, vectors)):
+                if found[n] != i:
+                    for c in range(3):
+                        shift = side * np.rint((binned[i, c] + vectors[n, c] - binned[found[n], c]) / side)
+                        for site in range(3):
+                            others[site, c, count] = molecules[found[n], site, c] + shift
+                    count += 1
+            energy = _energy(own, others, count)
+            for _ in range(trials):
+                for k in range(6):
+                    move[k] = 2 * rng.random() - 1
+                _displace(own, move, trial)
+                proposed = _energy(trial, others, count)
+                if proposed - energy < -_THERMAL * np.log(1 - rng.random()):
+                    energy = proposed
+                    for k in range(9):
+                        own[k // 3, k % 3] = trial[k // 3, k % 3]
+
+
+@kernel()
+def _displace(molecule: np.ndarray, move: np.ndarray, out: np.ndarray) -> None:
+    """Shift by up to 0.12 Å and turn about the oxygen by up to 0.25 rad per axis, with Cayley's formula."""
+    w = (0.125 * move[3], 0.125 * move[4], 0.125 * move[5])
+    squared = w[0] ** 2 + w[1] ** 2 + w[2] ** 2
+    for site in range(3):
+        v = (molecule[site, 0] - molecule[0, 0], molecule[site, 1] - molecule[0, 1], molecule[site, 2] - molecule[0, 2])
+        along = w[0] * v[0] + w[1] * v[1] + w[2] * v[2]
+        for c in range(3):
+            cross = w[(c + 1) % 3] * v[(c + 2) % 3] - w[(c + 2) % 3] * v[(c + 1) % 3]
+            turned = ((1 - squared) * v[c] + 2 * cross + 2 * along * w[c]) / (1 + squared)
+            out[site, c] = molecule[0, c] + 0.12 * move[c] + turned

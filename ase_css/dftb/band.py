@@ -60,11 +60,11 @@ class BandTerm:
         return self._matrix(system, pattern, 1.0, potential, dtype)
 
     def _matrix(self, system: System, pattern: Pattern, core: float, potential: np.ndarray, dtype: type) -> TiledMatrix:
-        values: np.ndarray = np.zeros((len(pattern.columns), TILE), dtype)
+        matrix = TiledMatrix.zeros(pattern, dtype)
         cuts = thread_cuts(*system.sites.covering(pattern.rows.start, pattern.rows.stop))
         atoms = _atoms(system, pattern.rows)
-        _fill(system.sites.grid, atoms, self.tables, pattern.starts, pattern.columns, values, core, potential, cuts)
-        return TiledMatrix(pattern, values)
+        _fill(system.sites.grid, atoms, self.tables, pattern.starts, pattern.columns, matrix.values, core, potential, cuts)
+        return matrix
 
     def gradient(
         self, system: System, density: TiledMatrix, energy_density: TiledMatrix, potential: np.ndarray

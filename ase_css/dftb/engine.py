@@ -90,8 +90,8 @@ class Engine:
         system = replace(system, ranks=ranks)
         with timer("matrices"):
             pattern = self.model.band.pattern(system, rows)
-            solver.prepare(layout.reference, self.model.band.overlap(system, pattern, solver.dtype))
         problem = Problem(self.model, system, pattern, solver, options.electrons, timer)
+        solver.prepare(layout.reference, problem.overlap)
         guess, unexplained = self._guess(positions, system.sites.cell)
         continuous = unexplained < _JUMP
         extended &= continuous and history.full
@@ -153,8 +153,6 @@ class Engine:
         with self._timer("forces"):
             gradient, samples = self.model.band.gradient(system, density.matrix, density.energy_matrix, final.potential)
         largest, rms = float(np.abs(samples).max()), float(np.sqrt(np.mean(samples**2)))
-        import os
-        if os.environ.get("DBG"): print("   force est", rms*51.4, largest*51.4)
         return gradient, largest, 1.2 * Hartree / Bohr * max(largest / limits.force_max, rms / limits.force_rms)
 
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -9,7 +9,7 @@ from ase.units import Hartree
 from ..runtime.errors import SCFError
 from ..runtime.timing import Timer, logger
 from ..solvers.protocol import Density, Electrons, Solver
-from ..sparse.matrix import Pattern
+from ..sparse.matrix import Pattern, TiledMatrix
 from .mixer import AndersonMixer
 from .model import Model
 from .term import System
@@ -52,6 +52,10 @@ class Problem:
     solver: Solver
     electrons: Electrons
     timer: Timer
+
+    def overlap(self) -> TiledMatrix:
+        with self.timer("matrices"):
+            return self.model.band.overlap(self.system, self.pattern, self.solver.dtype)
 
     def iterate(self, given: np.ndarray, draft: bool, forces: bool) -> Iterate:
         with self.timer("electrostatics"):

@@ -44,7 +44,7 @@ class SolverChoice:
             return ExactSolver(self._timer)
         if name == "sp2":
             require(needs.sp2, budget, what, "Use solver='css', which needs far less.")
-            return SP2Solver(self._settings, self._timer)
+            return SP2Solver(self._settings.for_size(size), self._timer)
         remedy = "Raise max_memory_gb if it is set, lower the accuracy, remove vacuum, or add machines with MPI."
         require(needs.lean_css, budget, what, remedy)
         yields = self._name == "auto" and self._exact_fits

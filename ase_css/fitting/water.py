@@ -4,14 +4,20 @@ The electronic part follows the published recipe of mio (Elstner et al., Phys. R
 """
 
 from itertools import product
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_masses, atomic_numbers
 
+from ..analysis.reference import Curves
+from ..md.integrators import Protocol
+from ..md.water import water_box
 from ..parameters.skf import FreeAtom, Repulsive, SlaterKosterFile
+from ..runtime.accuracy import Settings
 from .atom import Shell, hubbard_value, solve_atom
+from .inversion import Correction, Inversion
 from .repulsive import Bond, Files, fit_bond
 from .two_center import Basis, two_center_table
 
@@ -77,3 +83,15 @@ def gas_phase_set() -> Files:
     for bond in BONDS:
         files = fit_bond(files, bond)
     return files
+
+
+def liquid_inversion(gas_phase: Path, targets: Curves, folder: Path) -> Inversion:
+    """Return the fit of the O-O and O-H corrections to the liquid at 298 K, 0.997 g/cm³ and 1 bar."""
+    atoms = water_box(128)
+    # Classical structure does not depend on mass. Equal masses slow the O-H stretch, which allows a longer step.
+    atoms.set_masses(np.full(len(atoms), 6.0))
+    # The thermostat absorbs force errors of a few meV/Å, and the RDF does not feel them.
+    rough = Settings.for_level("fast", density_distance=12.5, overlap_distance=12.5, threshold=3e-4, error_control=False)
+    corrections = (Correction("OO", 1.8, 6.4), Correction("OH", 1.15, 4.45, 0.15, 0.3))
+    protocol = Protocol(timestep=1.3, thermostat="bussi")
+    return Inversion(atoms, gas_phase, targets, corrections, folder, protocol, keywords={"accuracy": rough, "solver": "css"})

@@ -40,6 +40,13 @@ class Control:
     def tighten_krylov(self, excess: float) -> None:
         self.krylov_tolerance /= float(np.clip(1.5 * excess, 2, 30))
 
+    def lower_threshold(self, settings: Settings, excess: float) -> bool:
+        """Return whether the precision left room to lower it."""
+        before = self.threshold
+        self.threshold = max(before / float(np.clip(1.5 * excess, 2, 10)), _SMALLEST_THRESHOLD[settings.precision])
+        self.tighten_krylov(excess)
+        return self.threshold < before
+
     def suit_gap(self, settings: Settings, gap: float) -> bool:
         """An error δ of H′ changes ρ by δ/gap; lower the threshold to match, and return whether it moved."""
         wanted = max(settings.threshold * min(1.0, gap / _WATER_GAP), _SMALLEST_THRESHOLD[settings.precision])

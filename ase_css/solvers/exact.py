@@ -12,7 +12,7 @@ from ..runtime.threads import blas_threads
 from ..runtime.timing import Timer
 from ..sparse.matrix import Rows, TiledMatrix
 from .fermi import fill_levels
-from .protocol import Density, Electrons, mulliken
+from .protocol import Density, Electrons, Overlap, mulliken
 
 SINGULAR_OVERLAP = (
     "The overlap matrix is not positive definite: atoms are too close for this parameter set. "
@@ -37,10 +37,10 @@ class ExactSolver:
     def rows(self, size: int) -> tuple[Rows, Ranks]:
         return Rows(size), Ranks()
 
-    def prepare(self, sites: Sites, overlap: TiledMatrix) -> None:
-        self._sites, self._overlap = sites, overlap
+    def prepare(self, sites: Sites, overlap: Overlap) -> None:
+        self._sites, self._overlap = sites, overlap()
         with self._timer("diagonalisation"), blas_threads(sites.size):
-            self._factor, failed = lapack.dpotrf(overlap.to_dense().T, lower=True, overwrite_a=True)
+            self._factor, failed = lapack.dpotrf(self._overlap.to_dense().T, lower=True, overwrite_a=True)
         if failed:
             raise CalculationFailed(SINGULAR_OVERLAP)
 

@@ -55,7 +55,7 @@ def matrix_density(
     probes: Probes,
     electrons: Electrons,
     tolerance: float,
-    steps: range,
+    steps: list[int],
     targets: list[TiledMatrix],
 ) -> Outcome:
     """Write ρ, and ρ_E if there is a second, into `targets`, given (H′, X, S).

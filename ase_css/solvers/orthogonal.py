@@ -28,9 +28,11 @@ def inverse_root(overlap: TiledMatrix, probes: Probes, threshold: float, workspa
             result, last = replay(expansion, overlap, blocks, thresholds)
             change = np.maximum(change, last)
             pieces.append(extract(result, probes, batch, threshold))
+            del blocks, result
         # A state that the quick look missed makes the series diverge.
         if probes.rows.groups.max(change) < 30 * np.abs(expansion.coefficients[-2:]).sum():
             del overlap
+            workspace.trim()
             return assemble(pieces, probes.rows, threshold)
     raise CalculationFailed(SINGULAR_OVERLAP)
 
@@ -59,6 +61,8 @@ def transform(
         multiply(matrix, first, second)
         multiply(root, second, first, threshold=threshold)
         pieces.append(extract(first, probes, batch, threshold))
+        del first, second
+    workspace.trim()
     return assemble(pieces, probes.rows, threshold)
 
 

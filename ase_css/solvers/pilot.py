@@ -51,8 +51,6 @@ class Pilot:
             spectrum = self._look(steps, survey)
             last = steps >= int(_PILOT_PER_STEP * self.most_steps) or max(len(r.alpha) for r in spectrum.runs) < steps
             gaps = self._gaps(spectrum, survey)
-            import os
-            if os.environ.get('DBGP'): print('    pilot',steps,survey,np.round(spectrum.bands,3).tolist(),gaps.tolist(),spectrum.count_below(spectrum.bands[:,1])[-8:]-self.electrons.count/2)
             gapped = len(gaps) > 0 and np.diff(gaps).max() > 2 * temperature * np.log(1e3 / self.tolerance)
             # A Gauss quadrature converges twice as fast as the expansion of the same function.
             resolved = np.pi * temperature * 4 * steps > np.ptp(spectrum.bands) * np.log(1 / self.tolerance)

@@ -1,5 +1,6 @@
 """What a density solver takes and gives. Hartree and bohr; ρ includes both spins."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -8,6 +9,9 @@ import numpy as np
 from ..geometry.sites import Sites
 from ..runtime.ranks import Ranks
 from ..sparse.matrix import Rows, TiledMatrix, product_sums
+
+Overlap = Callable[[], TiledMatrix]
+"""Builds S. That is cheap, so a solver short of memory need not keep it."""
 
 
 class Electrons(NamedTuple):
@@ -51,7 +55,7 @@ class Solver(Protocol):
     def rows(self, size: int) -> tuple[Rows, Ranks]:
         """Return how the rows of the matrices are to be divided, and the ranks that take part."""
 
-    def prepare(self, sites: Sites, overlap: TiledMatrix) -> None:
+    def prepare(self, sites: Sites, overlap: Overlap) -> None:
         """Do what depends on the geometry alone. `sites` stays the same object while the atoms have moved little."""
 
     def solve(self, hamiltonian: TiledMatrix, electrons: Electrons, draft: bool, forces: bool) -> Density:
@@ -79,6 +83,12 @@ def mulliken(density: TiledMatrix, overlap: TiledMatrix, sites: Sites) -> tuple[
     return (by_row + by_column) / 2, (by_row - by_column) / 2
 
 
-def trace(a: TiledMatrix, b: TiledMatrix) -> float:
-    """Return Σ_ij a_ij b_ij for two matrices on one pattern."""
-    return float(product_sums(a, b)[0].sum())
+def band_energy(
+    density: TiledMatrix, energy_density: TiledMatrix | None, hamiltonian: TiledMatrix, overlap: TiledMatrix
+) -> float:
+    """Return Tr ρH. With ρ_E at hand, the error of an inexact X = S^-1/2 is removed to first order.
+
+    Where X S X is not quite 1, Tr ρH errs once and Tr ρ_E S twice by the same amount.
+    """
+    energy = float(product_sums(density, hamiltonian)[0].sum())
+    return energy if energy_density is None else 2 * energy - float(product_sums(energy_density, overlap)[0].sum())

@@ -1,1 +1,120 @@
-SP2Solver=None
+"""The paper's baseline: Newton-Schulz for S^-1/2 and SP2 purification (Niklasson, Phys. Rev. B 66, 155115)."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import bsr_array, eye_array
+
+from ..geometry.sites import Sites
+from ..runtime.accuracy import Settings
+from ..runtime.errors import AccuracyError, CalculationFailed, InputError
+from ..runtime.ranks import Ranks
+from ..runtime.timing import Timer
+from ..sparse.matrix import Rows, TiledMatrix
+from ..sparse.simd import TILE
+from ..sparse.spgemm import on_pattern, product, to_blocks
+from .exact import SINGULAR_OVERLAP
+from .protocol import Density, Electrons, Levels, Overlap, band_energy, mulliken
+
+_MOST_ITERATIONS = 70
+_WATER_ITERATIONS = 20  # Every two more mean half the gap, which calls for half the threshold.
+
+
+def _identity(like: bsr_array, value: float) -> bsr_array:
+    return bsr_array((value * eye_array(like.shape[0])).tobsr((TILE, TILE)))
+
+
+def _gershgorin(matrix: bsr_array) -> tuple[float, float]:
+    diagonal = matrix.diagonal()
+    radii = abs(matrix) @ np.ones(len(diagonal)) - np.abs(diagonal)
+    return float((diagonal - radii).min()), float((diagonal + radii).max())
+
+
+def newton_schulz(overlap: bsr_array, threshold: float) -> bsr_array:
+    """Return S^-1/2: with T = (3 − Z Y)/2, Y ← Y T and Z ← T Z, from Y = sS and Z = 1."""
+    scale = 2 / _gershgorin(overlap)[1]
+    root, inverse, before = scale * overlap, _identity(overlap, 1.0), np.inf
+    for _ in range(_MOST_ITERATIONS):
+        step = product(inverse, root, threshold, (-0.5, 0.0, 1.5))
+        error = float(np.abs(step.diagonal() - 1).max())
+        if not error < 10:
+            break
+        inverse = product(step, inverse, threshold)
+        if error**2 < threshold / 100 or before <= error < 1e-3:
+            return np.sqrt(scale) * inverse
+        root, before = product(root, step, threshold), error
+    raise CalculationFailed(SINGULAR_OVERLAP)
+
+
+def purify(hamiltonian: bsr_array, states: float, threshold: float) -> tuple[bsr_array, int]:
+    """Return the projector on the lowest `states`, and the iterations: X ← X² or 2X − X², as the trace needs."""
+    low, high = _gershgorin(hamiltonian)
+    x, errors = bsr_array((_identity(hamiltonian, high) - hamiltonian) / (high - low)), []
+    for iteration in range(_MOST_ITERATIONS):
+        trace = x.diagonal().sum()
+        errors.append(abs(trace - np.vdot(x.data, x.data)))  # Tr X(1 − X)
+        # Two steps square the error, until thresholding stops that.
+        stalled = len(errors) > 2 and errors[-3] < 0.05 and errors[-1] > 0.5 * errors[-3]
+        if (stalled or errors[-1] < 1e-12 * x.shape[0]) and abs(trace - states) < 0.25:
+            return x, iteration
+        x = product(x, x, threshold, (1.0, 0.0, 0.0) if trace > states else (-1.0, 2.0, 0.0))
+    raise AccuracyError("SP2 did not converge: the gap is near zero. Use solver='auto', with an electronic_temperature.")
+
+
+class SP2Solver:
+    name, drafts = "sp2", False
+    dtype: type = np.float64
+
+    def __init__(self, settings: Settings, timer: Timer) -> None:
+        self._settings, self._threshold, self._timer = settings, settings.threshold, timer
+
+    def rows(self, size: int) -> tuple[Rows, Ranks]:
+        return Rows(size), Ranks()
+
+    def prepare(self, sites: Sites, overlap: Overlap) -> None:
+        self._sites, self._overlap = sites, overlap()
+        with self._timer("inverse root"):
+            self._root = newton_schulz(to_blocks(self._overlap, 1.0), self._threshold)
+
+    def solve(self, hamiltonian: TiledMatrix, electrons: Electrons, draft: bool, forces: bool) -> Density:
+        if electrons.temperature or electrons.count % 2:
+            raise InputError("solver='sp2' is for closed shells at an electronic_temperature of 0. Use solver='auto'.")
+        threshold, pattern, root = self._threshold, hamiltonian.pattern, self._root
+        with self._timer("orthogonalisation"):
+            blocks = to_blocks(hamiltonian, 2.0)
+            orthogonal = product(product(root, blocks, threshold), root, threshold)
+        with self._timer("purification"):
+            projector, iterations = purify(orthogonal, electrons.count / 2, threshold)
+        wanted = self._settings.threshold * 2 ** ((_WATER_ITERATIONS - iterations) / 2)
+        if wanted < threshold / 3 and self._settings.error_control:
+            self._threshold = wanted
+            self.prepare(self._sites, lambda: self._overlap)
+            return self.solve(hamiltonian, electrons, draft, forces)
+        with self._timer("back-transform"):
+            full = product(product(root, projector, threshold), root, threshold / 4, (2.0, 0.0, 0.0))
+            density, energy_density = on_pattern(full, pattern), None
+            if forces:
+                for factor in (blocks, root, root):
+                    full = product(factor, full, threshold / 4)
+                energy_density = on_pattern(full, pattern)
+        populations, samples = mulliken(density, self._overlap, self._sites)
+        energy = band_energy(density, energy_density, hamiltonian, self._overlap)
+        unknown = Levels(np.empty(0), np.empty(0), np.nan, np.nan, np.nan)
+        errors = {"contamination": float(np.abs(samples).max())}
+        return Density(populations, energy, 0.0, unknown, density, energy_density, errors=errors)
+
+    def refine(self, excess: float) -> bool:
+        if not self._settings.error_control or self._threshold < 1e-10:
+            return False
+        self._threshold /= max(2.0, excess)
+        self.prepare(self._sites, lambda: self._overlap)
+        return True
+
+    def release(self) -> None:
+        del self._overlap, self._root
+
+    def learned(self) -> dict[str, Any]:
+        return {"threshold": self._threshold}
+
+    def restore(self, learned: dict[str, Any]) -> None:
+        self._threshold = learned["threshold"]

@@ -16,10 +16,10 @@ def full_width(dtype: type | np.dtype) -> int:
 
 
 class Workspace:
-    """Memory for dense blocks, kept from one product and one MD step to the next."""
+    """Memory for dense blocks, reused from one batch to the next and, with `keep`, from one MD step to the next."""
 
-    def __init__(self) -> None:
-        self._memory = np.empty(0, np.uint8)
+    def __init__(self, keep: bool = True) -> None:
+        self._memory, self._keep = np.empty(0, np.uint8), keep
 
     def blocks(self, count: int, width: int, *matrices: TiledMatrix) -> list[np.ndarray]:
         """Return `count` uninitialised blocks that any of `matrices` can multiply. Earlier blocks become invalid."""
@@ -29,14 +29,16 @@ class Workspace:
         # An odd share of a page between blocks keeps their rows out of each other's cache sets.
         stride = -(-size // 4096) * 4096 + 1280
         if len(self._memory) < count * stride + 64:
-            self.release()
+            del self._memory  # First, so that the old and the new never coexist.
             self._memory = np.empty(count * stride + 64, np.uint8)
         first = -self._memory.ctypes.data % 64
         pieces = (self._memory[first + k * stride :][:size] for k in range(count))
         return [piece.view(dtype).reshape(height, width) for piece in pieces]
 
-    def release(self) -> None:
-        self._memory = np.empty(0, np.uint8)
+    def trim(self) -> None:
+        """Note that no block is needed for a while."""
+        if not self._keep:
+            self._memory = np.empty(0, np.uint8)
 
 
 @kernel(parallel=True, reorder=True)

@@ -1,6 +1,7 @@
 """The tiled sparse matrix, and how its rows are divided among ranks."""
 
-from dataclasses import dataclass, field, replace
+import math
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -72,14 +73,15 @@ class TiledMatrix:
     threshold: float = 0.0
     stops: np.ndarray | None = None
 
+    @classmethod
+    def zeros(cls, pattern: Pattern, dtype: type) -> "TiledMatrix":
+        return cls(pattern, np.zeros((len(pattern.columns), TILE), dtype))
+
     def stops_at(self, threshold: float) -> np.ndarray:
         """Return where each tile row ends when entries below `threshold` may be left out."""
         if self.stops is None or threshold < 2 * self.threshold:
             return self.pattern.starts[1:]
-        return self.stops[min(int(np.log2(threshold / self.threshold) + 1e-9), TIERS - 1)]
-
-    def astype(self, dtype: type) -> "TiledMatrix":
-        return replace(self, values=self.values.astype(dtype, copy=False))
+        return self.stops[min(int(math.log2(threshold / self.threshold) + 1e-9), TIERS - 1)]
 
     def _indices(self) -> tuple[np.ndarray, np.ndarray]:
         pattern = self.pattern

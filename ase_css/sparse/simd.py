@@ -1,6 +1,5 @@
 """The SpMM micro-kernel, written as explicit LLVM vector instructions for the CPU that Numba targets."""
 
-import os
 from typing import Any
 
 from llvmlite import ir
@@ -9,11 +8,10 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
-TILE = int(os.environ.get("TILE", 3))
+TILE = 3
 """Rows of a tile. A tile is one column wide."""
 ROW_BYTES = 256
 """Bytes in a row of a full-width dense block; a narrow block has half as many."""
-PF = int(os.environ.get("PF", 0))
 
 
 def vector_shape() -> tuple[int, int]:

@@ -49,6 +49,7 @@ class CSSCalculator(Calculator):
 
     implemented_properties = ["energy", "free_energy", "forces", "stress", "charges", "dipole"]
     default_parameters = DEFAULTS
+    atoms: Atoms | None
 
     def __init__(self, parameters: Any = None, *, atoms: Atoms | None = None, **keywords: Any) -> None:
         self._ranks, self._sharers = Ranks(), 1

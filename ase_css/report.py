@@ -32,7 +32,9 @@ class Report:
         """
         if width is None:
             spacings = np.diff(self.levels[self.level_weights > 1e-3 * self.level_weights.max()])
-            width = max(0.2, 0.7 * float(np.percentile(spacings, 80))) if self.solver == "css" and len(spacings) else 0.2
+            width = (
+                max(0.2, 0.7 * float(np.percentile(spacings, 80))) if self.solver == "css" and len(spacings) else 0.2
+            )
         energies = np.arange(self.levels[0] - 5 * width, self.levels[-1] + 5 * width, width / 8)
         density = np.zeros_like(energies)
         for level, weight in zip(self.levels, self.level_weights, strict=True):

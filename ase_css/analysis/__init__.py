@@ -2,7 +2,8 @@
 
 from .dynamics import hydrogen_bonds, mean_square_displacement
 from .frames import read_frames
+from .peaks import peak_table
 from .plots import plot_rdf
 from .rdf import RDF, compute_rdf
 
-__all__ = ["RDF", "compute_rdf", "hydrogen_bonds", "mean_square_displacement", "plot_rdf", "read_frames"]
+__all__ = ["RDF", "compute_rdf", "hydrogen_bonds", "mean_square_displacement", "peak_table", "plot_rdf", "read_frames"]

@@ -69,4 +69,6 @@ def peak_table(rdf: RDF) -> str:
     for pair, kind, values, errors in extrema(rdf):
         r, g, n = (cell(*both) for both in zip(values, errors, strict=True))
         lines.append(f"{pair:6}{kind:9}{r:>16}{g:>17}{n if kind == 'minimum' else '':>17}".rstrip())
-    return "\n".join([*lines, f"{rdf.frames} frames; errors from {len(rdf.blocks)} blocks" if len(rdf.blocks) > 1 else "1 frame"])
+    return "\n".join(
+        [*lines, f"{rdf.frames} frames; errors from {len(rdf.blocks)} blocks" if len(rdf.blocks) > 1 else "1 frame"]
+    )

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..report import Report
+from .peaks import WATER_LANDMARKS
 from .rdf import RDF
 from .reference import Curves
 
@@ -13,8 +14,6 @@ from .reference import Curves
 def plot_rdf(rdf: RDF, path: str | Path, reference: Curves | None = None, reference_name: str = "reference") -> None:
     """Draw one panel per pair. Water gets the experimental landmarks; `reference` curves are overlaid."""
     from matplotlib.figure import Figure
-
-    from .peaks import WATER_LANDMARKS
 
     columns = -(-len(rdf.g) // 5)
     rows = -(-len(rdf.g) // columns)
@@ -34,7 +33,11 @@ def plot_rdf(rdf: RDF, path: str | Path, reference: Curves | None = None, refere
             drawn.append((marks, "experiment, 298 K (Soper 2013)"))
         # Covalent peaks would flatten all else, so they may leave the panel.
         top = max(g[rdf.r > 1.75].max(initial=0), 2.5 if is_water and pair == "OO" else 1.5)
-        panel.set(xlim=(0, rdf.r[-1] + rdf.r[0]), ylim=(0, 1.15 * top), ylabel=f"g(r), {'–'.join(re.findall('[A-Z][a-z]?', pair))}")
+        panel.set(
+            xlim=(0, rdf.r[-1] + rdf.r[0]),
+            ylim=(0, 1.15 * top),
+            ylabel=f"g(r), {'–'.join(re.findall('[A-Z][a-z]?', pair))}",
+        )
         if panel is panels[0] or (reference and pair in reference and next(iter(rdf.g)) not in reference):
             legend = panel.legend([line for line, _ in drawn], [""] * len(drawn), frameon=False, loc="upper right")
             for text, (_, label) in zip(legend.get_texts(), drawn, strict=True):
@@ -53,7 +56,9 @@ def plot_dos(report: Report, path: str | Path) -> None:
     figure = Figure(figsize=(6.4, 3.6), layout="constrained")
     panel = figure.subplots()
     panel.plot(energies, density, color="C0")
-    panel.fill_between(energies, density, where=list(energies < report.fermi_level), color="C0", alpha=0.3, label="filled")
+    panel.fill_between(
+        energies, density, where=list(energies < report.fermi_level), color="C0", alpha=0.3, label="filled"
+    )
     for edge, name, style in ((report.homo, "HOMO", "--"), (report.lumo, "LUMO", ":")):
         panel.axvline(edge, color="0.3", linestyle=style, linewidth=1, label=f"{name} {edge:.2f} eV")
     panel.set(xlabel="energy (eV)", ylabel="states per eV, both spins", ylim=(0, None), title="Density of states")

@@ -94,7 +94,9 @@ def _usable_cell(atoms: Atoms, frame: int) -> tuple[np.ndarray, float]:
     return cell, float(np.linalg.norm(cell, axis=1).min()) / 2
 
 
-def _count_frame(atoms: Atoms, cell: np.ndarray, numbers: np.ndarray, edges: np.ndarray, intermolecular: bool) -> np.ndarray:
+def _count_frame(
+    atoms: Atoms, cell: np.ndarray, numbers: np.ndarray, edges: np.ndarray, intermolecular: bool
+) -> np.ndarray:
     species = np.searchsorted(-numbers, -atoms.numbers)
     labels = molecule_labels(atoms).astype(np.int64) if intermolecular else np.arange(len(atoms))
     grid = build_grid(np.ascontiguousarray(atoms.positions), cell)
@@ -107,7 +109,10 @@ def _count_frame(atoms: Atoms, cell: np.ndarray, numbers: np.ndarray, edges: np.
 
 def _normalise(sums: np.ndarray, frames: int, numbers: np.ndarray, edges: np.ndarray, blocks: tuple = ()) -> RDF:
     names, shells = [chemical_symbols[number] for number in numbers], 4 * np.pi / 3 * np.diff(edges**3)
-    g = {names[a] + names[b]: sums[0, a, b] / (frames * shells) for a, b in combinations_with_replacement(range(len(names)), 2)}
+    g = {
+        names[a] + names[b]: sums[0, a, b] / (frames * shells)
+        for a, b in combinations_with_replacement(range(len(names)), 2)
+    }
     n = {names[a] + names[b]: np.cumsum(sums[1, a, b]) / frames for a, b in product(range(len(names)), repeat=2)}
     return RDF((edges[1:] + edges[:-1]) / 2, g, n, frames, blocks)
 
@@ -121,4 +126,6 @@ def _histogram(grid: Grid, species: np.ndarray, labels: np.ndarray, rmax: float,
             i = grid.members[k]
             for n in range(gather(grid, grid.points[k], rmax, found, vectors)):
                 if labels[found[n]] != labels[i]:
-                    counts[part, species[i], species[found[n]], min(int(np.sqrt(vectors[n, 3]) / rmax * bins), bins - 1)] += 1
+                    counts[
+                        part, species[i], species[found[n]], min(int(np.sqrt(vectors[n, 3]) / rmax * bins), bins - 1)
+                    ] += 1

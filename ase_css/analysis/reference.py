@@ -22,7 +22,9 @@ def read_reference(path: str | Path) -> Curves:
     """Return (r in Å, g) for each pair that the table names, keyed like `RDF.g`."""
     path = Path(path)
     lines = [(n, line) for n, line in enumerate(text_lines(path), 1) if line.strip(' \t,;|"')]
-    separator = max((";", "\t", "|", None, ","), key=lambda mark: sum(_is_data(_cells(line, mark)) for _, line in lines))
+    separator = max(
+        (";", "\t", "|", None, ","), key=lambda mark: sum(_is_data(_cells(line, mark)) for _, line in lines)
+    )
     table = [(n, _cells(line, separator)) for n, line in lines]
     data = [k for k, (_, cells) in enumerate(table) if _is_data(cells)]
     if len(data) < 2:
@@ -30,7 +32,9 @@ def read_reference(path: str | Path) -> Curves:
     width = len(table[data[0]][1])
     for n, cells in table[data[0] : data[-1] + 1]:
         if not (cells[0].startswith("#") or cells == table[data[0] - 1][1] or _is_data(cells) and len(cells) == width):
-            raise InputError(f"{path}, line {n}: expected {width} numbers, found {' '.join(cells)[:60]!r}. Mend that line.")
+            raise InputError(
+                f"{path}, line {n}: expected {width} numbers, found {' '.join(cells)[:60]!r}. Mend that line."
+            )
     values = np.array([[_number(cell) for cell in table[k][1]] for k in data])
     title = " ".join(line for _, line in lines[: data[0]]) + " " + path.stem
     for _, line in reversed(lines[: data[0]]):
@@ -82,8 +86,13 @@ def _curves(names: list[str], values: np.ndarray, title: str) -> Curves:
         return {}
     r = values[:, column] * (10 if re.search(r"(\b|_)nm\b", names[column]) else 1)
     pairs = {pair: k for k, name in reversed(list(enumerate(names))) if k > column and (pair := _pair(name))}
-    if not pairs and (named := re.search(r"g_?[A-Z][a-z]?[-_]?[A-Z][a-z]?(?![a-z])", title)) and (pair := _pair(named[0])):
-        pairs = {pair: k for k, name in enumerate(names) if name.lower() in ("g", "g(r)", "rdf")}
+    if (
+        not pairs
+        and (named := re.search(r"g_?[A-Z][a-z]?[-_]?[A-Z][a-z]?(?![a-z])", title))
+        and (pair := _pair(named[0]))
+    ):
+        plain = [k for k, name in enumerate(names) if name.lower() in ("g", "g(r)", "rdf")]
+        pairs = {pair: plain[0]} if plain else {}
     curves = {}
     for pair, k in sorted(pairs.items(), key=lambda item: item[1]):
         rows = np.flatnonzero(np.isfinite(r + values[:, k]))

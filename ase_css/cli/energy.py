@@ -61,7 +61,11 @@ def _present(atoms: Atoms, options: argparse.Namespace) -> None:
 def _summary(atoms: Atoms) -> dict[str, Any]:
     results, report = atoms.calc.results, atoms.calc.report
     summary = {"formula": atoms.get_chemical_formula(), "charge": round(float(results["charges"].sum()), 6) + 0.0}
-    summary |= {name: np.asarray(results[name]).tolist() for name in ("energy", "free_energy", "stress", "dipole") if name in results}
+    summary |= {
+        name: np.asarray(results[name]).tolist()
+        for name in ("energy", "free_energy", "stress", "dipole")
+        if name in results
+    }
     summary["max_force"] = float(np.linalg.norm(results["forces"], axis=1).max())
     for name in ("homo", "lumo", "gap", "solver", "scc_iterations", "colors", "krylov_steps", "error_estimate"):
         value = getattr(report, name)

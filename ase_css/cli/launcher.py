@@ -14,7 +14,9 @@ def launched_ranks() -> Ranks:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
-        raise CalculatorSetupError(f"Running on {size} ranks needs mpi4py and an MPI library: pip install mpi4py") from None
+        raise CalculatorSetupError(
+            f"Running on {size} ranks needs mpi4py and an MPI library: pip install mpi4py"
+        ) from None
     if MPI.COMM_WORLD.Get_size() != size:
         raise CalculatorSetupError(
             f"{size} processes were started, but they cannot see each other. Use the launcher of the MPI library that "

@@ -26,7 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_cell(parser)
     parser.add_argument("--steps", type=int, required=True, metavar="N", help="the total, also on resume")
     parser.add_argument("--output", type=Path, required=True, metavar="DIR")
-    parser.add_argument("--resume", action="store_true", help="continue the run in DIR; flags left out keep their values")
+    parser.add_argument(
+        "--resume", action="store_true", help="continue the run in DIR; flags left out keep their values"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
     add = parser.add_argument_group("dynamics", argument_default=argparse.SUPPRESS).add_argument
     add("--timestep", type=float, metavar="FS", help="default: 0.5")

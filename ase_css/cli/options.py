@@ -22,7 +22,9 @@ def add_cell(parser: argparse.ArgumentParser) -> None:
 
 def _by_element(convert: Callable[[str], Any]) -> Callable[[str], dict[str, Any]]:
     def element_values(text: str) -> dict[str, Any]:
-        entries = [re.split("[=:]", entry) for entry in re.sub(r"[{}\"' ]", "", text).split(",") if entry not in ("", "none")]
+        entries = [
+            re.split("[=:]", entry) for entry in re.sub(r"[{}\"' ]", "", text).split(",") if entry not in ("", "none")
+        ]
         return {element.capitalize(): convert(value) for element, value in entries}
 
     return element_values

@@ -26,8 +26,7 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
 
 def _analyse(options: argparse.Namespace) -> None:
     # Imported here, so that the other commands start sooner.
-    from ..analysis import compute_rdf, plot_rdf, read_frames
-    from ..analysis.peaks import peak_table
+    from ..analysis import compute_rdf, peak_table, plot_rdf, read_frames
     from ..analysis.reference import deviation, read_reference
 
     for source in filter(None, (options.trajectory, options.reference)):
@@ -42,6 +41,8 @@ def _analyse(options: argparse.Namespace) -> None:
         rms, low, high = deviation(rdf.r, rdf.g[pair], reference[pair])
         print(f"{pair}: rms deviation from the reference {rms:.3f}, from {low:.2f} to {high:.2f} Å")
     if reference and not set(reference) & set(rdf.g):
-        warnings.warn(f"{options.reference} has {', '.join(reference)}, none of which is in the trajectory.", stacklevel=2)
+        warnings.warn(
+            f"{options.reference} has {', '.join(reference)}, none of which is in the trajectory.", stacklevel=2
+        )
     if options.plot:
         plot_rdf(rdf, options.plot, reference, options.reference.name if reference else "")

@@ -36,7 +36,9 @@ class _Atoms(NamedTuple):
 
 def _atoms(system: System, rows: Rows) -> _Atoms:
     sites = system.sites
-    return _Atoms(sites.positions, system.species, sites.first, sites.site_of_row, rows.start, min(rows.stop, rows.size))
+    return _Atoms(
+        sites.positions, system.species, sites.first, sites.site_of_row, rows.start, min(rows.stop, rows.size)
+    )
 
 
 class BandTerm:
@@ -63,7 +65,9 @@ class BandTerm:
         matrix = TiledMatrix.zeros(pattern, dtype)
         cuts = thread_cuts(*system.sites.covering(pattern.rows.start, pattern.rows.stop))
         atoms = _atoms(system, pattern.rows)
-        _fill(system.sites.grid, atoms, self.tables, pattern.starts, pattern.columns, matrix.values, core, potential, cuts)
+        _fill(
+            system.sites.grid, atoms, self.tables, pattern.starts, pattern.columns, matrix.values, core, potential, cuts
+        )
         return matrix
 
     def gradient(
@@ -158,10 +162,10 @@ def _fill(
                         for k in range(height):
                             block[m, k] = core * tables.energies[a, m] + shift if m == k else 0.0
                 for row in range(low, high):
-                    t, m = np.uint64(row) // np.uint64(TILE), np.uint64(row + atoms.start - first[i])
+                    t, own = np.uint64(row) // np.uint64(TILE), np.uint64(row + atoms.start - first[i])
                     place = starts[t] + places[j, t % np.uint64(_SPAN)] + 1 - width
                     for k in range(width):
-                        values[np.uint64(place + k), np.uint64(row) % np.uint64(TILE)] += block[m, k]
+                        values[np.uint64(place + k), np.uint64(row) % np.uint64(TILE)] += block[own, k]
 
 
 @kernel(parallel=True)
@@ -187,11 +191,11 @@ def _gradient(
                     continue
                 width, shift = first[j + 1] - first[j], (potential[i] + potential[j]) / 2
                 for row in range(low, high):
-                    t, m = np.uint64(row) // np.uint64(TILE), np.uint64(row + atoms.start - first[i])
+                    t, own = np.uint64(row) // np.uint64(TILE), np.uint64(row + atoms.start - first[i])
                     place, lane = starts[t] + places[j, t % np.uint64(_SPAN)] + 1 - width, np.uint64(row % TILE)
                     for k in range(width):
-                        weights[0, m, k] = density[np.uint64(place + k), lane]
-                        weights[1, m, k] = shift * weights[0, m, k] - energy_density[np.uint64(place + k), lane]
+                        weights[0, own, k] = density[np.uint64(place + k), lane]
+                        weights[1, own, k] = shift * weights[0, own, k] - energy_density[np.uint64(place + k), lane]
                 r = np.sqrt(vectors[n, 3])
                 radial_values(tables, a, species[j], r, values)
                 inverse = 1 / r

@@ -6,6 +6,7 @@ import numpy as np
 import psutil
 
 from ..geometry.cells import gather, neighbor_buffers
+from ..geometry.sites import Sites
 from ..runtime.accuracy import Settings
 from ..runtime.errors import MemoryBudgetError
 from ..solvers.exact import dense_bytes
@@ -35,18 +36,23 @@ def free_bytes() -> float:
         return free
 
 
-def estimate(model: Model, system: System, settings: Settings, domains: int) -> Needs:
-    """Return the needs of one of `domains` ranks, from the orbitals within range of a sample of atoms."""
-    sites, tables = system.sites, model.band.tables
-    sizes, atoms = np.diff(sites.first), len(system.species)
-    sample = np.linspace(0, atoms - 1, min(atoms, 64)).astype(int)
+def row_length(model: Model, system: System) -> float:
+    """Return the mean number of entries in a row of S, from a sample of atoms."""
+    sites, tables, species = system.sites, model.band.tables, system.species
+    sizes = np.diff(sites.first)
+    sample = np.linspace(0, len(species) - 1, min(len(species), 100)).astype(int)
     found, vectors = neighbor_buffers(sites.grid, tables.cutoff)
-    reach = []
+    lengths = []
     for i in sample:
-        count = gather(sites.grid, sites.positions[i], tables.cutoff, found, vectors)
-        near = found[:count][vectors[:count, 3] < tables.squared_cutoffs[system.species[i], system.species[found[:count]]]]
-        reach.append(sizes[np.unique(near)].sum())
-    tiles = 1.12 * np.average(reach, weights=sizes[sample]) * sites.size / TILE
+        near = found[: gather(sites.grid, sites.positions[i], tables.cutoff, found, vectors)]
+        coupled = vectors[: len(near), 3] < tables.squared_cutoffs[species[i], species[near]]
+        lengths.append(sizes[np.unique(near[coupled])].sum())
+    return float(np.average(lengths, weights=sizes[sample]))
+
+
+def estimate(model: Model, sites: Sites, length: float, settings: Settings, domains: int) -> Needs:
+    """Return the needs of one of `domains` ranks, given the `row_length`."""
+    atoms, tiles = len(sites.positions), 1.12 * length * sites.size / TILE
     values = TILE * np.dtype(settings.dtype).itemsize
     # S, H, ρ and ρ_E share a pattern. S^-1/2 and H′ each have their own, longer the lower the threshold.
     thresholded = 2 * tiles * (4 + values) * (1.15 if settings.threshold > 1e-6 else 2.0)

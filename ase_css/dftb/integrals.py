@@ -15,6 +15,7 @@ from ..runtime.jit import kernel
 
 POWERS = 8
 _TAIL = 1.0  # bohr
+_COMPACT = 9.5  # bohr; about the range of the first-row elements
 
 # A block is A·a a′ + B·(∇a·∇a′) + C·δ, with a the real harmonics of the bond's direction (see rotation.py).
 SS, SP, PS, PP_A, PP_B, SD, DS, PD_A, PD_B, DP_A, DP_B, DD_A, DD_B, DD_C = range(14)
@@ -41,10 +42,14 @@ def build_tables(parameters: ParameterSet, tolerance: float) -> Tables:
         file, mirror = files[a][b], files[b][a]
         if file.step != mirror.step or len(file.table) != len(mirror.table):
             first, second = parameters.elements[a], parameters.elements[b]
-            raise InputError(f"{first}-{second}.skf and {second}-{first}.skf differ in their grids. Use one set's files.")
+            raise InputError(
+                f"{first}-{second}.skf and {second}-{first}.skf differ in their grids. Use one set's files."
+            )
         table = _channels(file, mirror, momenta[a], momenta[b])[:, : 2 * channels]
         pieces[a, b, : len(table) + 1] = _interpolate(table, _TAIL / file.step)
-        reached = np.flatnonzero(np.abs(table).max(axis=1) > tolerance).max(initial=0) + 2
+        # Diffuse orbitals have many neighbours in their tail, and a density matrix that reaches them.
+        allowed = tolerance * np.minimum(1.0, (_COMPACT / (file.step * np.arange(1, len(table) + 1))) ** 12)
+        reached = np.flatnonzero(np.abs(table).max(axis=1) > allowed).max(initial=0) + 2
         cutoffs[a, b] = reached * file.step if reached < len(table) else len(table) * file.step + _TAIL
     cutoffs = np.maximum(cutoffs, cutoffs.T)
     steps = np.array([[file.step for file in row] for row in files])

@@ -81,7 +81,8 @@ def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergenc
         forces = not draft and expected < 10 * limits.tolerance
         result = problem.iterate(given, draft, forces)
         energies.append(result.energy)
-        gain, residual = min(result.residual / max(residual, 1e-300), 0.5), result.residual
+        gain = min(result.residual / max(residual, 1e-300), 0.5) if iteration > 1 else 0.15
+        residual = result.residual
         logger.info(
             "SCC %d%s: electronic energy %.6f eV, charge residual %.1e e",
             iteration, " (draft)" * draft, result.energy * Hartree, residual,
@@ -104,8 +105,8 @@ def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergenc
     else:
         advice = f"The gap is {gap:.2g} eV. " if np.isfinite(gap) else ""
         raise SCFError(
-            f"The charges did not converge in {limits.most_iterations} SCC iterations: the residual is {residual:.1e} e "
-            f"and the tolerance {limits.tolerance:.1e} e. {advice}Check the structure and the total charge, raise "
-            "max_scc_iterations, or, if the gap is small, raise electronic_temperature."
+            f"The charges did not converge in {limits.most_iterations} SCC iterations: the residual is "
+            f"{residual:.1e} e and the tolerance {limits.tolerance:.1e} e. {advice}Check the structure and the "
+            "total charge, raise max_scc_iterations, or, if the gap is small, raise electronic_temperature."
         )
     raise SCFError("The SCC residual is not a number. Check the structure and the parameter files.")

@@ -8,7 +8,7 @@ from ..solvers.css import CSSSolver, Resources
 from ..solvers.exact import ExactSolver
 from ..solvers.protocol import Solver
 from ..solvers.sp2 import SP2Solver
-from .budget import estimate, free_bytes, require
+from .budget import estimate, free_bytes, require, row_length
 from .dispersion import dispersion_bytes
 from .model import Model
 from .term import System
@@ -33,7 +33,9 @@ class SolverChoice:
         if "dispersion" in self._model.geometry_terms:
             require(dispersion_bytes(atoms), budget, f"D3 dispersion for {atoms} atoms", "Run without dispersion.")
         domains, groups = ranks.grid(atoms // _ATOMS_PER_DOMAIN)
-        needs = estimate(self._model, system, self._settings, domains.size)
+        length = row_length(self._model, system)
+        settings = self._settings.for_system(size, length)
+        needs = estimate(self._model, system.sites, length, settings, domains.size)
         self._exact_fits, self._exact_bytes = needs.exact <= budget, needs.exact
         name = resumed or self._name
         if name == "auto":
@@ -44,12 +46,12 @@ class SolverChoice:
             return ExactSolver(self._timer)
         if name == "sp2":
             require(needs.sp2, budget, what, "Use solver='css', which needs far less.")
-            return SP2Solver(self._settings.for_size(size), self._timer)
+            return SP2Solver(settings, self._timer)
         remedy = "Raise max_memory_gb if it is set, lower the accuracy, remove vacuum, or add machines with MPI."
         require(needs.lean_css, budget, what, remedy)
         yields = self._name == "auto" and self._exact_fits
         resources = Resources(budget - needs.lean_css, needs.css > budget, yields, (ranks, domains, groups))
-        return CSSSolver(self._settings.for_size(size), self._seed, resources, self._timer)
+        return CSSSolver(settings, self._seed, resources, self._timer)
 
     def fallback(self, failed: Solver, error: AccuracyError) -> Solver:
         """Return the exact solver if the choice is ours and it fits; else raise `error`."""

@@ -39,7 +39,9 @@ def solve_atom(number: int, occupations: dict[Shell, float], confinement: float 
         for n, momentum in occupations:
             potential = screening - number / r + (r / confinement) ** 2 + momentum * (momentum + 1) / (2 * r**2)
             nodes = n - momentum - 1
-            value, vector = eigh_tridiagonal(kinetic + potential, coupling, select="i", select_range=(nodes, nodes), tol=1e-12)
+            value, vector = eigh_tridiagonal(
+                kinetic + potential, coupling, select="i", select_range=(nodes, nodes), tol=1e-12
+            )
             energies[n, momentum] = float(value[0])
             orbitals[n, momentum] = vector[:, 0] * np.sign(vector[0, 0]) * (-1) ** nodes / (r * np.sqrt(slope * step))
         density = np.sum([count * orbitals[shell] ** 2 for shell, count in occupations.items()], axis=0) / (4 * np.pi)
@@ -63,6 +65,7 @@ def _hartree(r: np.ndarray, density: np.ndarray) -> np.ndarray:
 def hubbard_value(number: int, occupations: dict[Shell, float], shell: Shell) -> float:
     """Return U = ∂ε/∂n of a shell of the free atom, by a central difference."""
     above, below = (
-        solve_atom(number, occupations | {shell: occupations[shell] + change}).energies[shell] for change in (0.01, -0.01)
+        solve_atom(number, occupations | {shell: occupations[shell] + change}).energies[shell]
+        for change in (0.01, -0.01)
     )
     return (above - below) / 0.02

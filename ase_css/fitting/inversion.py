@@ -86,29 +86,38 @@ class Inversion:
     pressure: float | None = 1.0
     keywords: Mapping[str, Any] | None = None
 
-    def run(self, steps_per_round: list[int], averaged: int = 1) -> Files:
-        """Run the rounds that are still to do; return the set with the mean correction of the last `averaged`."""
+    def run(self, schedule: list[tuple[int, float]]) -> Files:
+        """Run the rounds that are still to do, and return the corrected set.
+
+        A round is (MD steps, strength). The strength scales the RDFs' update but not the pressure's, so weak last
+        rounds let the pressure settle.
+        """
         for correction in self.corrections:
             if correction.pair not in self.targets:
-                raise InputError(f"There is no target RDF for {correction.pair}; the targets are {', '.join(self.targets)}.")
+                raise InputError(
+                    f"There is no target RDF for {correction.pair}; the targets are {', '.join(self.targets)}."
+                )
         record = self.folder / "rounds.json"
         rounds = json.loads(record.read_text())["rounds"] if record.exists() else []
         atoms = ase.io.read(self.folder / f"round-{len(rounds)}.traj") if rounds else self.atoms.copy()
-        for steps in steps_per_round[len(rounds) :]:
+        for steps, strength in schedule[len(rounds) :]:
             current = rounds[-1]["next"] if rounds else {}
             write_set(self.folder / "set", self._corrected(current))
             atoms.calc = CSSCalculator(self.folder / "set", **(self.keywords or {}))
             rdf, pressure = sample_liquid(atoms, self.protocol, steps)
-            misfit = {pair: deviation(rdf.r, g, self.targets[pair])[0] for pair, g in rdf.g.items() if pair in self.targets}
-            following = {pair: c.tolist() for pair, c in self._improved(current, rdf, pressure).items()}
+            misfit = {
+                pair: deviation(rdf.r, g, self.targets[pair])[0] for pair, g in rdf.g.items() if pair in self.targets
+            }
+            following = {pair: c.tolist() for pair, c in self._improved(current, rdf, pressure, strength).items()}
             rounds.append({"steps": steps, "pressure_bar": pressure, "rms": misfit, "next": following})
-            logger.info("round %d: %.0f bar, rms %s", len(rounds), pressure, {k: round(v, 3) for k, v in misfit.items()})
+            logger.info(
+                "round %d: %.0f bar, rms %s", len(rounds), pressure, {k: round(v, 3) for k, v in misfit.items()}
+            )
             rdf.write_csv(self.folder / f"round-{len(rounds)}.csv")
             ase.io.write(self.folder / f"round-{len(rounds)}.traj", atoms)
             record.with_suffix(".partial").write_text(json.dumps({"version": FORMAT_VERSION, "rounds": rounds}))
             record.with_suffix(".partial").replace(record)
-        last = [entry["next"] for entry in rounds[-averaged:]]
-        return self._corrected({pair: np.mean([entry[pair] for entry in last], axis=0) for pair in last[0]})
+        return self._corrected(rounds[-1]["next"])
 
     def _corrected(self, coefficients: Mapping[str, Any]) -> Files:
         elements = sorted(set(self.atoms.symbols))
@@ -119,19 +128,21 @@ class Inversion:
             files = _add(files, (first, second), correction, np.array(coefficients[correction.pair]))
         return files
 
-    def _improved(self, current: Mapping[str, Any], rdf: RDF, pressure: float) -> dict[str, np.ndarray]:
+    def _improved(
+        self, current: Mapping[str, Any], rdf: RDF, pressure: float, strength: float
+    ) -> dict[str, np.ndarray]:
         thermal, r, changes = units.kB * self.protocol.temperature, rdf.r, {}
         for correction in self.corrections:
             if correction.stop > r[-1] + r[0]:
                 raise InputError(f"The {correction.pair} correction ends beyond half the cell. Use more molecules.")
             g, target = rdf.g[correction.pair], np.interp(r, *self.targets[correction.pair])
-            wanted = correction.damping * thermal * np.log((g + _FLOOR) / (target + _FLOOR))
+            wanted = strength * correction.damping * thermal * np.log((g + _FLOOR) / (target + _FLOOR))
             changes[correction.pair] = correction.fit(r, wanted, np.minimum(g + target, 1.0))
         if self.pressure is not None:
             first = self.corrections[0]
             ramp = first.fit(r, np.maximum(1 - r / first.stop, 0), np.minimum(rdf.g[first.pair], 1.0))
             expected = sum(self._pressure_of(c, changes[c.pair], rdf) for c in self.corrections)
-            needed = 0.6 * (self.pressure - pressure) - expected
+            needed = 1.2 * (self.pressure - pressure) - expected  # The structure relaxes, and undoes some of it.
             changes[first.pair] += needed / self._pressure_of(first, ramp, rdf) * ramp
         return {pair: change + current.get(pair, 0.0) for pair, change in changes.items()}
 

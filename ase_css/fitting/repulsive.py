@@ -32,7 +32,9 @@ def spline_through(curve: Callable[[np.ndarray, int], np.ndarray], start: float,
     pieces = np.zeros((len(knots) - 1, 6))
     pieces[:-1, :4] = cubic.c[::-1].T
     pieces[-1, :3] = cubic(knots[-2]), cubic(knots[-2], 1), cubic(knots[-2], 2) / 2
-    at_end = np.array([[1, 1, 1, 1, 1, 1], [0, 1, 2, 3, 4, 5], [0, 0, 2, 6, 12, 20]]) * np.diff(knots)[-1] ** np.arange(6)
+    at_end = np.array([[1, 1, 1, 1, 1, 1], [0, 1, 2, 3, 4, 5], [0, 0, 2, 6, 12, 20]]) * np.diff(knots)[-1] ** np.arange(
+        6
+    )
     pieces[-1, 3:] = np.linalg.solve(at_end[:, 3:], -at_end[:, :3] @ pieces[-1, :3])
     value, slope, curvature = pieces[0, :3] * [1, 1, 2]
     decay, height = -curvature / slope, slope**2 / curvature

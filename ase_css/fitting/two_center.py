@@ -19,8 +19,13 @@ class Basis:
     def __init__(self, for_orbitals: RadialAtom, for_density: RadialAtom, valence: list[Shell]) -> None:
         r = for_orbitals.r
         # R / r^l, which is smooth at the nucleus; the solid harmonic supplies the rest.
-        self.radial = {"spd"[shell[1]]: CubicSpline(r, for_orbitals.orbitals[shell] / r ** shell[1]) for shell in valence}
-        self.density, self.screened_charge = CubicSpline(r, for_density.density), CubicSpline(r, for_density.screened_charge)
+        self.radial = {
+            "spd"[shell[1]]: CubicSpline(r, for_orbitals.orbitals[shell] / r ** shell[1]) for shell in valence
+        }
+        self.density, self.screened_charge = (
+            CubicSpline(r, for_density.density),
+            CubicSpline(r, for_density.screened_charge),
+        )
 
 
 class _Field(NamedTuple):

@@ -77,7 +77,9 @@ def gas_phase_set() -> Files:
     bases, distances = {symbol: basis(symbol) for symbol in ELEMENTS}, _STEP * np.arange(1, _ROWS + 1)
     none = Repulsive((0.0, 0.0, 0.0), np.array([0.0, 0.1]), np.zeros((1, 6)))
     files = {
-        (a, b): SlaterKosterFile(_STEP, two_center_table(bases[a], bases[b], distances), none, free_atom(a) if a == b else None)
+        (a, b): SlaterKosterFile(
+            _STEP, two_center_table(bases[a], bases[b], distances), none, free_atom(a) if a == b else None
+        )
         for a, b in product(ELEMENTS, repeat=2)
     }
     for bond in BONDS:
@@ -91,7 +93,11 @@ def liquid_inversion(gas_phase: Path, targets: Curves, folder: Path) -> Inversio
     # Classical structure does not depend on mass. Equal masses slow the O-H stretch, which allows a longer step.
     atoms.set_masses(np.full(len(atoms), 6.0))
     # The thermostat absorbs force errors of a few meV/Å, and the RDF does not feel them.
-    rough = Settings.for_level("fast", density_distance=12.5, overlap_distance=12.5, threshold=3e-4, error_control=False)
+    rough = Settings.for_level(
+        "fast", density_distance=12.5, overlap_distance=12.5, threshold=3e-4, krylov_tolerance=3e-4, error_control=False
+    )
     corrections = (Correction("OO", 1.8, 6.4), Correction("OH", 1.15, 4.45, 0.15, 0.3))
     protocol = Protocol(timestep=1.3, thermostat="bussi")
-    return Inversion(atoms, gas_phase, targets, corrections, folder, protocol, keywords={"accuracy": rough, "solver": "css"})
+    return Inversion(
+        atoms, gas_phase, targets, corrections, folder, protocol, keywords={"accuracy": rough, "solver": "css"}
+    )

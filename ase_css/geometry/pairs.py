@@ -40,10 +40,14 @@ class PairTable:
     def sums(self, sites: Sites, species: np.ndarray, weights: np.ndarray, ranks: Ranks) -> np.ndarray:
         """Return Σ_j T_{a(i) a(j)}(r_ij)·weights_j for each atom i, over all images but i itself."""
         sums = np.zeros(len(species))
-        _sums(sites.grid, sites.positions, species, self.pieces, self.radii.max(axis=1), weights, sums, _cuts(sums, ranks))
+        _sums(
+            sites.grid, sites.positions, species, self.pieces, self.radii.max(axis=1), weights, sums, _cuts(sums, ranks)
+        )
         return ranks.sum(sums)
 
-    def gradient(self, sites: Sites, species: np.ndarray, left: np.ndarray, right: np.ndarray, ranks: Ranks) -> Gradient:
+    def gradient(
+        self, sites: Sites, species: np.ndarray, left: np.ndarray, right: np.ndarray, ranks: Ranks
+    ) -> Gradient:
         """Return the derivatives of Σ_ij left_i·T_ij·right_j."""
         cuts = _cuts(species, ranks)
         positions, strain = np.zeros((len(species), 3)), np.zeros((len(cuts) - 1, 3, 3))

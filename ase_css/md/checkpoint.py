@@ -57,7 +57,9 @@ def read_checkpoint(folder: Path) -> Checkpoint:
             f"new run from the last frame of {folder / 'trajectory.traj'}."
         ) from None
     if version != FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version}, and this ase_css reads {FORMAT_VERSION}. Upgrade ase_css.")
+        raise InputError(
+            f"{path} has format version {version}, and this ase_css reads {FORMAT_VERSION}. Upgrade ase_css."
+        )
 
     def section(prefix: str) -> dict[str, np.ndarray]:
         return {name.removeprefix(prefix): array for name, array in entries.items() if name.startswith(prefix)}

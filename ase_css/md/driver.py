@@ -50,8 +50,17 @@ def run_md(
 
 
 def _digest(atoms: Atoms) -> str:
-    arrays = (atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.get_masses(), atoms.get_initial_charges())
-    return hashlib.sha256(b"".join((np.round(np.asarray(a, float), 6) + 0.0).tobytes() for a in arrays)).hexdigest()[:16]
+    arrays = (
+        atoms.numbers,
+        atoms.positions,
+        atoms.cell.array,
+        atoms.pbc,
+        atoms.get_masses(),
+        atoms.get_initial_charges(),
+    )
+    return hashlib.sha256(b"".join((np.round(np.asarray(a, float), 6) + 0.0).tobytes() for a in arrays)).hexdigest()[
+        :16
+    ]
 
 
 class Run:
@@ -98,7 +107,9 @@ class Run:
             return read_checkpoint(folder)
         if not overwrite and any((folder / name).exists() for name in (checkpoint.NAME, LOG, TRAJECTORY)):
             remedy = "It has no checkpoint to resume from. Pass" if resume else "Pass --resume to continue it,"
-            raise InputError(f"{folder} already holds a run. {remedy} --overwrite to replace it, or choose another folder.")
+            raise InputError(
+                f"{folder} already holds a run. {remedy} --overwrite to replace it, or choose another folder."
+            )
         return None
 
     def _begin(self, structure: Atoms | None) -> int:
@@ -129,7 +140,9 @@ class Run:
                 "Restore the setting, or start a new run in another folder from the last frame."
             )
         if steps < values["step"]:
-            raise InputError(f"The run is already at step {values['step']}. --steps is the total, so give at least that.")
+            raise InputError(
+                f"The run is already at step {values['step']}. --steps is the total, so give at least that."
+            )
         self._calculator._restore(self._atoms, values["calculator"], stored.arrays)
         self._integrator = Integrator(self._atoms, self._protocol, fresh=False)
         self._integrator.restore(values["integrator"])
@@ -149,7 +162,9 @@ class Run:
     def _advance(self, step: int, steps: int) -> None:
         due = 0.0
         hidden = self._ranks.rank > 0
-        with tqdm(total=steps, initial=step, unit="step", desc="MD", mininterval=1.0, smoothing=0.05, disable=hidden) as bar:
+        with tqdm(
+            total=steps, initial=step, unit="step", desc="MD", mininterval=1.0, smoothing=0.05, disable=hidden
+        ) as bar:
             while True:
                 # The ranks must agree on both, or they would part ways.
                 stop, save = int(self._ranks.max(self._signal)), self._ranks.broadcast(time.monotonic() >= due)
@@ -179,11 +194,14 @@ class Run:
         except InputError as error:  # Atoms that were fine a step ago now overlap or are not finite.
             raise CalculationFailed(f"The run blew up at step {step}: {str(error).split('. ')[0]}. {advice}") from None
         except CalculationFailed as error:
-            raise type(error)(f"At step {step}: {error} If the run is unstable: {advice}{self._how_to_resume()}") from None
+            raise type(error)(
+                f"At step {step}: {error} If the run is unstable: {advice}{self._how_to_resume()}"
+            ) from None
         leap, temperature = np.linalg.norm(atoms.positions - before, axis=1).max(), atoms.get_temperature()
         if not (leap < 0.6 and temperature < 2e4 + 10 * protocol.temperature):
             raise CalculationFailed(
-                f"The run blew up at step {step}: it is at {temperature:.3g} K, and an atom moved {leap:.2g} Å. {advice}"
+                f"The run blew up at step {step}: it is at {temperature:.3g} K, and an atom moved {leap:.2g} Å. "
+                + advice
             )
 
     def _record(self, step: int, seconds: float) -> None:

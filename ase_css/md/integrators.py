@@ -48,7 +48,9 @@ class Protocol:
         """Return the protocol with these fields; a pressure brings the thermostat that it needs."""
         for name in keywords:
             check_choice("a setting of the dynamics", name, (field.name for field in fields(cls)))
-        return cls(**({} if keywords.get("pressure") is None else {"thermostat": "nose-hoover"}) | keywords)
+        if keywords.get("pressure") is not None:
+            keywords.setdefault("thermostat", "nose-hoover")
+        return cls(**keywords)
 
     def __post_init__(self) -> None:
         check_choice("thermostat", self.thermostat, THERMOSTATS)
@@ -85,7 +87,9 @@ class Integrator:
             common["temperature_K"] = protocol.temperature
         if protocol.pressure is not None:
             pressure = protocol.pressure * units.bar
-            self._ase = IsotropicMTKNPT(atoms, pressure_au=pressure, tdamp=_THERMOSTAT_TIME, pdamp=_BAROSTAT_TIME, **common)
+            self._ase = IsotropicMTKNPT(
+                atoms, pressure_au=pressure, tdamp=_THERMOSTAT_TIME, pdamp=_BAROSTAT_TIME, **common
+            )
         elif protocol.thermostat == "nose-hoover":
             self._ase = NoseHooverChainNVT(atoms, tdamp=_THERMOSTAT_TIME, **common)
         elif protocol.thermostat == "langevin":

@@ -52,7 +52,7 @@ class Outputs:
         for path, length in lengths.items():
             if (path.stat().st_size if path.exists() else 0) < length:
                 raise InputError(
-                    f"{path} is missing or shorter than when the checkpoint was written. Restore it, or start a new run."
+                    f"{path} is missing or shorter than at the checkpoint. Restore it, or start a new run."
                 )
         with (folder / LOG).open("a+b") as log:
             log.seek(max(mark["log_bytes"] - 1, 0))
@@ -84,7 +84,11 @@ class Outputs:
         with self._path.open("r+b") as trajectory:
             os.fsync(trajectory.fileno())
             header = trajectory.read(_HEADER_BYTES).hex()
-        return {"log_bytes": self._log.tell(), "trajectory_bytes": self._path.stat().st_size, "trajectory_header": header}
+        return {
+            "log_bytes": self._log.tell(),
+            "trajectory_bytes": self._path.stat().st_size,
+            "trajectory_header": header,
+        }
 
     def close(self) -> None:
         # Closing ASE's writer would complete a half-written frame, so only its file is closed.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -42,13 +43,15 @@ class ParameterSet:
     @property
     def valence(self) -> np.ndarray:
         """The electrons of each neutral atom."""
-        return np.array([a.occupations[: top + 1].sum() for a, top in zip(self.atoms, self.angular_momenta, strict=True)])
+        return np.array(
+            [a.occupations[: top + 1].sum() for a, top in zip(self.atoms, self.angular_momenta, strict=True)]
+        )
 
     @cached_property
     def fingerprint(self) -> str:
         """A digest of every number that enters a result."""
         digest = hashlib.sha256(repr((self.elements, self.hydrogen_damping)).encode())
-        arrays = [self.angular_momenta, [] if self.hubbard_derivatives is None else self.hubbard_derivatives]
+        arrays: list[Any] = [self.angular_momenta, [] if self.hubbard_derivatives is None else self.hubbard_derivatives]
         for atom in self.atoms:
             arrays += [atom.energies, atom.hubbard, atom.occupations]
         for file in (file for row in self.files for file in row):

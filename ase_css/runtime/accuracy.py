@@ -66,16 +66,20 @@ class Settings:
         if self.krylov_steps is not None and not (isinstance(self.krylov_steps, int) and self.krylov_steps >= 2):
             raise InputError(f"krylov_steps must be None or a whole number from 2 up, not {self.krylov_steps!r}.")
 
-    def for_size(self, orbitals: int) -> "Settings":
-        """Return tighter numbers for a small system, which has few atoms to average its errors over."""
+    def for_system(self, orbitals: int, row_length: float) -> "Settings":
+        """Return the numbers for a system with `row_length` entries in a row of S. The levels are set for bulk water.
+
+        A small system has few atoms to average its errors over. A long row has more small entries to drop and to
+        round, and both bias the energy.
+        """
         if not self.error_control:
             return self
-        factor = min(1.0, (orbitals / 4000) ** 0.5)
+        small, crowded = min(1.0, (orbitals / 4000) ** 0.5), max(1.0, row_length / 160)
         return replace(
             self,
-            precision="float64" if orbitals < 200 else self.precision,
-            threshold=self.threshold * factor,
-            krylov_tolerance=self.krylov_tolerance * factor,
+            precision="float64" if orbitals < 200 or crowded > 1.6 else self.precision,
+            threshold=self.threshold * small / crowded,
+            krylov_tolerance=self.krylov_tolerance * small,
         )
 
     @property

@@ -75,7 +75,9 @@ class Ranks:
                 request, deadline = self._spare.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
                 while not request.Test():
                     if time.monotonic() > deadline:
-                        print(f"ase_css: rank {self.rank}: {type(error).__name__}: {error}", file=sys.stderr, flush=True)
+                        print(
+                            f"ase_css: rank {self.rank}: {type(error).__name__}: {error}", file=sys.stderr, flush=True
+                        )
                         time.sleep(0.2)  # Lets the launcher pass the message on.
                         self.communicator.Abort(1)
                     time.sleep(0.01)

@@ -13,7 +13,7 @@ _SMALLEST_THRESHOLD = {"float32": 2e-7, "float64": 1e-10}
 
 @dataclass
 class Control:
-    """Starts from the accuracy level and only ever tightens, so an MD run pays for each lesson once."""
+    """Starts from the accuracy level and does not loosen again, so an MD run pays for each lesson once."""
 
     density_distance: float
     overlap_distance: float
@@ -23,6 +23,7 @@ class Control:
     pilot_steps: int = 44
     draft_pilot_steps: int = 28
     survey: bool = False
+    always_survey: bool = False
     counted: bool = False  # A survey or an exact count has confirmed which gap holds the Fermi level.
 
     @classmethod
@@ -30,6 +31,12 @@ class Control:
         variant = "scalar" if settings.variant == "auto" else settings.variant
         distances = settings.density_distance, settings.overlap_distance
         return cls(*distances, settings.threshold, settings.krylov_tolerance, variant)
+
+    def doubt(self, lasting: bool) -> bool:
+        """Replace the quick look at the spectrum by a survey, once or for good; return whether that is a change."""
+        changed, self.survey = not self.survey, True
+        self.always_survey |= lasting
+        return changed
 
     def widen_density(self, excess: float) -> None:
         self.density_distance *= _growth(excess)

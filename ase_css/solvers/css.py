@@ -94,6 +94,7 @@ class CSSSolver:
             else:
                 density = self._attempt(hamiltonian, electrons, forces)
             if density is not None:
+                self._control.survey = self._control.always_survey
                 return density
         raise self._out_of_reach()
 
@@ -139,7 +140,9 @@ class CSSSolver:
             self._transform_error(overlap, self._root, None, probes)
         return self._root
 
-    def _transform_error(self, matrix: TiledMatrix, root: TiledMatrix, result: TiledMatrix | None, probes: Probes) -> float:
+    def _transform_error(
+        self, matrix: TiledMatrix, root: TiledMatrix, result: TiledMatrix | None, probes: Probes
+    ) -> float:
         """Return the error of X M X. If it is too large, widen the colouring and drop X."""
         with self._timer("error estimate"):
             error = transform_error(matrix, root, result, probes, self._workspace)
@@ -177,10 +180,7 @@ class CSSSolver:
         del operators, pilot
         density, _, miscount = self._finish(hamiltonian, targets, plan.levels, 0.0, electrons)
         trusted = change < 40 * _DRAFT_TOLERANCE and abs(miscount) < 0.7 + 50 * _COUNT_BIAS * electrons.count
-        if trusted or control.survey or not plan.gapped:
-            return density
-        control.survey = True
-        return None
+        return None if not trusted and plan.gapped and control.doubt(lasting=False) else density
 
     def _attempt(self, hamiltonian: TiledMatrix, electrons: Electrons, forces: bool) -> Density | None:
         control, settings = self._control, self.settings
@@ -199,8 +199,7 @@ class CSSSolver:
             truncation = outcome.change / (4 * settings.krylov_tolerance)
             # A quick look at the spectrum can choose the wrong gap, or miss a state on which the series diverges.
             wrong_gap = not abs(miscount) < 0.7 + _COUNT_BIAS * electrons.count
-            if not control.survey and (wrong_gap or not truncation < 10):
-                control.survey = True
+            if (wrong_gap or not truncation < 10) and control.doubt(lasting=not wrong_gap):
                 return None
             if wrong_gap or not truncation <= 1:
                 control.tighten_krylov(np.nan_to_num(truncation, nan=30))
@@ -232,12 +231,13 @@ class CSSSolver:
         # Diagonalising takes about as long as this many steps.
         dense_steps = int(10 * size**3 / (probes.rows.domains.sum(orthogonal.values.nbytes) * probes.count))
         most_steps = max(dense_steps, 60) if resources.yields_to_exact else _MOST_STEPS
-        most_steps = min(max(3 * dense_steps, 300) if can_switch else most_steps, _MOST_STEPS)
+        most_steps = min(max(3 * dense_steps, 120) if can_switch else most_steps, _MOST_STEPS)
         with self._timer("pilot"):
             pilot = Pilot(orthogonal, probes, self._workspace, electrons, control.krylov_tolerance, most_steps)
-            # In a huge system the electron count is too coarse to confirm the gap, so one survey does.
-            unconfirmed = not control.counted and _COUNT_BIAS * electrons.count > 0.5
-            plan = pilot.plan(control.pilot_steps, control.survey or unconfirmed)
+            plan = pilot.plan(control.pilot_steps, control.survey)
+            # In a huge system the electron count is too coarse to confirm the gap, so a survey must.
+            if _COUNT_BIAS * electrons.count > 0.5 and not control.survey and (plan.rivals or not control.counted):
+                plan = pilot.plan(plan.pilot_steps, True)
         if plan.expansion is None:
             if not can_switch:
                 raise self._no_gap(plan.levels, electrons, most_steps)
@@ -250,7 +250,11 @@ class CSSSolver:
         self, operators: Operators, probes: Probes, electrons: Electrons, targets: list[TiledMatrix]
     ) -> Outcome | None:
         fixed = self.settings.krylov_steps
-        lengths = [n for n in ([fixed] if fixed else range(10, 100, 6)) if basis_bytes(probes, n) < self._resources.spare_memory]
+        lengths = [
+            n
+            for n in ([fixed] if fixed else range(10, 100, 6))
+            if basis_bytes(probes, n) < self._resources.spare_memory
+        ]
         if not lengths:
             raise AccuracyError(
                 f"The matrix variant needs {basis_bytes(probes, fixed or 10) / 1e9:.2g} GB for its basis, more than is "
@@ -274,5 +278,7 @@ class CSSSolver:
             samples = np.hypot(samples, site_asymmetry(matrix, self._sites))
             energy, count = band_energy(matrix, energy_matrix, hamiltonian, overlap), float(populations.sum())
         scale = electrons.count / count if count > 0 else 0.0
-        density = Density(populations * scale, energy * (1 if energy_matrix else scale), entropy, levels, matrix, energy_matrix)
+        density = Density(
+            populations * scale, energy * (1 if energy_matrix else scale), entropy, levels, matrix, energy_matrix
+        )
         return density, samples, count - electrons.count

@@ -50,7 +50,9 @@ class ExactSolver:
             energies, vectors = eigh(reduced, lower=True, overwrite_a=True, check_finite=False, driver="evd")
             occupations, filling, levels = fill_levels(energies, electrons)
             count = max(int(np.sum(occupations > 1e-16)), 1)
-            states = blas.dtrsm(1.0, self._factor, vectors[:, :count] * np.sqrt(occupations[:count]), lower=1, trans_a=1)
+            states = blas.dtrsm(
+                1.0, self._factor, vectors[:, :count] * np.sqrt(occupations[:count]), lower=1, trans_a=1
+            )
             del reduced, vectors
             density = hamiltonian.sample(states @ states.T)
             energy_density = hamiltonian.sample((states * energies[:count]) @ states.T) if forces else None

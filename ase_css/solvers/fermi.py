@@ -1,6 +1,6 @@
 """Fermi-Dirac filling of weighted levels."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,7 +11,8 @@ from .protocol import Electrons, Levels
 _COLDEST = 1e-8  # Hartree. At 0 K, levels closer than this share their electrons.
 
 
-class Filling(NamedTuple):
+@dataclass(frozen=True)
+class Filling:
     """f(ε) = 1 / (1 + exp((ε − fermi) / temperature))."""
 
     fermi: float

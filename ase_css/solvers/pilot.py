@@ -13,7 +13,7 @@ from .fermi import Filling, fill
 from .protocol import Electrons, Levels
 
 _PILOT_PER_STEP = 1.4  # A pilot this much longer than the expansion has found the gap's edges well enough.
-_LONGEST_GUESS = 150  # steps; if no gap has shown by then, the quick count may be at fault
+_LONGEST_GUESS = 600  # steps; if no gap has shown by then, the quick count may be at fault
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Plan:
     expansion: Expansion | None
     gapped: bool  # Every state is full or empty.
     pilot_steps: int  # A good length for the next pilot.
+    rivals: bool = False  # Another gap might hold the Fermi level.
 
     @property
     def levels(self) -> Levels:
@@ -51,10 +52,10 @@ class Pilot:
             spectrum = self._look(steps, survey)
             last = steps >= int(_PILOT_PER_STEP * self.most_steps) or max(len(r.alpha) for r in spectrum.runs) < steps
             gaps = self._gaps(spectrum, survey)
-            gapped = len(gaps) > 0 and np.diff(gaps).max() > 2 * temperature * np.log(1e3 / self.tolerance)
+            gapped = len(gaps) > 0 and np.diff(gaps).max() > 2 * temperature * np.log(3 / self.tolerance)
             # A Gauss quadrature converges twice as fast as the expansion of the same function.
             resolved = np.pi * temperature * 4 * steps > np.ptp(spectrum.bands) * np.log(1 / self.tolerance)
-            if not survey and (len(gaps) > 1 if gapped else resolved or steps > _LONGEST_GUESS):
+            if not (survey or gapped) and (resolved or steps > _LONGEST_GUESS):
                 survey = True
                 continue
             if gapped:
@@ -68,7 +69,7 @@ class Pilot:
                 wanted = int(_PILOT_PER_STEP * expansion.steps) if gapped or not matched else steps
                 if matched and (wanted <= steps or last):
                     following = int(1.08 * wanted) + 1 if wanted < 0.8 * steps else steps
-                    return Plan(spectrum, filling, expansion, gapped, following)
+                    return Plan(spectrum, filling, expansion, gapped, following, len(gaps) > 1)
                 last |= not gapped and expansion.steps == self.most_steps
             if last:
                 return Plan(spectrum, filling, None, gapped, steps)

@@ -14,7 +14,8 @@ Overlap = Callable[[], TiledMatrix]
 """Builds S. That is cheap, so a solver short of memory need not keep it."""
 
 
-class Electrons(NamedTuple):
+@dataclass(frozen=True)
+class Electrons:
     count: float
     temperature: float  # k_B·T
 

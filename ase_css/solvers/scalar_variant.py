@@ -19,7 +19,12 @@ class Operators(NamedTuple):
 
 
 def scalar_density(
-    operators: Operators, expansion: Expansion, probes: Probes, targets: list[TiledMatrix], workspace: Workspace, timer: Timer
+    operators: Operators,
+    expansion: Expansion,
+    probes: Probes,
+    targets: list[TiledMatrix],
+    workspace: Workspace,
+    timer: Timer,
 ) -> float:
     """Write ρ = 2 X p(H′) X, and ρ_E = X X H ρ if there is a second target; return the last two steps' max-norm."""
     hamiltonian, root, orthogonal = operators

@@ -58,7 +58,9 @@ def purify(hamiltonian: bsr_array, states: float, threshold: float) -> tuple[bsr
         if (stalled or errors[-1] < 1e-12 * x.shape[0]) and abs(trace - states) < 0.25:
             return x, iteration
         x = product(x, x, threshold, (1.0, 0.0, 0.0) if trace > states else (-1.0, 2.0, 0.0))
-    raise AccuracyError("SP2 did not converge: the gap is near zero. Use solver='auto', with an electronic_temperature.")
+    raise AccuracyError(
+        "SP2 did not converge: the gap is near zero. Use solver='auto', with an electronic_temperature."
+    )
 
 
 class SP2Solver:

@@ -163,7 +163,7 @@ def _sort_into_tiers(
                 places[tiers[n]] += np.uint64(1)
             end = 0
             for tier in range(TIERS - 1, -1, -1):
-                count = np.int64(places[tier])
+                count = int(np.int64(places[tier]))
                 places[tier] = end
                 end += count
                 stops[tier, t] = starts[t] + end

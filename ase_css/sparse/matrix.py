@@ -152,7 +152,9 @@ def site_asymmetry(matrix: TiledMatrix, sites: Sites) -> np.ndarray:
     """
     pattern, sizes = matrix.pattern, np.diff(sites.first)
     blocks = np.zeros((pattern.rows.padded, sizes.max()), matrix.values.dtype)
-    _site_blocks(pattern.starts, pattern.columns, matrix.values, pattern.rows.start, sites.site_of_row, sites.first, blocks)
+    _site_blocks(
+        pattern.starts, pattern.columns, matrix.values, pattern.rows.start, sites.site_of_row, sites.first, blocks
+    )
     blocks, squares = pattern.rows.domains.sum(blocks), np.zeros(len(sizes))
     for size in np.unique(sizes[sizes > 1]):
         chosen = np.flatnonzero(sizes == size)
@@ -167,7 +169,7 @@ def _site_blocks(
     first: np.ndarray, blocks: np.ndarray,
 ) -> None:  # fmt: skip
     for t in prange(len(starts) - 1):
-        corner = start + np.int64(t) * TILE
+        corner = start + int(np.int64(t)) * TILE
         height = min(TILE, len(site_of_row) - corner)
         low, high = first[site_of_row[corner]], first[site_of_row[corner + height - 1] + 1]
         for n in range(starts[t], starts[t + 1]):

@@ -118,7 +118,7 @@ def _select(
     count = 0
     for n in range(np.uint64(start), np.uint64(stop)):
         chosen[np.uint64(count)] = n
-        count += np.uint64(colors[np.uint32(columns[n])] - first) < np.uint64(width)
+        count += int(np.uint64(colors[np.uint32(columns[n])] - first) < np.uint64(width))
     return count
 
 

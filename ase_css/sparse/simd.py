@@ -62,10 +62,12 @@ def _emit_panel(v: _Vectors, data: dict[str, Any], width: int, offsets: list[int
     """Emit the product of one tile row with the columns of the block that start at `offsets`."""
     builder, long = v.builder, ir.IntType(64)
     sums = {(r, o): cgutils.alloca_once_value(builder, v.type(None)) for r in range(TILE) for o in offsets}
-    with cgutils.for_range(builder, data["stop"], start=data["start"]) as loop:
-        column = builder.zext(builder.load(v.at(data["columns"], loop.index)), long)
+    with cgutils.for_range(builder, builder.sub(data["stop"], data["start"])) as loop:
+        # Backwards, from the small tiles to the large: a large sum would swallow small terms, and so be biased.
+        index = builder.sub(builder.sub(data["stop"], long(1)), loop.index)
+        column = builder.zext(builder.load(v.at(data["columns"], index)), long)
         source = v.at(data["x"], builder.mul(column, long(width)))
-        tile = v.at(data["values"], builder.mul(loop.index, long(TILE)))
+        tile = v.at(data["values"], builder.mul(index, long(TILE)))
         loaded = [v.load(source, o) for o in offsets]
         for r in range(TILE):
             value = v.broadcast(tile, r)

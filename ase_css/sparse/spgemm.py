@@ -28,10 +28,16 @@ def on_pattern(matrix: bsr_array, pattern: Pattern) -> TiledMatrix:
 
 
 def _arrays(matrix: bsr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data.reshape(-1, _ENTRIES)
+    return (
+        matrix.indptr.astype(np.int64),
+        matrix.indices.astype(np.int32, copy=False),
+        matrix.data.reshape(-1, _ENTRIES),
+    )
 
 
-def product(a: bsr_array, b: bsr_array, threshold: float, factors: tuple[float, float, float] = (1.0, 0.0, 0.0)) -> bsr_array:
+def product(
+    a: bsr_array, b: bsr_array, threshold: float, factors: tuple[float, float, float] = (1.0, 0.0, 0.0)
+) -> bsr_array:
     """Return x·A B + y·A + z·1 for (x, y, z) = `factors`, without the blocks that are wholly below `threshold`."""
     rows, parts = len(a.indptr) - 1, get_num_threads()
     cuts, counts = rows * np.arange(parts + 1) // parts, np.empty(rows, np.int64)
@@ -42,7 +48,9 @@ def product(a: bsr_array, b: bsr_array, threshold: float, factors: tuple[float, 
         starts = offsets(counts)
         used = np.diff(starts[cuts])
         if used.max() <= capacity:
-            data, indices = (np.concatenate([part[:n] for part, n in zip(x, used, strict=True)]) for x in (values, columns))
+            data, indices = (
+                np.concatenate([part[:n] for part, n in zip(x, used, strict=True)]) for x in (values, columns)
+            )
             return bsr_array((data.reshape(-1, TILE, TILE), indices, starts), shape=a.shape)
         capacity = int(used.max())
 

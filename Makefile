@@ -1,0 +1,26 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint
+
+demo: .venv/installed
+	$(BIN)/ase-css md --water 512 --steps 1000 --solver css --accuracy fast --output demo --overwrite
+	$(BIN)/ase-css rdf demo/trajectory.traj --intermolecular --output demo/rdf.csv --plot demo/rdf.png
+	@echo "Wrote demo/trajectory.traj, demo/rdf.csv and demo/rdf.png"
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -e .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet -e ".[dev]"
+	touch $@

@@ -1,0 +1,21 @@
+"""Energy and temperature of a run: python energy_plot.py DIR/md.csv"""
+
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+path = Path(sys.argv[1])
+log = np.genfromtxt(path, delimiter=",", names=True, encoding="utf-8-sig")
+time_ps = log["time_fs"] / 1000
+
+figure, (energies, temperature) = plt.subplots(2, sharex=True, layout="constrained")
+for name in ("potential", "conserved"):
+    energies.plot(time_ps, log[f"{name}_eV"] - log[f"{name}_eV"][0], label=name)
+energies.set_ylabel("change of energy (eV)")
+energies.legend()
+temperature.plot(time_ps, log["temperature_K"])
+temperature.set(xlabel="time (ps)", ylabel="temperature (K)")
+figure.savefig(path.with_suffix(".png"))
+print(f"wrote {path.with_suffix('.png')}")

@@ -1,0 +1,50 @@
+"""Systems on which settings that suit pure water fail. Each entry maps a folder of sets to (builder, keywords)."""
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk
+
+from ase_css import water_box
+
+
+def rattled(atoms: Atoms, amplitude: float) -> Atoms:
+    atoms.rattle(amplitude, seed=1)
+    return atoms
+
+
+def droplet() -> Atoms:
+    atoms = water_box(400)
+    inside = np.linalg.norm(atoms.positions[::3] - atoms.cell.array.sum(axis=0) / 2, axis=1) < 9.5
+    atoms.pbc = False
+    return atoms[np.repeat(inside, 3)]
+
+
+def slab() -> Atoms:
+    atoms = water_box(150)
+    atoms.cell[2, 2] += 25
+    return atoms
+
+
+def polyacetylene(units: int = 60) -> Atoms:
+    unit = np.array([(0, 0, 0), (0, -1.09, 0), (1.17, 0.68, 0), (1.17, 1.77, 0)])
+    backbone = (unit + 2.46 * np.arange(units)[:, None, None] * [1, 0, 0]).reshape(-1, 3)
+    caps = [(-0.95, 0.54, 0), backbone[-2] + (0.95, -0.54, 0)]
+    return rattled(Atoms("CHCH" * units + "HH", [*backbone, *caps]), 0.01)
+
+
+HARD = {
+    "droplet": lambda _: (droplet, {}),
+    "slab": lambda _: (slab, {}),
+    "hot compressed water": lambda _: (lambda: rattled(water_box(150, 1.5), 0.08), {}),
+    "hot electrons": lambda _: (lambda: water_box(100), {"electronic_temperature": 20_000}),
+    "diamond": lambda sets: (
+        lambda: rattled(bulk("C", cubic=True) * (3, 3, 2), 0.03),
+        {"parameters": sets / "mio-1-1"},
+    ),
+    "silicon": lambda sets: (lambda: rattled(bulk("Si", cubic=True) * 2, 0.03), {"parameters": sets / "matsci-0-3"}),
+    "rock salt": lambda sets: (
+        lambda: rattled(bulk("NaCl", "rocksalt", a=5.64, cubic=True) * (3, 2, 2), 0.05),
+        {"parameters": sets / "3ob-3-1"},
+    ),
+    "polyacetylene": lambda sets: (polyacetylene, {"parameters": sets / "mio-1-1"}),
+}

@@ -1,0 +1,24 @@
+"""The CSS paper's run: 10,000 waters, NVT at 298 K, 0.5 fs, 10 ps, RDFs from the last 1 ps. Run again to resume."""
+
+import argparse
+from pathlib import Path
+
+from ase_css import CSSCalculator, run_md, water_box
+from ase_css.analysis import compute_rdf, peak_table, plot_rdf, read_frames
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--molecules", type=int, default=10_000)
+parser.add_argument("--ps", type=float, default=10.0)
+parser.add_argument("--output", type=Path, default=Path("paper"))
+options = parser.parse_args()
+
+atoms = water_box(options.molecules)
+atoms.calc = CSSCalculator(accuracy="fast")
+steps = round(options.ps * 2000)
+run_md(atoms, options.output, steps, resume=True, timestep=0.5, temperature=298, thermostat="bussi", interval=20)
+
+frames = read_frames(options.output / "trajectory.traj", last_ps=min(1.0, options.ps / 2))
+rdf = compute_rdf(frames, intermolecular=True)
+rdf.write_csv(options.output / "rdf.csv")
+plot_rdf(rdf, options.output / "rdf.png")
+print(peak_table(rdf))

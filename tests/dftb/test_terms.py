@@ -1,0 +1,104 @@
+"""Every term's gradient, strain derivative and potential against finite differences of its own energy."""
+
+import numpy as np
+import pytest
+from ase.units import Bohr
+from scipy.integrate import quad
+from systems import DFTB3, central_difference, cluster, skewed_water, write_spd_set
+
+from ase_css import Settings
+from ase_css.dftb.dispersion import Dispersion
+from ase_css.dftb.gamma import penetration
+from ase_css.dftb.model import Model
+from ase_css.dftb.term import System
+from ase_css.geometry.sites import Sites
+from ase_css.parameters.sets import load_parameters
+from ase_css.sparse.matrix import Rows
+
+
+def band_term(model, system, excess):
+    """Tr ρH − Tr ρ_E S for arbitrary symmetric ρ and ρ_E, with `excess` standing in for the potential."""
+    pattern = model.band.pattern(system, Rows(system.sites.size))
+    overlap = model.band.overlap(system, pattern, np.float64)
+    hamiltonian = model.band.hamiltonian(system, pattern, excess, np.float64)
+    density, weighted = (
+        x + x.T for x in np.random.default_rng(0).normal(0, 0.1, (2, system.sites.size, system.sites.size))
+    )
+    energy = np.sum(density * hamiltonian.to_dense() - weighted * overlap.to_dense())
+    return energy, model.band.gradient(system, overlap.sample(density), overlap.sample(weighted), excess)[0]
+
+
+def charge_term(index):
+    return lambda model, system, excess: (
+        model.charge_terms[index].evaluate(system, excess)[0],
+        model.charge_terms[index].gradient(system, excess),
+    )
+
+
+def dispersion_term(model, system, _):
+    with pytest.warns(UserWarning, match="fitted for 3ob"):
+        return Dispersion(model.parameters, len(system.species)).evaluate(system)
+
+
+TERMS = {
+    "band": band_term,
+    "second order": charge_term(0),
+    "third order": charge_term(1),
+    "repulsive": lambda model, system, _: model.geometry_terms["repulsive"].evaluate(system),
+    "dispersion": dispersion_term,
+}
+
+
+@pytest.fixture(scope="module", params=[cluster, skewed_water])
+def case(request, tmp_path_factory):
+    atoms, keywords = request.param(), write_spd_set(tmp_path_factory.mktemp("spd"))
+    parameters = load_parameters(keywords["parameters"], ["H", "O"], {"O": "d"}, *DFTB3.values())
+    model, species = (
+        Model(parameters, Settings.for_level("tight"), atoms.pbc.any()),
+        (atoms.numbers == 8).astype(np.int64),
+    )
+    first = np.r_[0, np.cumsum(parameters.orbital_counts[species])]
+
+    def system(shift=0.0, strain=0.0):
+        deformation = (np.eye(3) + strain) / Bohr
+        cell = atoms.cell.array @ deformation if atoms.pbc.any() else None
+        return System(Sites(atoms.positions @ deformation + shift, cell, first), species)
+
+    return model, system, np.random.default_rng(1).normal(0.1, 0.3, len(atoms))  # Not neutral.
+
+
+@pytest.mark.parametrize("name", TERMS)
+def test_derivatives_by_position_and_strain(name, case):
+    (model, system, excess), term, rng = case, TERMS[name], np.random.default_rng(2)
+    gradient = term(model, system(), excess)[1]
+    for _ in range(2):
+        shift, strain = rng.normal(size=gradient.positions.shape), rng.normal(0, 0.2, (3, 3))
+        strain += strain.T
+        moved = central_difference(lambda h, shift=shift: term(model, system(shift=h * shift), excess)[0], 1e-4)
+        strained = central_difference(lambda h, strain=strain: term(model, system(strain=h * strain), excess)[0], 1e-4)
+        assert np.sum(gradient.positions * shift) == pytest.approx(moved, rel=1e-5, abs=1e-7)
+        assert np.sum(gradient.strain * strain) == pytest.approx(strained, rel=1e-5, abs=1e-7)
+
+
+@pytest.mark.parametrize("index", [0, 1])
+def test_potential_is_the_derivative_by_charge(index, case):
+    model, system, excess = case
+    term, change = model.charge_terms[index], np.random.default_rng(3).normal(size=len(excess))
+    slope = central_difference(lambda h: term.evaluate(system(), excess + h * change)[0], 1e-3)
+    assert term.evaluate(system(), excess)[1] @ change == pytest.approx(slope, rel=1e-9)
+
+
+@pytest.mark.parametrize(("a", "b"), [(0, 0), (0, 1), (1, 1)])
+def test_gamma_is_the_coulomb_integral_of_two_exponential_clouds(a, b):
+    parameters = load_parameters(None, ["H", "O"])
+    first, second = 3.2 * parameters.hubbard[[a, b]]
+    for r in (0.7, 2.0, 6.0):
+        shape = quad(
+            lambda k, r=r: np.sinc(k * r / np.pi) / ((1 + (k / first) ** 2) * (1 + (k / second) ** 2)) ** 2,
+            0,
+            80,
+            limit=500,
+        )
+        assert 1 / r - penetration(parameters, a, b, np.array([r]))[0][0] == pytest.approx(
+            2 / np.pi * shape[0], abs=1e-9
+        )

@@ -1,0 +1,174 @@
+"""Each accuracy level is a promise on any input, and the estimate must not flatter the error."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.calculators.calculator import InputError
+from hard_systems import HARD
+from systems import DFTB3, SHARED, assert_within, dimer, hydrogen_chain, needs_shared, results, with_calculator
+
+from ase_css import AccuracyError, Settings, water_box
+
+
+def with_defect():
+    """A stretched H2 in a cavity puts two levels deep into the gap of water."""
+    atoms = water_box(130)
+    centre = atoms.positions[0].copy()
+    del atoms[:3]
+    return atoms + Atoms("H2", centre + [(-0.7, 0, 0), (0.7, 0, 0)])
+
+
+CASES = {
+    "water": (lambda: water_box(150), {}),
+    "third order": (lambda: water_box(60), DFTB3),
+    "molecule": (dimer, {}),
+    "hydroxide": (lambda: water_box(60)[:-1], {"charge": -1}),
+    "defect": (with_defect, {}),
+    "narrow gap": (lambda: hydrogen_chain(300, dimerisation=0.06), {}),
+    "warm metal": (lambda: hydrogen_chain(300), {"electronic_temperature": 4000}),
+}
+
+
+@cache
+def exact(name):
+    build, keywords = CASES.get(name) or HARD[name](SHARED / "skf")
+    return build(), keywords, results(build(), solver="exact", accuracy="tight", **keywords)
+
+
+def check(name, level, accuracy=None, solver="css"):
+    atoms, keywords, expected = exact(name)
+    atoms = with_calculator(atoms, solver=solver, accuracy=accuracy or level, **keywords)
+    atoms.get_forces()
+    assert_within(level, atoms.calc.results, expected)
+    assert atoms.calc.report.solver == solver
+    return atoms.calc.report, np.abs(atoms.get_charges() - expected["charges"]).max()
+
+
+@pytest.mark.parametrize("level", ["fast", "normal", "tight"])
+@pytest.mark.parametrize("name", CASES)
+def test_css_holds_each_level(name, level):
+    check(name, level)
+
+
+@pytest.mark.parametrize("name", ["droplet", "slab", "hot compressed water", "hot electrons"])
+def test_harder_water(name):
+    check(name, "normal")
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["diamond", "rock salt", "polyacetylene"])
+def test_crystals_and_a_conjugated_chain(name):
+    check(name, "normal")
+
+
+@pytest.mark.parametrize("name", ["water", "defect", "narrow gap"])
+def test_the_estimate_follows_the_true_error(name):
+    rough = Settings.for_level("fast", scc_tolerance=2e-5)
+    report, error = check(name, "fast", rough)
+    assert report.error_estimate / 30 < error < 3 * report.error_estimate
+
+
+def test_control_widens_a_colouring_that_is_too_tight():
+    cramped = {"density_distance": 9.0, "overlap_distance": 9.0}
+    report, _ = check("water", "normal", Settings.for_level("normal", **cramped))
+    atoms, _, expected = exact("water")
+    loose = with_calculator(atoms, solver="css", accuracy=Settings.for_level("normal", error_control=False, **cramped))
+    error = np.abs(loose.get_charges() - expected["charges"]).max()
+    assert loose.calc.report.colors < report.colors / 2
+    assert error > 1e-3 and loose.calc.report.error_estimate > error / 3
+
+
+def test_a_defect_gets_more_steps_and_the_gap_is_reported():
+    reports = [check(name, "normal")[0] for name in ("water", "defect")]
+    assert reports[1].krylov_steps > 1.3 * reports[0].krylov_steps
+    oracle = with_calculator(exact("defect")[0], solver="exact")
+    oracle.get_forces()
+    assert reports[1].gap == pytest.approx(oracle.calc.report.gap, abs=0.05)
+
+
+def test_lessons_are_remembered_for_the_next_step(monkeypatch):
+    from ase_css.solvers.control import Control
+
+    atoms = with_calculator(
+        exact("water")[0], solver="css", accuracy=Settings.for_level("normal", density_distance=9.0)
+    )
+    atoms.get_forces()
+    monkeypatch.setattr(Control, "widen_density", lambda *_: pytest.fail("learned the same thing twice"))
+    atoms.rattle(1e-4)
+    atoms.get_forces()
+
+
+@pytest.mark.parametrize("name", ["water", "defect", "molecule", "warm metal"])
+def test_matrix_coefficients(name):
+    check(name, "normal", Settings.for_level("normal", variant="matrix"))
+
+
+def test_matrix_coefficients_in_batches_that_do_not_exhaust_the_space():
+    atoms = hydrogen_chain(900, 1.2, 0.4)
+    found = with_calculator(atoms, solver="css", accuracy=Settings.for_level("normal", variant="matrix"))
+    found.get_forces()
+    assert_within("normal", found.calc.results, results(atoms, solver="exact", accuracy="tight"))
+    assert 10 <= found.calc.report.krylov_steps < 900 / 32
+
+
+def test_error_falls_with_a_fixed_number_of_steps():
+    atoms, _, expected = exact("water")
+    errors = [
+        np.abs(
+            results(atoms, solver="css", accuracy=Settings.for_level(krylov_steps=n))["forces"] - expected["forces"]
+        ).max()
+        for n in (14, 20, 26)
+    ]
+    assert errors[0] > 3 * errors[1] > 9 * errors[2]
+
+
+@pytest.mark.parametrize("name", ["water", "molecule", "narrow gap"])
+def test_sp2(name):
+    check(name, "normal", solver="sp2")
+
+
+def test_sp2_refuses_a_temperature():
+    with pytest.raises(InputError, match="closed shells"):
+        results(dimer(), solver="sp2", electronic_temperature=300)
+
+
+def test_a_cold_metal_falls_back_changes_variant_or_says_why_not():
+    metal = bulk("H", "sc", a=1.7) * 8
+    expected = results(metal, solver="exact", accuracy="tight")
+    automatic = with_calculator(metal)
+    automatic.get_forces()
+    assert automatic.calc.report.solver == "exact"
+    assert_within("normal", automatic.calc.results, expected)
+    with pytest.raises(AccuracyError, match=r"gap is at most .* eV.*electronic_temperature"):
+        results(hydrogen_chain(2400), max_memory_gb=0.1)
+    assert_within("normal", results(hydrogen_chain(100), solver="css"), results(hydrogen_chain(100), solver="exact"))
+
+
+def test_the_lean_strategy_gives_the_same_result():
+    atoms, _, expected = exact("water")
+    roomy, found = with_calculator(atoms, solver="css"), None
+    for budget in np.geomspace(0.02, 0.002, 30):
+        roomy.calc.set(max_memory_gb=budget)
+        roomy.get_forces()
+        if roomy.calc._engine._solver._resources.lean:
+            found = roomy.calc.results
+            break
+    assert_within("normal", found, expected)
+
+
+def test_auto_chooses_by_size():
+    small, large = with_calculator(water_box(10)), with_calculator(water_box(200))
+    small.get_forces(), large.get_forces()
+    assert (small.calc.report.solver, large.calc.report.solver) == ("exact", "css")
+
+
+def test_density_of_states_counts_the_electrons():
+    for solver in ("exact", "css"):
+        report, _ = check("water", "normal", solver=solver)
+        energies, density = report.density_of_states()
+        assert density.sum() * np.diff(energies)[0] == pytest.approx(2 * 900, rel=1e-3)
+        assert density[energies < report.fermi_level].sum() * np.diff(energies)[0] == pytest.approx(8 * 150, rel=5e-3)
+        assert report.homo < report.fermi_level < report.lumo

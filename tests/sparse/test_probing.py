@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from systems import all_images, random_sites
+
+from ase_css.sparse.blocks import Workspace
+from ase_css.sparse.coloring import color_rows
+from ase_css.sparse.extraction import assemble, extract
+from ase_css.sparse.matrix import Rows, TiledMatrix, from_dense, site_asymmetry
+from ase_css.sparse.probing import Probes
+
+CELL = np.array([[30.0, 0, 0], [6, 28, 0], [0, -5, 32]])
+
+
+def row_distances(sites):
+    nearest = np.linalg.norm(all_images(sites, 10), axis=-1).min(axis=-1)
+    return nearest[np.ix_(sites.site_of_row, sites.site_of_row)]
+
+
+@pytest.mark.parametrize("cell", [None, CELL])
+@pytest.mark.parametrize("multiple", [1, 16])
+def test_rows_of_one_colour_are_far_apart(cell, multiple):
+    sites = random_sites(200, cell, sizes=(1, 4, 9))
+    colors = color_rows(sites, 8.0, multiple)
+    same = (colors[:, None] == colors) & ~np.eye(sites.size, dtype=bool)
+    assert colors.max() < sites.size / 4
+    assert (colors.max() + 1) % multiple == 0
+    assert row_distances(sites)[same].min() >= 8.0
+
+
+@pytest.mark.parametrize("lean", [False, True])
+def test_probing_recovers_a_matrix_of_half_the_colouring_range(lean):
+    sites = random_sites(200, CELL)
+    dense = np.random.default_rng(0).normal(size=(sites.size,) * 2) * (row_distances(sites) < 5)
+    matrix, probes = from_dense(dense), Probes(sites, Rows(sites.size), 10.0, np.float64, 0, lean)
+    assert not probes.exact and set(probes.signs) == {-1, 1}
+    read, pieces = TiledMatrix.zeros(matrix.pattern, np.float64), []
+    for batch in probes.batches:
+        columns, block = Workspace().blocks(2, batch.width, matrix)
+        probes.fill(batch, columns)
+        probes.apply(matrix, batch, block)
+        np.testing.assert_allclose(block[: sites.size], dense @ columns[: sites.size], atol=1e-13)
+        probes.read(block, batch, read)
+        pieces.append(extract(block, probes, batch, 1e-9))
+    np.testing.assert_allclose(read.to_dense()[dense != 0], dense[dense != 0], atol=1e-13)
+    np.testing.assert_allclose(assemble(pieces, probes.rows, 1e-9).to_dense(), dense, atol=1e-13)
+
+
+def test_site_asymmetry_measures_the_noise_of_a_trace():
+    sites = random_sites(300, None, sizes=(4,))
+    noise = 1e-3 * np.random.default_rng(0).normal(size=(1200, 1200))
+    estimate = site_asymmetry(from_dense(np.ones((1200, 1200)) + noise), sites)
+    assert np.sqrt(np.mean(estimate**2)) == pytest.approx(1e-3 * np.sqrt(4), rel=0.05)

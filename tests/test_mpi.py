@@ -1,0 +1,97 @@
+"""Runs on 1, 2 and 4 ranks of this machine."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+from systems import python
+
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+LAUNCH = "import os, sys; os.execv(sys.argv[1], sys.argv[1:])"
+
+
+def mpi(ranks, *arguments):
+    return python(
+        "-c",
+        LAUNCH,
+        MPIEXEC,
+        "-n",
+        ranks,
+        sys.executable,
+        *arguments,
+        environment={"NUMBA_NUM_THREADS": "1"},
+        timeout=300,
+    )
+
+
+AGREEMENT = """
+import numpy as np
+from mpi4py import MPI
+from systems import *
+from ase_css import Settings
+from ase_css.dftb import selection
+
+world = MPI.COMM_WORLD
+cases = [
+    (water_box(100), 1, {"accuracy": "fast"}),  # Domains only.
+    (water_box(100), 150, {"accuracy": "fast", **DFTB3}),  # Two domains, times groups of colours.
+    (dimer()[:3], 1, {}),  # More ranks than atoms, tiles or colours.
+    (dimer(), 1500, {"solver": "exact"}),
+    (dimer(), 3, {"accuracy": Settings.for_level(variant="matrix"), "electronic_temperature": 9000}),
+]
+for atoms, per_domain, keywords in cases:
+    selection._ATOMS_PER_DOMAIN = per_domain
+    keywords = {"solver": "css", **keywords}
+    found = results(atoms, communicator=world, **keywords)
+    for other in world.allgather(found):
+        assert all(np.array_equal(found[name], other[name]) for name in found)
+    if world.rank == 0:
+        assert_within("normal", found, results(atoms, **keywords))
+print("agreed")
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 4])
+def test_every_rank_returns_the_serial_result(ranks):
+    done = mpi(ranks, "-m", "mpi4py", "-c", AGREEMENT)
+    assert done.stdout.count("agreed") == ranks, done.stderr
+
+
+def test_md_writes_once_and_resumes_on_another_rank_count(tmp_path):
+    command = ["-m", "ase_css", "md", "--water", 20, "--solver", "css", "--interval", 1, "--resume", "--output"]
+    for ranks, steps in ((2, 3), (4, 5), (1, 8)):
+        done = mpi(ranks, *command, tmp_path / "mixed", "--steps", steps)
+        assert done.returncode == 0, done.stderr
+    python(*command, tmp_path / "serial", "--steps", 8)
+    mixed, serial = (ase.io.read(tmp_path / name / "trajectory.traj", ":") for name in ("mixed", "serial"))
+    assert len(mixed) == 9 == len((tmp_path / "mixed/md.csv").read_text().splitlines()) - 1
+    np.testing.assert_allclose(mixed[-1].positions, serial[-1].positions, atol=1e-5)
+
+
+def test_an_error_on_every_rank_is_said_once(tmp_path):
+    done = mpi(2, "-m", "ase_css", "energy", tmp_path / "missing.xyz")
+    assert done.returncode and done.stderr.count("There is no file") == 1 and "Traceback" not in done.stderr
+
+
+FAILURE = """
+from mpi4py import MPI
+from systems import *
+from ase_css.runtime import ranks
+from ase_css.solvers import css
+
+def fail(*_):
+    raise MemoryError("only here")
+
+ranks._PATIENCE_SECONDS = 1
+if MPI.COMM_WORLD.rank == 1:
+    css.scalar_density = fail
+results(water_box(20), solver="css", communicator=MPI.COMM_WORLD)
+"""
+
+
+def test_an_error_on_one_rank_ends_all():
+    done = mpi(2, "-c", FAILURE)
+    assert done.returncode and "rank 1: MemoryError: only here" in done.stderr

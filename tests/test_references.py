@@ -1,0 +1,33 @@
+"""Against DFTB+ 24.1."""
+
+import pytest
+from systems import SHARED, needs_shared, python
+
+SMALL = [
+    "acetamide",
+    "di*",
+    "hydroxide",
+    "methanethiol",
+    "water?",
+    "water1_*",
+    "water32",
+    "water64*",
+    "dftb3_m*",
+    "dftb3_water[26]*",
+]
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("solver", "accuracy", "cases"),
+    [
+        ("exact", "tight", SMALL),
+        ("css", "tight", [*SMALL, "water216"]),
+        ("css", "normal", [*SMALL, "water216*", "water895", "water_ion_pair", "dftb3_water_nacl"]),
+        ("css", "fast", [*SMALL, "water216*", "water895", "water_ion_pair"]),
+        ("sp2", "normal", ["water216"]),
+    ],
+)
+def test_reference_results(solver, accuracy, cases):
+    done = python(SHARED / "check_references.py", "--solver", solver, "--accuracy", accuracy, "--stress", *cases)
+    assert done.returncode == 0, done.stdout + done.stderr

@@ -17,6 +17,7 @@ from .runtime.text import text_lines
 # Force fields name an ion's atom like its residue. Everywhere else, an atom's name starts with its element.
 _IONS = {"SOD": "Na", "CLA": "Cl", "POT": "K", "CAL": "Ca", "LIT": "Li", "RUB": "Rb", "CES": "Cs", "BAR": "Ba"}
 _UNMISTAKABLE = ("CL", "BR", "FE", "ZN", "MG", "MN", "CU", "SI", "LI", "AL")
+_CIF_SITE, _CIF_SYMBOL = re.compile(r"(\s+-?\d*\.\d\S*){3}"), re.compile(r"(?<!\S)[a-z]{1,2}(?=\d*\s)")
 _TEXT_FORMATS = {
     ".xyz": "extxyz", ".extxyz": "extxyz", ".pdb": "proteindatabank", ".ent": "proteindatabank", ".gro": "gromacs",
     ".gen": "gen", ".cif": "cif", ".vasp": "vasp", ".poscar": "vasp",
@@ -91,6 +92,8 @@ def _cleaned(path: Path, kind: str | None) -> Iterator[Path]:
         lines = _clean_pdb(lines, path)
     elif kind == "extxyz":
         lines = _clean_xyz(lines)
+    elif kind == "cif":
+        lines = (_CIF_SYMBOL.sub(lambda match: match[0].capitalize(), line) if _CIF_SITE.search(line) else line for line in lines)
     elif kind in ("gen", "vasp"):
         lines = _clean_symbol_lines(lines, kind)
     with tempfile.TemporaryDirectory() as folder:

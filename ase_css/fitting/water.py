@@ -34,6 +34,9 @@ ELEMENTS = {
     "O": Element({(1, 0): 2.0, (2, 0): 2.0, (2, 1): 4.0}, [(2, 0), (2, 1)], 2.3, 9.0),
 }
 
+SCHEDULE = [(2000, 1.0)] * 8 + [(4000, 1.0)] * 5 + [(5000, 0.3)] * 2
+NOTE = "water-1 of ase_css (MIT licence): DFTB2 for neutral liquid water near 298 K and 1 bar. Shells: H s, O p."
+
 _STEP, _ROWS = 0.02, 499
 
 

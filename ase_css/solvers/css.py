@@ -36,6 +36,7 @@ _COUNT_BIAS = 2e-6  # What probing and thresholds may add to the electron count,
 # Early SCC iterations need no more than this.
 _DRAFT_DISTANCE, _DRAFT_THRESHOLD, _DRAFT_TOLERANCE = 12.5, 4e-4, 1e-3
 _DRAFT_STEPS, _DRAFT_TEMPERATURE = 250, 0.008
+_MOST_HEATED = 12  # drafts; a gap that has not opened by then is not going to
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class CSSSolver:
 
     def prepare(self, sites: Sites, overlap: Overlap) -> None:
         self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if probes.sites is sites}
-        self._sites, self._root = sites, None
+        self._sites, self._root, self._heated = sites, None, 0
         self._overlap: Overlap = overlap if self._resources.lean else cache(overlap)
 
     def release(self) -> None:
@@ -89,7 +90,7 @@ class CSSSolver:
 
     def solve(self, hamiltonian: TiledMatrix, electrons: Electrons, draft: bool, forces: bool) -> Density:
         for _ in range(_ATTEMPTS):
-            if draft and self._control.variant == "scalar":
+            if draft and self._control.variant == "scalar" and self._heated < _MOST_HEATED:
                 density = self._draft(hamiltonian, electrons)
             else:
                 density = self._attempt(hamiltonian, electrons, forces)
@@ -171,6 +172,7 @@ class CSSSolver:
         with self._timer("pilot"):
             plan = pilot.plan(control.draft_pilot_steps, control.survey)
             if plan.expansion is None:
+                self._heated += 1
                 hot = Electrons(electrons.count, max(electrons.temperature, _DRAFT_TEMPERATURE))
                 plan = replace(pilot, electrons=hot, most_steps=_MOST_STEPS).plan(plan.pilot_steps, True)
         if plan.expansion is None:

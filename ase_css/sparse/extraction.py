@@ -1,5 +1,6 @@
 """From the products M R back to a thresholded sparse M, whose pattern is not known beforehand."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -117,7 +118,7 @@ def into_tiers(matrix: TiledMatrix, threshold: float) -> TiledMatrix:
 def _tiered(pattern: Pattern, values: np.ndarray, threshold: float) -> TiledMatrix:
     stops = np.empty((TIERS, len(pattern.starts) - 1), np.int64)
     _sort_into_tiers(pattern.starts, pattern.columns, values, threshold, stops)
-    return TiledMatrix(pattern, values, threshold, stops)
+    return TiledMatrix(replace(pattern, tiers=stops), values, threshold)
 
 
 @kernel(parallel=True)

@@ -49,39 +49,44 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """Where the tiles are: tile row t holds `columns[starts[t]:starts[t + 1]]`."""
+    """Where the tiles are: tile row t holds `columns[starts[t]:starts[t + 1]]`.
+
+    In a thresholded matrix each tile row is sorted by magnitude, and `tiers[k, t]` ends tier k. So one copy serves at
+    every coarser threshold too.
+    """
 
     rows: Rows
     starts: np.ndarray  # int64
     columns: np.ndarray  # int32, global
+    tiers: np.ndarray | None = None
+
+    @property
+    def stops(self) -> np.ndarray:
+        """Where each tile row ends, (tiers, tile rows); an unsorted pattern has one tier."""
+        return self.starts[None, 1:] if self.tiers is None else self.tiers
 
     @cached_property
     def halo(self) -> Halo:
-        return Halo(self.rows.domains, self.rows.start, self.rows.stop, self.columns)
+        return Halo(self.rows.domains, range(self.rows.start, self.rows.stop), self.starts, self.stops, self.columns)
 
 
 @dataclass(frozen=True, eq=False)
 class TiledMatrix:
-    """A square sparse matrix stored as tiles of TILE rows by one column; `values` is (tiles, TILE).
-
-    A thresholded matrix has each tile row sorted by magnitude, and `stops[k]` ends tier k. So one copy serves at
-    every coarser threshold too.
-    """
+    """A square sparse matrix stored as tiles of TILE rows by one column; `values` is (tiles, TILE)."""
 
     pattern: Pattern
     values: np.ndarray
     threshold: float = 0.0
-    stops: np.ndarray | None = None
 
     @classmethod
     def zeros(cls, pattern: Pattern, dtype: type) -> "TiledMatrix":
         return cls(pattern, np.zeros((len(pattern.columns), TILE), dtype))
 
-    def stops_at(self, threshold: float) -> np.ndarray:
-        """Return where each tile row ends when entries below `threshold` may be left out."""
-        if self.stops is None or threshold < 2 * self.threshold:
-            return self.pattern.starts[1:]
-        return self.stops[min(int(math.log2(threshold / self.threshold) + 1e-9), TIERS - 1)]
+    def tier_at(self, threshold: float) -> int:
+        """Return the coarsest tier that has every entry above `threshold`."""
+        if self.pattern.tiers is None or threshold < 2 * self.threshold:
+            return 0
+        return min(int(math.log2(threshold / self.threshold) + 1e-9), TIERS - 1)
 
     def _indices(self) -> tuple[np.ndarray, np.ndarray]:
         pattern = self.pattern

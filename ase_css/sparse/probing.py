@@ -65,7 +65,7 @@ class Probes:
     def apply(self, matrix: TiledMatrix, batch: Batch, out: np.ndarray, threshold: float = 0.0) -> None:
         """Set `out` to the batch's columns of M R, in one pass over M instead of a product."""
         pattern = matrix.pattern
-        stops = matrix.stops_at(threshold)
+        stops = pattern.stops[matrix.tier_at(threshold)]
         _apply(pattern.starts, stops, pattern.columns, matrix.values, self.colors, self.signs, batch.first, out)
 
     def read(self, block: np.ndarray, batch: Batch, matrix: TiledMatrix, scale: float = 1.0) -> None:

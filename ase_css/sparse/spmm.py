@@ -27,10 +27,11 @@ def multiply(
         raise ValueError(f"a block of {x.shape[1]} columns of {x.dtype} does not suit the SpMM kernel")
     if len(x) < halo.owned + halo.size or out.shape != x.shape:
         raise ValueError(f"blocks of shapes {x.shape} and {out.shape} do not suit {halo.owned + halo.size} rows")
-    halo.exchange(x)
+    tier = matrix.tier_at(threshold)
+    halo.exchange(x, tier)
     mode = 2 if total is not None else int(factors[2] != 0)
     _multiply(
-        pattern.starts, matrix.stops_at(threshold), halo.columns, matrix.values,
+        pattern.starts, pattern.stops[tier], halo.columns, matrix.values,
         x, out, out if total is None else total, np.array(factors + weights, x.dtype), mode,
     )  # fmt: skip
 

@@ -143,7 +143,7 @@ def test_a_cold_metal_falls_back_changes_variant_or_says_why_not():
     assert automatic.calc.report.solver == "exact"
     assert_within("normal", automatic.calc.results, expected)
     with pytest.raises(AccuracyError, match=r"gap is at most .* eV.*electronic_temperature"):
-        results(hydrogen_chain(2400), max_memory_gb=0.1)
+        results(bulk("H", "sc", a=1.7) * 9, max_memory_gb=0.02)
     assert_within("normal", results(hydrogen_chain(100), solver="css"), results(hydrogen_chain(100), solver="exact"))
 
 

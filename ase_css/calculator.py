@@ -183,7 +183,7 @@ def _report(result: Result) -> Report:
         homo=levels.homo * Hartree,
         lumo=levels.lumo * Hartree,
         fermi_level=levels.fermi * Hartree,
-        error_estimate=errors.get("krylov", 0.0) + errors.get("contamination", 0.0),
+        error_estimate=sum(errors.get(name, 0.0) for name in ("krylov", "contamination", "threshold")),
         errors=errors,
         timings=result.timings,
         scc_energies=[energy * Hartree for energy in result.scc_energies],

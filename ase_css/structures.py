@@ -93,7 +93,10 @@ def _cleaned(path: Path, kind: str | None) -> Iterator[Path]:
     elif kind == "extxyz":
         lines = _clean_xyz(lines)
     elif kind == "cif":
-        lines = (_CIF_SYMBOL.sub(lambda match: match[0].capitalize(), line) if _CIF_SITE.search(line) else line for line in lines)
+        lines = (
+            _CIF_SYMBOL.sub(lambda match: match[0].capitalize(), line) if _CIF_SITE.search(line) else line
+            for line in lines
+        )
     elif kind in ("gen", "vasp"):
         lines = _clean_symbol_lines(lines, kind)
     with tempfile.TemporaryDirectory() as folder:

@@ -13,6 +13,12 @@ for accuracy in ("fast", "normal", "tight"):
         solvers = ["auto", "css", "exact"][: 3 if molecules < 300 else 2]
         for _ in range(4 if molecules < 110 else 1):
             for solver in solvers:
-                taken = seconds(lambda a=atoms, s=solver, level=accuracy: solved(a, parameters=options.parameters, solver=s, accuracy=level))
+                taken = seconds(
+                    lambda a=atoms, s=solver, level=accuracy: solved(
+                        a, parameters=options.parameters, solver=s, accuracy=level
+                    )
+                )
                 times[solver] = min(taken, times.get(solver, taken))
-        table.add(accuracy=accuracy, molecules=molecules, **times, ratio=times["auto"] / min(times[s] for s in solvers[1:]))
+        table.add(
+            accuracy=accuracy, molecules=molecules, **times, ratio=times["auto"] / min(times[s] for s in solvers[1:])
+        )

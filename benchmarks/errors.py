@@ -13,9 +13,9 @@ results = {"css": solved(box, parameters=options.parameters, solver="css")}
 results["sp2"] = solved(box, parameters=options.parameters, solver="sp2")
 # Started from charges that are already converged, the dense solver only has to confirm them.
 exact = solved(box, parameters=options.parameters, solver="css", accuracy="tight", scc_tolerance=2e-7)
-history = exact.calc._save()[1]
+state, history = exact.calc._save()
 exact.calc.set(solver="exact", scc_tolerance=1e-6)
-exact.calc._restore(exact, {"solver": "exact", "learned": {}}, history)
+exact.calc._restore(exact, state | {"solver": "exact", "learned": {}}, history)
 exact.calc.calculate(exact)
 
 figure, panels = plt.subplots(2, 2, figsize=(9, 5), sharex="row", sharey="row", layout="constrained")

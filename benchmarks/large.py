@@ -57,6 +57,8 @@ Table(options.output / f"{name}.csv").add(
     steps=report.krylov_steps,
     **report.timings,
 )
-plt.semilogy(np.arange(1, report.scc_iterations), np.abs(np.array(report.scc_energies[:-1]) - report.scc_energies[-1]), "o-")
+plt.semilogy(
+    np.arange(1, report.scc_iterations), np.abs(np.array(report.scc_energies[:-1]) - report.scc_energies[-1]), "o-"
+)
 plt.gca().set(xlabel="SCC iteration", ylabel="|E − E(converged)| (eV)", title=f"{molecules:,} waters, {options.kind}")
 plt.savefig(options.output / f"{name}.png", dpi=80)

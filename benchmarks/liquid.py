@@ -52,12 +52,20 @@ for k, path in enumerate(options.references):
         plot_rdf(rdf, options.output / "rdf.png", curves, path.name)
     for pair, curve in curves.items():
         compared = (rdf.r <= 8) & (rdf.r >= 2.4 * (pair == "OO"))
-        table.add(figure=f"rms of g_{pair} against {path.name}", value=deviation(rdf.r[compared], rdf.g[pair][compared], curve)[0])
+        table.add(
+            figure=f"rms of g_{pair} against {path.name}",
+            value=deviation(rdf.r[compared], rdf.g[pair][compared], curve)[0],
+        )
 
 whole = np.arange(len(last)) // 3
-table.add(figure="frames with a dissociated molecule", value=sum((molecule_labels(a) != whole).any() for a in read_frames(trajectory)))
+table.add(
+    figure="frames with a dissociated molecule",
+    value=sum((molecule_labels(a) != whole).any() for a in read_frames(trajectory)),
+)
 table.add(figure="hydrogen bonds per molecule", value=np.mean([hydrogen_bonds(frame) for frame in frames()]))
-table.add(figure="pressure, bar", value=-np.mean([a.get_stress(include_ideal_gas=True)[:3] for a in frames()]) / units.bar)
+table.add(
+    figure="pressure, bar", value=-np.mean([a.get_stress(include_ideal_gas=True)[:3] for a in frames()]) / units.bar
+)
 lags, msd = mean_square_displacement(frames())
 linear = slice(len(lags) // 10, len(lags) // 2)
 table.add(figure="diffusion, 1e-5 cm²/s", value=np.polyfit(lags[linear], msd[linear], 1)[0] / 6 * 1e4)

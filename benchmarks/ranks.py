@@ -29,13 +29,22 @@ if options.child:
     interpreter, Halo.exchange = psutil.Process().memory_info().rss, counted
     taken = seconds(lambda: solved(atoms, parameters=options.parameters, communicator=world))
     memory = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - interpreter
-    rows = world.gather({"seconds": taken, "memory_GB": memory / 1e9, "received_GB": traffic.pop("bytes") / 1e9, **traffic})
+    rows = world.gather(
+        {"seconds": taken, "memory_GB": memory / 1e9, "received_GB": traffic.pop("bytes") / 1e9, **traffic}
+    )
     if world.rank == 0:
         print(json.dumps({name: max(row[name] for row in rows) for name in rows[0]}))
 else:
     table, serial = Table(options.output / "ranks.csv"), None
     flags = ["--child", "--molecules", options.molecules, "--parameters", options.parameters]
     for ranks in (1, 2, 4):
-        row = json.loads(in_new_process(__file__, *flags, launcher=[options.launcher, "-n", str(ranks)], NUMBA_NUM_THREADS="1"))
+        row = json.loads(
+            in_new_process(__file__, *flags, launcher=[options.launcher, "-n", str(ranks)], NUMBA_NUM_THREADS="1")
+        )
         serial = serial or row
-        table.add(ranks=ranks, **row, speedup=serial["seconds"] / row["seconds"], memory_share=row["memory_GB"] / serial["memory_GB"])
+        table.add(
+            ranks=ranks,
+            **row,
+            speedup=serial["seconds"] / row["seconds"],
+            memory_share=row["memory_GB"] / serial["memory_GB"],
+        )

@@ -11,7 +11,11 @@ from ase_css.runtime.threads import kernel_threads
 from ase_css.solvers.exact import ExactSolver
 from ase_css.solvers.sp2 import SP2Solver
 
-SIZES = {"css": (64, 216, 512, 1000, 2000, 4096, 8000, 16_000, 32_768), "sp2": (64, 216, 512, 1000, 2000, 4096), "exact": (64, 216, 512, 1000)}
+SIZES = {
+    "css": (64, 216, 512, 1000, 2000, 4096, 8000, 16_000, 32_768),
+    "sp2": (64, 216, 512, 1000, 2000, 4096),
+    "exact": (64, 216, 512, 1000),
+}
 
 arguments = parser(__doc__)
 arguments.add_argument("--largest", type=int, default=32_768, help="molecules")
@@ -23,7 +27,11 @@ for molecules in (size for size in SIZES["css"] if size <= options.largest):
     atoms = solved(water_box(molecules), parameters=options.parameters, solver="css", scc_tolerance=0.05)
     with kernel_threads():
         css, charges = problem_of(atoms)
-        solvers = {"css": css.solver, "sp2": SP2Solver(Settings.for_level(), css.timer), "exact": ExactSolver(css.timer)}
+        solvers = {
+            "css": css.solver,
+            "sp2": SP2Solver(Settings.for_level(), css.timer),
+            "exact": ExactSolver(css.timer),
+        }
         for name in (name for name in SIZES if molecules in SIZES[name]):
             problem = replace(css, solver=solvers[name])
 
@@ -31,7 +39,10 @@ for molecules in (size for size in SIZES["css"] if size <= options.largest):
                 problem.solver.prepare(problem.system.sites, problem.overlap)
                 problem.iterate(charges, draft=False, forces=False)
 
-            runs = [phases(css.timer, first_iteration) for _ in range(3 if molecules < 500 or (name == "css" and molecules < 5000) else 1)]
+            runs = [
+                phases(css.timer, first_iteration)
+                for _ in range(3 if molecules < 500 or (name == "css" and molecules < 5000) else 1)
+            ]
             root = min(run.get("inverse root", 0.0) for run in runs)
             iteration = min(sum(run.values()) - run.get("inverse root", 0.0) for run in runs)
             times.add(solver=name, molecules=molecules, iteration_s=iteration, inverse_root_s=root)
@@ -48,7 +59,9 @@ for name, label in (("css", "CSS"), ("sp2", "SP2"), ("exact", "diagonalisation")
     sizes = times.column("molecules", solver=name)
     main.loglog(sizes, times.column("iteration_s", solver=name), "o-", label=label)
     if name != "exact":
-        roots.loglog(sizes, times.column("inverse_root_s", solver=name), "o-", label=label.replace("SP2", "Newton-Schulz"))
+        roots.loglog(
+            sizes, times.column("inverse_root_s", solver=name), "o-", label=label.replace("SP2", "Newton-Schulz")
+        )
 main.loglog([8000, 16_000], [2.6, 5.2], "kx", label="the paper's CSS, 16 cores")
 roots.loglog([8000, 16_000], [3.4, 6.8], "kx", label="the paper's CSS, 16 cores")
 main.set(xlabel="water molecules", ylabel="seconds", title="One SCC iteration")

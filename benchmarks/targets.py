@@ -90,8 +90,18 @@ def threads() -> Iterator[Row]:
 def start() -> Iterator[Row]:
     code = "from ase_css import *; a = water_box({}); a.calc = CSSCalculator(); a.get_forces()"
     with tempfile.TemporaryDirectory() as cache:
-        yield "first run, with compiling", seconds(lambda: in_new_process("-c", code.format(512), NUMBA_CACHE_DIR=cache)), 60, "s"
-        yield "later run, 512 waters", seconds(lambda: in_new_process("-c", code.format(512), NUMBA_CACHE_DIR=cache), 2), 4, "s"
+        yield (
+            "first run, with compiling",
+            seconds(lambda: in_new_process("-c", code.format(512), NUMBA_CACHE_DIR=cache)),
+            60,
+            "s",
+        )
+        yield (
+            "later run, 512 waters",
+            seconds(lambda: in_new_process("-c", code.format(512), NUMBA_CACHE_DIR=cache), 2),
+            4,
+            "s",
+        )
 
 
 GROUPS = {group.__name__: group for group in (iteration, cold, md, dynamics, size, threads, start)}

@@ -43,7 +43,7 @@ def _atoms(system: System, rows: Rows) -> _Atoms:
 
 class BandTerm:
     def __init__(self, parameters: ParameterSet, tolerance: float) -> None:
-        self.tables = build_tables(parameters, tolerance)
+        self.tolerance, self.tables = tolerance, build_tables(parameters, tolerance)
 
     def pattern(self, system: System, rows: Rows) -> Pattern:
         """Return the tiles between atoms within the range of their integrals, every image folded in."""

@@ -13,6 +13,7 @@ from ..runtime.errors import AccuracyError
 from ..runtime.ranks import Ranks
 from ..runtime.timing import Timer, logger
 from ..solvers.protocol import Electrons, Levels, Solver
+from .band import BandTerm
 from .history import ChargeHistory
 from .model import Model
 from .scc import Convergence, Iterate, Problem, converge
@@ -22,6 +23,7 @@ from .term import System
 _NEAR = 0.01  # bohr; extrapolated charges beat a draft if no more of a step than this is unexplained
 _JUMP = 0.5  # bohr; after a larger move, older geometries say nothing
 _LARGEST_RESIDUAL = 0.03  # e; beyond this, extended-Lagrangian charges have lost track
+_METALLIC_WINDOW, _METALLIC_SHARE = 0.1, 0.03  # Hartree from the Fermi level, and the share of states so near
 
 
 @dataclass(frozen=True)
@@ -86,12 +88,9 @@ class Engine:
 
     def _compute(self, layout: Layout, system: System, solver: Solver, positions: np.ndarray, extended: bool) -> Result:
         options, timer, history = self.options, self._timer, self._history
-        rows, ranks = solver.rows(system.sites.size)
+        ranks = solver.rows(system.sites.size)[1]
         system = replace(system, ranks=ranks)
-        with timer("matrices"):
-            pattern = self.model.band.pattern(system, rows)
-        problem = Problem(self.model, system, pattern, solver, options.electrons, timer)
-        solver.prepare(layout.reference, problem.overlap)
+        problem = self._problem(layout, system, solver)
         guess, unexplained = self._guess(positions, system.sites.cell)
         continuous = unexplained < _JUMP
         extended &= continuous and history.full
@@ -110,16 +109,20 @@ class Engine:
                 final, more = converge(problem, given, near, options.convergence)
                 energies += more
             gradient, force_error, excess = self._band_gradient(system, final)
-            if excess <= 1 or not solver.refine(excess):
+            refined = excess > 1 and solver.refine(excess)
+            extended_range = self._extend_integrals(final.density.levels)
+            if not (refined or extended_range):
                 break
             given, near = final.given, True
             del final
+            if extended_range:
+                problem = self._problem(layout, system, solver)
         solver.release()
         density, given, charges, energy = final.density, final.given, final.excess, final.energy
         summary = density.levels, solver.name, energies, density.colors, density.krylov_steps
         errors = {**density.errors, "force": force_error} if density.errors else {}
         entropy_energy = options.electrons.temperature * density.entropy
-        del final, density, problem, pattern
+        del final, density, problem
         with timer("forces"):
             gradient = gradient.plus(self.model.electrostatic_gradient(system, charges))
         for name, term in self.model.geometry_terms.items():
@@ -134,6 +137,13 @@ class Engine:
             result, given = options.ranks.broadcast((result, given))
         history.add(positions, layout.restore(given), result.excess, *(() if continuous else (0,)))
         return result
+
+    def _problem(self, layout: Layout, system: System, solver: Solver) -> Problem:
+        with self._timer("matrices"):
+            pattern = self.model.band.pattern(system, solver.rows(system.sites.size)[0])
+        problem = Problem(self.model, system, pattern, solver, self.options.electrons, self._timer)
+        solver.prepare(layout.reference, problem.overlap)
+        return problem
 
     def _guess(self, positions: np.ndarray, cell: np.ndarray | None) -> tuple[np.ndarray, float]:
         """Return the starting charges, and the size (bohr) of the move that they do not account for."""
@@ -155,13 +165,23 @@ class Engine:
         largest, rms = float(np.abs(samples).max()), float(np.sqrt(np.mean(samples**2)))
         return gradient, largest, 1.2 * Hartree / Bohr * max(largest / limits.force_max, rms / limits.force_rms)
 
+    def _extend_integrals(self, levels: Levels) -> bool:
+        """With many states near the Fermi level, ρ reaches the integrals' tails; keep those, and say if that is new."""
+        settings, near = self.options.settings, np.abs(levels.energies - levels.fermi) < _METALLIC_WINDOW
+        metallic = levels.capacities[near].sum() > _METALLIC_SHARE * levels.capacities.sum()
+        if not (settings.error_control and metallic and self.model.band.tolerance == settings.integral_tolerance):
+            return False
+        self.model.band = BandTerm(self.model.parameters, settings.integral_tolerance / 100)
+        return True
+
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return all that later results depend on, as JSON-safe values and arrays."""
         assert self._layout is not None and self._solver is not None
         history, layout = self._history, self._layout
         arrays = {"positions": history.positions, "given": history.given, "excess": history.excess}
         arrays |= {"reference": layout.positions} | ({} if layout.cell is None else {"cell": layout.cell})
-        return {"solver": self._solver.name, "learned": self._solver.learned()}, arrays
+        values = {"solver": self._solver.name, "learned": self._solver.learned()}
+        return values | {"integral_tolerance": self.model.band.tolerance}, arrays
 
     def restore(self, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Continue from what `save` returned."""
@@ -171,3 +191,4 @@ class Engine:
         system = System(self._layout.reference, self.species[self._layout.order])
         self._solver = self._choice.first(system, self.options.memory, values["solver"])
         self._solver.restore(values["learned"])
+        self.model.band = BandTerm(self.model.parameters, values["integral_tolerance"])

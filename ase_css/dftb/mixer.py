@@ -3,12 +3,15 @@
 import numpy as np
 
 _MEMORY = 20
+_OVERSHOOT = 3.0  # times the best residual
+_LINEAR = 0.02  # e; below this residual even a bad step tells the slope of F
 
 
 class AndersonMixer:
     """Proposes the next input x from the residuals r = F(x) − x seen so far.
 
     It finds the combination of past steps that cancels most of r, and adds `damping` times what remains.
+    After an overshoot it goes back to the best point, and takes shorter steps until they have proved safe.
     """
 
     def __init__(self, damping: float) -> None:
@@ -16,12 +19,21 @@ class AndersonMixer:
         self._steps: list[np.ndarray] = []
         self._changes: list[np.ndarray] = []
         self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._best: tuple[float, np.ndarray, np.ndarray] | None = None
+        self._caution = 1.0
 
     def switch_map(self) -> None:
         """Note that F is about to change slightly. What was learned of its slope still holds."""
-        self._last = None
+        self._last = self._best = None
 
     def propose(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        size = float(np.linalg.norm(residual))
+        if self._best is None or size < self._best[0]:
+            self._best, self._caution = (size, x, residual), min(1.0, 1.2 * self._caution)
+        elif size > _OVERSHOOT * self._best[0] and np.abs(residual).max() > _LINEAR:
+            _, x, residual = self._best
+            self._steps, self._changes, self._last, self._caution = [], [], None, self._caution / 4
+        damping = self.damping * self._caution
         if self._last is not None:
             change = residual - self._last[1]
             norm = np.linalg.norm(change)
@@ -30,11 +42,11 @@ class AndersonMixer:
                 self._steps = [*self._steps[1 - _MEMORY :], ((x - self._last[0]) / norm).astype(np.float32)]
                 self._changes = [*self._changes[1 - _MEMORY :], (change / norm).astype(np.float32)]
         self._last = x, residual
-        proposal = x + self.damping * residual
+        proposal = x + damping * residual
         if self._changes:
             changes = np.array(self._changes)
             gram = (changes @ changes.T).astype(float) + 1e-4 * np.eye(len(changes))
             weights = np.linalg.solve(gram, changes @ residual.astype(np.float32))
             for weight, step, change in zip(weights, self._steps, self._changes, strict=True):
-                proposal -= weight * (step + self.damping * change)
+                proposal -= weight * (step + damping * change)
         return proposal

@@ -16,7 +16,8 @@ class _Splines(NamedTuple):
     heads: np.ndarray  # (species, species, 3)
     knots: np.ndarray  # (species, species, pieces + 1), padded with infinity
     pieces: np.ndarray  # (species, species, pieces + 1, powers), zero from the cutoff on
-    cutoff: float
+    cutoffs: np.ndarray  # (species, species)
+    reach: np.ndarray  # (species,), the largest of each one's cutoffs
 
 
 class RepulsiveTerm:
@@ -31,48 +32,54 @@ class RepulsiveTerm:
             curve = curves[min(a, b)][max(a, b)]
             heads[a, b], knots[a, b, : len(curve.knots)] = curve.head, curve.knots
             pieces[a, b, : len(curve.pieces), : curve.pieces.shape[1]] = curve.pieces
-        self._splines = _Splines(heads, knots, pieces, float(knots[np.isfinite(knots)].max()))
+        cutoffs = np.where(np.isfinite(knots), knots, 0).max(axis=2)
+        self._splines = _Splines(heads, knots, pieces, cutoffs, cutoffs.max(axis=1))
 
     def evaluate(self, system: System) -> tuple[float, Gradient]:
         sites, ranks = system.sites, system.ranks
         cuts = thread_cuts(*ranks.share(len(system.species)))
         energies, gradient = np.zeros(len(system.species)), np.zeros_like(sites.positions)
         strain = np.zeros((len(cuts) - 1, 8, 3))  # Spare rows keep the threads off one cache line.
-        _evaluate(sites.grid, sites.positions, system.species, self._splines, energies, gradient, strain, cuts)
+        arguments = sites.grid, sites.positions, system.species, self._splines, self._splines.reach.max()
+        _evaluate(*arguments, energies, gradient, strain, cuts)
         return ranks.sum(float(energies.sum())), Gradient(ranks.sum(gradient), ranks.sum(strain.sum(axis=0)[:3]))
 
 
 @kernel(inline=True)
-def _value_and_slope(head: np.ndarray, knots: np.ndarray, pieces: np.ndarray, r: float) -> tuple[float, float]:
-    if r < knots[0]:
-        exponential = np.exp(-head[0] * r + head[1])
-        return exponential + head[2], -head[0] * exponential
-    low, span = 0, len(knots)
+def _value_and_slope(splines: _Splines, a: int, b: int, r: float) -> tuple[float, float]:
+    heads, knots, pieces = splines.heads, splines.knots, splines.pieces
+    if r < knots[a, b, 0]:
+        exponential = np.exp(-heads[a, b, 0] * r + heads[a, b, 1])
+        return exponential + heads[a, b, 2], -heads[a, b, 0] * exponential
+    low, span = np.uint64(0), np.uint64(knots.shape[2])
     while span > 1:
-        half = span // 2
-        low += half * (knots[low + half] <= r)
+        half = span >> np.uint64(1)
+        low += half * np.uint64(knots[a, b, low + half] <= r)
         span -= half
-    value = slope = 0.0
-    for power in range(pieces.shape[1] - 1, -1, -1):
-        slope = slope * (r - knots[low]) + value
-        value = value * (r - knots[low]) + pieces[low, power]
+    value, slope, x = 0.0, 0.0, r - knots[a, b, low]
+    for power in range(pieces.shape[3] - 1, -1, -1):
+        slope = slope * x + value
+        value = value * x + pieces[a, b, low, np.uint64(power)]
     return value, slope
 
 
 @kernel(parallel=True)
 def _evaluate(
-    grid: Grid, positions: np.ndarray, species: np.ndarray, splines: _Splines, energies: np.ndarray,
+    grid: Grid, positions: np.ndarray, species: np.ndarray, splines: _Splines, reach: float, energies: np.ndarray,
     gradient: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
-        found, vectors = neighbor_buffers(grid, splines.cutoff)
+        found, vectors = neighbor_buffers(grid, reach)
         for i in range(cuts[part], cuts[part + 1]):
-            for n in range(gather(grid, positions[i], splines.cutoff, found, vectors)):
-                if vectors[n, 3] > SELF:
-                    a, b, r = species[i], species[found[n]], np.sqrt(vectors[n, 3])
-                    value, slope = _value_and_slope(splines.heads[a, b], splines.knots[a, b], splines.pieces[a, b], r)
+            a = np.uint64(species[i])
+            for n in range(gather(grid, positions[i], splines.reach[a], found, vectors)):
+                b = np.uint64(species[np.uint32(found[n])])
+                if SELF < vectors[n, 3] < splines.cutoffs[a, b] * splines.cutoffs[a, b]:
+                    r = np.sqrt(vectors[n, 3])
+                    value, slope = _value_and_slope(splines, a, b, r)
                     energies[i] += value / 2
                     for c in range(3):
-                        gradient[i, c] -= slope / r * vectors[n, c]
+                        pull = slope / r * vectors[n, c]
+                        gradient[i, c] -= pull
                         for d in range(3):
-                            strain[part, c, d] += slope / (2 * r) * vectors[n, c] * vectors[n, d]
+                            strain[part, c, d] += pull * vectors[n, d] / 2

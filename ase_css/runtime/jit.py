@@ -24,6 +24,8 @@ def kernel(parallel: bool = False, reorder: bool = False, inline: bool = False) 
             "error_model": "numpy",
             "forceinline": inline,
             "no_cfunc_wrapper": True,
+            # Inlined helpers allocate nothing, and counting references to their arrays would cost more than they do.
+            "_nrt": not inline,
         }
         try:
             return numba.njit(cache=True, **options)(function)

@@ -49,6 +49,11 @@ class Resources:
     grid: tuple[Ranks, Ranks, Ranks]  # All ranks, this one's domains, and its colour groups.
 
 
+def _effective_gap(levels: Levels, electrons: Electrons) -> float:
+    """Return the energy by which an error of H′ is divided in ρ."""
+    return float(max(np.nan_to_num(levels.lumo - levels.homo, nan=1.0), 2 * np.pi * electrons.temperature, 1e-4))
+
+
 class CSSSolver:
     name = "css"
 
@@ -208,11 +213,16 @@ class CSSSolver:
                 return None
             if (excess := contamination_excess(settings, samples)) > 1 and self.refine(excess):
                 return None
-        errors = {"krylov": outcome.change, "contamination": float(np.abs(samples).max()), "sparsity": sparsity}
+        errors = {
+            "krylov": outcome.change,
+            "contamination": float(np.abs(samples).max()),
+            "threshold": 0.5 * control.threshold / _effective_gap(outcome.levels, electrons),
+            "sparsity": sparsity,
+        }
         return replace(density, colors=probes.count, krylov_steps=outcome.steps, errors=errors)
 
     def _threshold_suits(self, levels: Levels, electrons: Electrons) -> bool:
-        gap = max(np.nan_to_num(levels.lumo - levels.homo, nan=1.0), 2 * np.pi * electrons.temperature)
+        gap = _effective_gap(levels, electrons)
         return not (self.settings.error_control and self._control.suit_gap(self.settings, gap))
 
     def _scalar_variant(

@@ -31,7 +31,8 @@ def scalar_density(
     change, floor = 0.0, orthogonal.threshold
     # Late steps carry little weight, so they can do with the large tiles alone. The power is below 1 because
     # what they leave out biases the energy.
-    thresholds = np.minimum(0.3 * floor * (expansion.sensitivity.max() / expansion.sensitivity) ** 0.6, 0.01)
+    sensitivity = expansion.sensitivity + 1e-30  # It is zero where every state is full, or none.
+    thresholds = np.minimum(0.3 * floor * (sensitivity.max() / sensitivity) ** 0.6, 0.01)
     for batch in probes.own_batches:
         first, second, third = blocks = workspace.blocks(3, batch.width, *operators)
         with timer("recurrence"):

@@ -107,7 +107,7 @@ def test_matrix_coefficients(name):
 
 
 def test_matrix_coefficients_in_batches_that_do_not_exhaust_the_space():
-    atoms = hydrogen_chain(900, 1.2, 0.4)
+    atoms = hydrogen_chain(900, 1.5, 0.75)
     found = with_calculator(atoms, solver="css", accuracy=Settings.for_level("normal", variant="matrix"))
     found.get_forces()
     assert_within("normal", found.calc.results, results(atoms, solver="exact", accuracy="tight"))

@@ -20,8 +20,10 @@ class Control:
     threshold: float
     krylov_tolerance: float
     variant: str
+    draft_distance: float = 12.5
     pilot_steps: int = 44
     draft_pilot_steps: int = 28
+    fermi: float | None = None  # The last Fermi level that gave the right count.
     survey: bool = False
     always_survey: bool = False
     counted: bool = False  # A survey or an exact count has confirmed which gap holds the Fermi level.
@@ -40,6 +42,10 @@ class Control:
 
     def widen_density(self, excess: float) -> None:
         self.density_distance *= _growth(excess)
+
+    def widen_draft(self, excess: float) -> None:
+        self.draft_distance *= _growth(excess) ** 2  # Its errors fall only half as fast as a full density's.
+        self.density_distance = max(self.density_distance, self.draft_distance)
 
     def widen_overlap(self, excess: float) -> None:
         self.overlap_distance *= _growth(excess)

@@ -21,20 +21,22 @@ from ..sparse.matrix import Pattern, Rows, TiledMatrix, site_asymmetry
 from ..sparse.probing import Probes
 from .control import Control, contamination_excess
 from .matrix_variant import Outcome, basis_bytes, matrix_density
-from .orthogonal import inverse_root, transform, transform_error
+from .orthogonal import Operators, inverse_root, transform, transform_error
 from .pilot import Pilot, Plan
 from .protocol import Density, Electrons, Levels, Overlap, band_energy, mulliken
-from .scalar_variant import Operators, scalar_density
+from .scalar_variant import scalar_density
 
 _MOST_STEPS = 5000
+_MOST_COLD_STEPS = 1500  # At 0 K there may be no gap to find; this resolves one of about 0.2 eV.
 _MOST_COLORS = 12_000
-_ATTEMPTS = 16
+_ATTEMPTS = 20
 _SPARE_PROBE_ALLOWANCE = 40.0  # thresholds; up to here, the errors of ρ itself were measured to dominate
 _LARGEST_DENSE = 6000  # orbitals; up to here the matrix variant can afford to exhaust the space
 _COUNT_BIAS = 2e-6  # What probing and thresholds may add to the electron count, relatively.
 
 # Early SCC iterations need no more than this.
-_DRAFT_DISTANCE, _DRAFT_THRESHOLD, _DRAFT_TOLERANCE = 12.5, 4e-4, 1e-3
+_DRAFT_THRESHOLD, _DRAFT_TOLERANCE = 4e-4, 1e-3
+_DRAFT_CONTAMINATION = 1e-3  # e, rms; a worse draft would lead the SCC loop astray
 _DRAFT_STEPS, _DRAFT_TEMPERATURE = 250, 0.008
 _MOST_HEATED = 12  # drafts; a gap that has not opened by then is not going to
 
@@ -70,7 +72,7 @@ class CSSSolver:
 
     def prepare(self, sites: Sites, overlap: Overlap) -> None:
         self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if probes.sites is sites}
-        self._sites, self._root, self._heated = sites, None, 0
+        self._sites, self._root, self._heated, self._last_excess = sites, None, 0, np.inf
         self._overlap: Overlap = overlap if self._resources.lean else cache(overlap)
 
     def release(self) -> None:
@@ -86,10 +88,12 @@ class CSSSolver:
     def refine(self, excess: float) -> bool:
         if not self.settings.error_control or self.settings.krylov_steps:
             return False
-        if not self._probes(self._control.density_distance).exact:
-            self._control.widen_density(excess)
-        # With a colour for every orbital there is no contamination, so the thresholds are to blame.
-        elif not self._control.lower_threshold(self.settings, excess):
+        control, exact = self._control, self._probes(self._control.density_distance).exact
+        stalled, self._last_excess = 0.7 * self._last_excess < excess < 10, excess
+        if not exact:
+            control.widen_density(excess)
+        # What more colours do not remove comes from the thresholds.
+        if (exact or stalled) and not control.lower_threshold(self.settings, excess) and exact:
             raise self._out_of_reach()
         return True
 
@@ -100,7 +104,7 @@ class CSSSolver:
             else:
                 density = self._attempt(hamiltonian, electrons, forces)
             if density is not None:
-                self._control.survey = self._control.always_survey
+                self._control.survey, self._control.fermi = self._control.always_survey, float(density.levels.fermi)
                 return density
         raise self._out_of_reach()
 
@@ -121,7 +125,8 @@ class CSSSolver:
 
     def _probes(self, distance: float) -> Probes:
         if distance not in self._probe_sets:
-            wanted = (self._control.density_distance, self._control.overlap_distance, _DRAFT_DISTANCE)
+            control = self._control
+            wanted = (control.density_distance, control.overlap_distance, control.draft_distance)
             self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if key in wanted}
             rows = self.rows(self._sites.size)[0]
             with self._timer("colouring"):
@@ -171,9 +176,12 @@ class CSSSolver:
 
     def _draft(self, hamiltonian: TiledMatrix, electrons: Electrons) -> Density | None:
         """Return a cheap density with no error control. Where the gap is narrow or closed, the electrons are heated."""
-        control, operators = self._control, self._operators(hamiltonian, _DRAFT_DISTANCE, _DRAFT_THRESHOLD)
-        probes = self._probes(_DRAFT_DISTANCE)
-        pilot = Pilot(operators.orthogonal, probes, self._workspace, electrons, _DRAFT_TOLERANCE, _DRAFT_STEPS)
+        control = self._control
+        operators = self._operators(hamiltonian, control.draft_distance, _DRAFT_THRESHOLD)
+        probes = self._probes(control.draft_distance)
+        pilot = Pilot(
+            operators.orthogonal, probes, self._workspace, electrons, _DRAFT_TOLERANCE, _DRAFT_STEPS, control.fermi
+        )
         with self._timer("pilot"):
             plan = pilot.plan(control.draft_pilot_steps, control.survey)
             if plan.expansion is None:
@@ -185,9 +193,15 @@ class CSSSolver:
         control.draft_pilot_steps, targets = plan.pilot_steps, self._targets(hamiltonian.pattern, 1)
         change = scalar_density(operators, plan.expansion, probes, targets, self._workspace, self._timer)
         del operators, pilot
-        density, _, miscount = self._finish(hamiltonian, targets, plan.levels, 0.0, electrons)
+        density, samples, miscount = self._finish(hamiltonian, targets, plan.levels, 0.0, electrons)
         trusted = change < 40 * _DRAFT_TOLERANCE and abs(miscount) < 0.7 + 50 * _COUNT_BIAS * electrons.count
-        return None if not trusted and plan.gapped and control.doubt(lasting=False) else density
+        if not trusted and plan.gapped and control.doubt(lasting=False):
+            return None
+        excess = float(np.sqrt(np.mean(samples**2))) / _DRAFT_CONTAMINATION
+        if self.settings.error_control and excess > 1 and not probes.exact:
+            control.widen_draft(excess)
+            return None
+        return density
 
     def _attempt(self, hamiltonian: TiledMatrix, electrons: Electrons, forces: bool) -> Density | None:
         control, settings = self._control, self.settings
@@ -208,10 +222,10 @@ class CSSSolver:
             wrong_gap = not abs(miscount) < 0.7 + _COUNT_BIAS * electrons.count
             if (wrong_gap or not truncation < 10) and control.doubt(lasting=not wrong_gap):
                 return None
+            if truncation <= 1 and (excess := contamination_excess(settings, samples)) > 1 and self.refine(excess):
+                return None
             if wrong_gap or not truncation <= 1:
                 control.tighten_krylov(np.nan_to_num(truncation, nan=30))
-                return None
-            if (excess := contamination_excess(settings, samples)) > 1 and self.refine(excess):
                 return None
         errors = {
             "krylov": outcome.change,
@@ -242,10 +256,15 @@ class CSSSolver:
         can_switch &= basis_bytes(probes, 10) < resources.spare_memory
         # Diagonalising takes about as long as this many steps.
         dense_steps = int(10 * size**3 / (probes.rows.domains.sum(orthogonal.values.nbytes) * probes.count))
-        most_steps = max(dense_steps, 60) if resources.yields_to_exact else _MOST_STEPS
-        most_steps = min(max(3 * dense_steps, 120) if can_switch else most_steps, _MOST_STEPS)
+        most_steps = _MOST_STEPS if electrons.temperature else _MOST_COLD_STEPS
+        if resources.yields_to_exact or can_switch:
+            most_steps = min(
+                most_steps, max(dense_steps, 60) if resources.yields_to_exact else max(3 * dense_steps, 120)
+            )
         with self._timer("pilot"):
-            pilot = Pilot(orthogonal, probes, self._workspace, electrons, control.krylov_tolerance, most_steps)
+            pilot = Pilot(
+                orthogonal, probes, self._workspace, electrons, control.krylov_tolerance, most_steps, control.fermi
+            )
             plan = pilot.plan(control.pilot_steps, control.survey)
             # In a huge system the electron count is too coarse to confirm the gap, so a survey must.
             if _COUNT_BIAS * electrons.count > 0.5 and not control.survey and (plan.rivals or not control.counted):
@@ -273,8 +292,8 @@ class CSSSolver:
                 "allowed. Use variant='auto', or raise max_memory_gb."
             )
         with self._timer("block Lanczos"), blas_threads(self._sites.size):
-            matrices = operators.orthogonal, operators.root, self._overlap()
-            outcome = matrix_density(matrices, probes, electrons, self._control.krylov_tolerance, lengths, targets)
+            tolerance = self._control.krylov_tolerance
+            outcome = matrix_density(operators, self._overlap(), probes, electrons, tolerance, lengths, targets)
         if not fixed and self.settings.error_control and outcome.change > 4 * self.settings.krylov_tolerance:
             raise self._no_gap(outcome.levels, electrons, outcome.steps)
         return outcome if self._threshold_suits(outcome.levels, electrons) else None

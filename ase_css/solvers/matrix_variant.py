@@ -8,6 +8,7 @@ from ..sparse.block_lanczos import BlockLanczos, Ritz, product
 from ..sparse.matrix import TiledMatrix
 from ..sparse.probing import Batch, Probes
 from .fermi import Filling, fill, fill_levels
+from .orthogonal import Operators
 from .protocol import Electrons, Levels
 
 _BLOCK = 32
@@ -34,8 +35,8 @@ def _one_space(probes: Probes) -> bool:
 class _Space:
     """The Krylov space of some colours. Its start is X R, and X S R measures the Mulliken weight of a state."""
 
-    def __init__(self, batch: Batch, matrices: tuple[TiledMatrix, TiledMatrix, TiledMatrix], probes: Probes) -> None:
-        orthogonal, root, overlap = matrices
+    def __init__(self, batch: Batch, operators: Operators, overlap: TiledMatrix, probes: Probes) -> None:
+        _, root, orthogonal = operators
         block = np.empty((probes.rows.count, batch.width))
         probes.fill(batch, block)
         self.batch, self.start, self.dual = batch, product(root, block), product(root, product(overlap, block))
@@ -51,19 +52,20 @@ class _Space:
 
 
 def matrix_density(
-    matrices: tuple[TiledMatrix, TiledMatrix, TiledMatrix],
+    operators: Operators,
+    overlap: TiledMatrix,
     probes: Probes,
     electrons: Electrons,
     tolerance: float,
     steps: list[int],
     targets: list[TiledMatrix],
 ) -> Outcome:
-    """Write ρ, and ρ_E if there is a second, into `targets`, given (H′, X, S).
+    """Write ρ = 2 X f(H′) X into `targets`, and ρ_E = X X H ρ if there is a second.
 
     The spaces grow through the lengths in `steps` until the last two steps change no entry by more than `tolerance`.
     """
     width = probes.count if _one_space(probes) else _BLOCK
-    spaces = [_Space(Batch(first, width), matrices, probes) for first in range(0, probes.count, width)]
+    spaces = [_Space(Batch(first, width), operators, overlap, probes) for first in range(0, probes.count, width)]
     for length in steps:
         for space in spaces:
             space.lanczos.advance(length - space.lanczos.steps)
@@ -78,8 +80,10 @@ def matrix_density(
         if change <= tolerance:
             break
     for space, ritz in zip(spaces, pairs, strict=True):
-        for power, target in enumerate(targets):
-            block = product(matrices[1], space.apply(ritz, filling(ritz.values) * ritz.values**power))
+        block, root = space.apply(ritz, filling(ritz.values)), operators.root
+        for target, factors in zip(targets, ([root], [operators.hamiltonian, root, root]), strict=False):
+            for factor in factors:
+                block = product(factor, block)
             probes.read(block.astype(target.values.dtype), space.batch, target, 2.0)
     taken = max(space.lanczos.steps for space in spaces)
     return Outcome(levels, filling.entropy(levels.energies, levels.capacities), taken, change)

@@ -1,5 +1,7 @@
 """The orthogonal basis of the CSS method: X = S^-1/2 and H′ = X H X, both by probing."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..runtime.errors import CalculationFailed
@@ -13,6 +15,12 @@ from ..sparse.spmm import multiply
 from .exact import SINGULAR_OVERLAP
 
 _MOST_STEPS = 1000
+
+
+class Operators(NamedTuple):
+    hamiltonian: TiledMatrix  # H
+    root: TiledMatrix  # X = S^-1/2
+    orthogonal: TiledMatrix  # H′ = X H X
 
 
 def inverse_root(overlap: TiledMatrix, probes: Probes, threshold: float, workspace: Workspace) -> TiledMatrix:

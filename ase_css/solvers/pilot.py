@@ -43,6 +43,7 @@ class Pilot:
     electrons: Electrons
     tolerance: float
     most_steps: int
+    last_fermi: float | None  # Of the gaps that a quick look cannot tell apart, the one that holds this is taken.
 
     def plan(self, steps: int, survey: bool) -> Plan:
         """Lengthen the run, from `steps`, until the Fermi function is matched within the tolerance."""
@@ -52,14 +53,15 @@ class Pilot:
             spectrum = self._look(steps, survey)
             last = steps >= int(_PILOT_PER_STEP * self.most_steps) or max(len(r.alpha) for r in spectrum.runs) < steps
             gaps = self._gaps(spectrum, survey)
-            gapped = len(gaps) > 0 and np.diff(gaps).max() > 2 * temperature * np.log(3 / self.tolerance)
+            low, high = self._likeliest(gaps)
+            gapped = high - low > 2 * temperature * np.log(3 / self.tolerance)
             # A Gauss quadrature converges twice as fast as the expansion of the same function.
             resolved = np.pi * temperature * 4 * steps > np.ptp(spectrum.bands) * np.log(1 / self.tolerance)
             if not (survey or gapped) and (resolved or steps > _LONGEST_GUESS):
                 survey = True
                 continue
             if gapped:
-                filling = Filling(float(gaps[np.diff(gaps).argmax()].mean()), temperature)
+                filling = Filling((low + high) / 2, temperature)
             else:
                 filling = fill(spectrum.levels, 2 * spectrum.weights, self.electrons, 1e-6)
             wanted = 2 * steps
@@ -89,6 +91,10 @@ class Pilot:
         threshold = max(self.matrix.threshold, 0.02 / steps if not self.electrons.temperature else 0.005 / steps)
         threshold = 0.0 if survey and self.electrons.temperature else threshold
         return look_at_spectrum(self.matrix, self.probes, self.workspace, steps, threshold, survey)
+
+    def _likeliest(self, gaps: np.ndarray) -> tuple[float, float]:
+        known = [gap for gap in gaps.tolist() if self.last_fermi is not None and gap[0] < self.last_fermi < gap[1]]
+        return max(known or gaps.tolist(), key=lambda gap: gap[1] - gap[0], default=(0.0, 0.0))
 
     def _gaps(self, spectrum: Spectrum, survey: bool) -> np.ndarray:
         """Return the gaps (n, 2) below which the right number of states may lie."""

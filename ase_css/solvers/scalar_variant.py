@@ -1,7 +1,5 @@
 """ρ and ρ_E by replaying one scalar Lanczos recurrence on every batch of colours."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..runtime.timing import Timer
@@ -10,12 +8,7 @@ from ..sparse.matrix import TiledMatrix
 from ..sparse.polynomial import Expansion, replay
 from ..sparse.probing import Probes
 from ..sparse.spmm import multiply
-
-
-class Operators(NamedTuple):
-    hamiltonian: TiledMatrix  # H
-    root: TiledMatrix  # X = S^-1/2
-    orthogonal: TiledMatrix  # H′ = X H X
+from .orthogonal import Operators
 
 
 def scalar_density(

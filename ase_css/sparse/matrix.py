@@ -16,6 +16,9 @@ from .simd import TILE
 TIERS = 12
 """Tier k of a thresholded matrix keeps the tiles with an entry of at least 2^k times the threshold."""
 
+# Between sites that are farther apart (bohr) or less coupled, an entry is more contaminated than the diagonal.
+_NEXT_DOOR, _COUPLED = 7.0, 0.15
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -154,32 +157,37 @@ def site_asymmetry(matrix: TiledMatrix, sites: Sites) -> np.ndarray:
     """Return for each site an estimate of the error in the trace of its own block of a symmetric matrix.
 
     The entries beside the diagonal are as wrong as those on it, and show it: Σ_{m<n} (a_mn − a_nm)² / (rows − 1).
+    A site with one row has no such entries. It takes those with the next two, if they are alike and coupled to it.
     """
     pattern, sizes = matrix.pattern, np.diff(sites.first)
-    blocks = np.zeros((pattern.rows.padded, sizes.max()), matrix.values.dtype)
-    _site_blocks(
-        pattern.starts, pattern.columns, matrix.values, pattern.rows.start, sites.site_of_row, sites.first, blocks
-    )
-    blocks, squares = pattern.rows.domains.sum(blocks), np.zeros(len(sizes))
-    for size in np.unique(sizes[sizes > 1]):
-        chosen = np.flatnonzero(sizes == size)
-        own = blocks[sites.first[chosen, None] + np.arange(size), :size]
-        squares[chosen] = np.sum((own - own.transpose(0, 2, 1)) ** 2, axis=(1, 2)) / (2 * (size - 1))
+    reach, squares = max(int(sizes.max()) - 1, 2), np.zeros(len(sizes))
+    band = np.zeros((pattern.rows.padded, 2 * reach + 1), matrix.values.dtype)
+    _band(pattern.starts, pattern.columns, matrix.values, pattern.rows.start, band)
+    band = pattern.rows.domains.sum(band)
+    for n in range(1, reach + 1):
+        for m in range(n):
+            chosen = np.flatnonzero(sizes > n)
+            first = sites.first[chosen]
+            difference = band[first + m, reach + n - m] - band[first + n, reach + m - n]
+            squares[chosen] += difference**2 / (sizes[chosen] - 1)
+    single = np.flatnonzero((sizes[:-2] == 1) & (sizes[1:-1] == 1) & (sizes[2:] == 1))
+    single = single[np.abs(band[sites.first[single], reach + 1]) > _COUPLED]
+    # Both neighbours are needed: on a bipartite lattice, only one of them is contaminated like the diagonal.
+    for n in (1, 2):
+        chosen = single[np.linalg.norm(sites.positions[single + n] - sites.positions[single], axis=1) < _NEXT_DOOR]
+        first = sites.first[chosen]
+        squares[chosen] += (band[first, reach + n] - band[first + n, reach - n]) ** 2
     return np.sqrt(squares)
 
 
 @kernel(parallel=True)
-def _site_blocks(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, start: int, site_of_row: np.ndarray,
-    first: np.ndarray, blocks: np.ndarray,
-) -> None:  # fmt: skip
+def _band(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, start: int, band: np.ndarray) -> None:
+    """Set band[i, reach + j − i] = a_ij for the entries within `reach` of the diagonal."""
+    reach = band.shape[1] // 2
     for t in prange(len(starts) - 1):
         corner = start + int(np.int64(t)) * TILE
-        height = min(TILE, len(site_of_row) - corner)
-        low, high = first[site_of_row[corner]], first[site_of_row[corner + height - 1] + 1]
         for n in range(starts[t], starts[t + 1]):
-            if low <= columns[n] < high:
-                site = site_of_row[columns[n]]
-                for r in range(height):
-                    if site_of_row[corner + r] == site:
-                        blocks[corner + r, columns[n] - first[site]] = values[n, r]
+            if corner - reach <= columns[n] < corner + TILE + reach:
+                for r in range(TILE):
+                    if abs(columns[n] - corner - r) <= reach:
+                        band[corner + r, reach + columns[n] - corner - r] = values[n, r]

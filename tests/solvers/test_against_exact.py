@@ -28,6 +28,7 @@ CASES = {
     "hydroxide": (lambda: water_box(60)[:-1], {"charge": -1}),
     "defect": (with_defect, {}),
     "narrow gap": (lambda: hydrogen_chain(300, dimerisation=0.06), {}),
+    "hydrogen molecules": (lambda: hydrogen_chain(900, 1.5, 0.75), {}),
     "warm metal": (lambda: hydrogen_chain(300), {"electronic_temperature": 4000}),
 }
 
@@ -107,11 +108,8 @@ def test_matrix_coefficients(name):
 
 
 def test_matrix_coefficients_in_batches_that_do_not_exhaust_the_space():
-    atoms = hydrogen_chain(900, 1.5, 0.75)
-    found = with_calculator(atoms, solver="css", accuracy=Settings.for_level("normal", variant="matrix"))
-    found.get_forces()
-    assert_within("normal", found.calc.results, results(atoms, solver="exact", accuracy="tight"))
-    assert 10 <= found.calc.report.krylov_steps < 900 / 32
+    report, _ = check("hydrogen molecules", "normal", Settings.for_level("normal", variant="matrix"))
+    assert report.krylov_steps >= 10 and report.colors < 900 / 8
 
 
 def test_error_falls_with_a_fixed_number_of_steps():

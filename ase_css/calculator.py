@@ -21,7 +21,7 @@ from .runtime.errors import CalculationFailed, InputError
 from .runtime.ranks import Ranks
 from .runtime.threads import kernel_threads
 from .solvers.protocol import Electrons
-from .validation import check_atoms, check_electrons
+from .validation import check_atoms, check_electrons, check_filling
 
 
 class CSSCalculator(Calculator):
@@ -107,6 +107,7 @@ class CSSCalculator(Calculator):
             raise
         self.atoms = atoms.copy()
         self.results, self.report = _results(result, atoms), _report(result)
+        check_filling(self.report.gap, self.parameters["electronic_temperature"], engine.options.electrons.count)
 
     def _engine_for(self, atoms: Atoms) -> Engine:
         keywords = self.parameters
@@ -121,8 +122,9 @@ class CSSCalculator(Calculator):
             numbers, species = np.unique(atoms.numbers, return_inverse=True)
             parameters = self._ranks.from_first(lambda: self._load([chemical_symbols[z] for z in numbers]))
             count = float(parameters.valence[species].sum()) - charge
-            check_electrons(count, charge, int(parameters.orbital_counts[species].sum()))
-            settings = settings_of(keywords["accuracy"])
+            orbitals = int(parameters.orbital_counts[species].sum())
+            check_electrons(count, charge, orbitals)
+            settings = settings_of(keywords["accuracy"]).for_model(orbitals)
             model = Model(parameters, settings, served[1])
             if keywords["dispersion"]:
                 model.geometry_terms["dispersion"] = Dispersion(parameters, len(atoms))

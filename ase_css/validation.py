@@ -12,6 +12,7 @@ from .geometry.cells import build_grid, nearest_other
 from .runtime.errors import InputError
 
 _CLOSEST = 0.3  # Slater-Koster tables hold only placeholders up to 0.25 Å.
+_DEGENERATE = 1e-3  # eV
 _NM_HINT = "If the positions are in nm, multiply them and the cell by 10: ASE works in Å."
 
 
@@ -75,6 +76,16 @@ def _check_distances(atoms: Atoms, cell: np.ndarray | None, first_time: bool) ->
                 "If the positions are in bohr, multiply them and the cell by ase.units.Bohr.",
                 stacklevel=2,
             )
+
+
+def check_filling(gap: float, temperature: float, count: float) -> None:
+    """Warn if rounding may decide which levels are filled. An odd `count` has had its warning already."""
+    if gap < _DEGENERATE and not temperature and count % 2 == 0:
+        warnings.warn(
+            "The highest filled and the lowest empty level are degenerate, so at 0 K the forces and charges are not "
+            "unique. Set electronic_temperature (300 K is usual).",
+            stacklevel=2,
+        )
 
 
 def check_electrons(count: float, charge: float, orbitals: int) -> None:

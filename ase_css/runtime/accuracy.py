@@ -66,6 +66,12 @@ class Settings:
         if self.krylov_steps is not None and not (isinstance(self.krylov_steps, int) and self.krylov_steps >= 2):
             raise InputError(f"krylov_steps must be None or a whole number from 2 up, not {self.krylov_steps!r}.")
 
+    def for_model(self, orbitals: int) -> "Settings":
+        """Return the numbers that every solver shares. In a molecule or a small cell, errors do not average out."""
+        if not self.error_control or orbitals >= 200:
+            return self
+        return replace(self, scc_tolerance=self.scc_tolerance / 4, integral_tolerance=self.integral_tolerance / 30)
+
     def for_system(self, orbitals: int, row_length: float) -> "Settings":
         """Return the numbers for a system with `row_length` entries in a row of S. The levels are set for bulk water.
 

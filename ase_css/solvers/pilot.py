@@ -51,13 +51,15 @@ class Pilot:
         while True:
             steps = min(steps, int(_PILOT_PER_STEP * self.most_steps))
             spectrum = self._look(steps, survey)
-            last = steps >= int(_PILOT_PER_STEP * self.most_steps) or max(len(r.alpha) for r in spectrum.runs) < steps
+            exhausted = max(len(run.alpha) for run in spectrum.runs) < steps
+            last = exhausted or steps >= int(_PILOT_PER_STEP * self.most_steps)
             gaps = self._gaps(spectrum, survey)
             low, high = self._likeliest(gaps)
             gapped = high - low > 2 * temperature * np.log(3 / self.tolerance)
             # A Gauss quadrature converges twice as fast as the expansion of the same function.
             resolved = np.pi * temperature * 4 * steps > np.ptp(spectrum.bands) * np.log(1 / self.tolerance)
-            if not (survey or gapped) and (resolved or steps > _LONGEST_GUESS):
+            resolved |= exhausted and temperature > 0
+            if not (survey or gapped) and (resolved or exhausted or steps > _LONGEST_GUESS):
                 survey = True
                 continue
             if gapped:

@@ -21,6 +21,8 @@ def with_defect():
     return atoms + Atoms("H2", centre + [(-0.7, 0, 0), (0.7, 0, 0)])
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:No two atoms are bonded")
+
 CASES = {
     "water": (lambda: water_box(150), {}),
     "third order": (lambda: water_box(60), DFTB3),
@@ -141,8 +143,14 @@ def test_a_cold_metal_falls_back_changes_variant_or_says_why_not():
     assert automatic.calc.report.solver == "exact"
     assert_within("normal", automatic.calc.results, expected)
     with pytest.raises(AccuracyError, match=r"gap is at most .* eV.*electronic_temperature"):
-        results(bulk("H", "sc", a=1.7) * 9, max_memory_gb=0.02)
-    assert_within("normal", results(hydrogen_chain(100), solver="css"), results(hydrogen_chain(100), solver="exact"))
+        results(hydrogen_chain(800, 0.9), max_memory_gb=0.01)
+    assert_within("normal", results(hydrogen_chain(102), solver="css"), results(hydrogen_chain(102), solver="exact"))
+
+
+@pytest.mark.parametrize("solver", ["css", "exact"])
+def test_a_degenerate_fermi_level_at_0_k_is_pointed_out(solver):
+    with pytest.warns(UserWarning, match="not unique"):
+        results(Atoms("O2", [(0, 0, 0), (0, 0, 1.2)]), solver=solver)
 
 
 def test_the_lean_strategy_gives_the_same_result():

@@ -22,8 +22,8 @@ arguments = parser(__doc__)
 arguments.set_defaults(parameters="water-1")
 arguments.add_argument("references", nargs="*", type=Path, help="tables of the intermolecular g(r)")
 arguments.add_argument("--molecules", type=int, default=512)
-arguments.add_argument("--ps", type=float, default=10.0, help="at constant volume; the first fifth is not analysed")
-arguments.add_argument("--npt-ps", type=float, default=5.0, help="at 1 bar, afterwards")
+arguments.add_argument("--ps", type=float, default=6.0, help="at constant volume; the first fifth is not analysed")
+arguments.add_argument("--npt-ps", type=float, default=4.0, help="at 1 bar, afterwards")
 options = arguments.parse_args()
 table, trajectory = Table(options.output / "liquid.csv"), options.output / "nvt/trajectory.traj"
 
@@ -57,11 +57,6 @@ for k, path in enumerate(options.references):
             value=deviation(rdf.r[compared], rdf.g[pair][compared], curve)[0],
         )
 
-whole = np.arange(len(last)) // 3
-table.add(
-    figure="frames with a dissociated molecule",
-    value=sum((molecule_labels(a) != whole).any() for a in read_frames(trajectory)),
-)
 table.add(figure="hydrogen bonds per molecule", value=np.mean([hydrogen_bonds(frame) for frame in frames()]))
 table.add(
     figure="pressure, bar", value=-np.mean([a.get_stress(include_ideal_gas=True)[:3] for a in frames()]) / units.bar
@@ -78,3 +73,7 @@ if options.npt_ps:
     run_md(last, options.output / "npt", round(2000 * options.npt_ps), resume=True, pressure=1.0, interval=20)
     volumes = [a.get_volume() for a in read_frames(options.output / "npt/trajectory.traj", 0.8 * options.npt_ps)]
     table.add(figure="density at 1 bar, g/cm³", value=last.get_masses().sum() * units._amu * 1e27 / np.mean(volumes))
+
+whole = np.arange(len(last)) // 3
+every_frame = (frame for path in options.output.glob("n?t/trajectory.traj") for frame in read_frames(path))
+table.add(figure="frames with a broken molecule", value=sum((molecule_labels(a) != whole).any() for a in every_frame))

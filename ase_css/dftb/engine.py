@@ -23,7 +23,7 @@ from .term import System
 _NEAR = 0.01  # bohr; extrapolated charges beat a draft if no more of a step than this is unexplained
 _JUMP = 0.5  # bohr; after a larger move, older geometries say nothing
 _LARGEST_RESIDUAL = 0.03  # e; beyond this, extended-Lagrangian charges have lost track
-_METALLIC_WINDOW, _METALLIC_SHARE = 0.1, 0.03  # Hartree from the Fermi level, and the share of states so near
+_METALLIC_WINDOW, _METALLIC_SHARE = 0.1, 0.015  # Hartree from the Fermi level; share of states, on either side
 
 
 @dataclass(frozen=True)
@@ -167,8 +167,9 @@ class Engine:
 
     def _extend_integrals(self, levels: Levels) -> bool:
         """With many states near the Fermi level, ρ reaches the integrals' tails; keep those, and say if that is new."""
-        settings, near = self.options.settings, np.abs(levels.energies - levels.fermi) < _METALLIC_WINDOW
-        metallic = levels.capacities[near].sum() > _METALLIC_SHARE * levels.capacities.sum()
+        settings, edges = self.options.settings, levels.fermi + _METALLIC_WINDOW * np.array([-1, 0, 1])
+        near = np.diff([levels.capacities[levels.energies < edge].sum() for edge in edges])
+        metallic = near.min() > _METALLIC_SHARE * levels.capacities.sum()
         if not (settings.error_control and metallic and self.model.band.tolerance == settings.integral_tolerance):
             return False
         self.model.band = BandTerm(self.model.parameters, settings.integral_tolerance / 100)

@@ -1,8 +1,11 @@
 """Anderson mixing of the charges."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 _MEMORY = 20
+_PATIENCE = 4  # steps without progress, after which the old ones are taken to mislead
 _OVERSHOOT = 3.0  # times the best residual
 _LINEAR = 0.02  # e; below this residual even a bad step tells the slope of F
 
@@ -20,14 +23,17 @@ class AndersonMixer:
         self._changes: list[np.ndarray] = []
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._best: tuple[float, np.ndarray, np.ndarray] | None = None
-        self._caution = 1.0
+        self._caution, self._idle = 1.0, 0
+        self._approximation: Hashable = None
 
-    def switch_map(self) -> None:
-        """Note that F is about to change slightly. What was learned of its slope still holds."""
-        self._last = self._best = None
-
-    def propose(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    def propose(self, x: np.ndarray, residual: np.ndarray, approximation: Hashable = None) -> np.ndarray:
+        """Where the `approximation` of F has changed, no difference is taken; what is known of its slope is kept."""
+        if approximation != self._approximation:
+            self._approximation, self._last, self._best = approximation, None, None
         size = float(np.linalg.norm(residual))
+        self._idle = 0 if self._best is None or size < 0.9 * self._best[0] else self._idle + 1
+        if self._idle == _PATIENCE:
+            self._steps, self._changes = self._steps[-1:], self._changes[-1:]
         if self._best is None or size < self._best[0]:
             self._best, self._caution = (size, x, residual), min(1.0, 1.2 * self._caution)
         elif size > _OVERSHOOT * self._best[0] and np.abs(residual).max() > _LINEAR:

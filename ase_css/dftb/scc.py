@@ -14,8 +14,8 @@ from .mixer import AndersonMixer
 from .model import Model
 from .term import System
 
-_DRAFT_UNTIL = 1.5e-3  # e; about the error of a draft
-_MOST_DRAFTS = 40
+_DRAFT_UNTIL = 1.5e-3  # e; about the least error of a draft
+_MOST_DRAFTS = 25
 
 
 class Convergence(NamedTuple):
@@ -96,12 +96,11 @@ def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergenc
             return result, energies
         if iteration == 1 and result.density.levels.lumo - result.density.levels.homo < 0.25:
             mixer.damping = 0.25  # A narrow gap screens strongly, and a full step would overshoot.
-        given, expected = mixer.propose(given, result.excess - given), residual * gain
+        given, expected = mixer.propose(given, result.excess - given, result.density.approximation), residual * gain
+        error = max(_DRAFT_UNTIL, result.density.errors.get("contamination", 0.0))
+        draft &= expected > error and iteration < min(_MOST_DRAFTS, limits.most_iterations // 2)
         gap = (result.density.levels.lumo - result.density.levels.homo) * Hartree
         del result
-        if draft and (expected < _DRAFT_UNTIL or iteration >= min(_MOST_DRAFTS, limits.most_iterations // 2)):
-            draft = False
-            mixer.switch_map()
     else:
         advice = f"The gap is {gap:.2g} eV. " if np.isfinite(gap) else ""
         raise SCFError(

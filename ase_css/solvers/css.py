@@ -37,7 +37,7 @@ _COUNT_BIAS = 2e-6  # What probing and thresholds may add to the electron count,
 # Early SCC iterations need no more than this.
 _DRAFT_THRESHOLD, _DRAFT_TOLERANCE = 4e-4, 1e-3
 _DRAFT_CONTAMINATION = 1e-3  # e, rms; a worse draft would lead the SCC loop astray
-_DRAFT_STEPS, _DRAFT_TEMPERATURE = 250, 0.008
+_DRAFT_STEPS, _DRAFT_TEMPERATURE = 400, 0.008
 _MOST_HEATED = 12  # drafts; a gap that has not opened by then is not going to
 
 
@@ -184,7 +184,7 @@ class CSSSolver:
         )
         with self._timer("pilot"):
             plan = pilot.plan(control.draft_pilot_steps, control.survey)
-            if plan.expansion is None:
+            if heated := plan.expansion is None:
                 self._heated += 1
                 hot = Electrons(electrons.count, max(electrons.temperature, _DRAFT_TEMPERATURE))
                 plan = replace(pilot, electrons=hot, most_steps=_MOST_STEPS).plan(plan.pilot_steps, True)
@@ -201,7 +201,8 @@ class CSSSolver:
         if self.settings.error_control and excess > 1 and not probes.exact:
             control.widen_draft(excess)
             return None
-        return density
+        errors = {"contamination": float(np.abs(samples).max())}
+        return replace(density, errors=errors, approximation=(probes.distance, heated))
 
     def _attempt(self, hamiltonian: TiledMatrix, electrons: Electrons, forces: bool) -> Density | None:
         control, settings = self._control, self.settings
@@ -233,7 +234,8 @@ class CSSSolver:
             "threshold": 0.5 * control.threshold / _effective_gap(outcome.levels, electrons),
             "sparsity": sparsity,
         }
-        return replace(density, colors=probes.count, krylov_steps=outcome.steps, errors=errors)
+        numbers = probes.distance, control.overlap_distance, control.threshold
+        return replace(density, colors=probes.count, krylov_steps=outcome.steps, errors=errors, approximation=numbers)
 
     def _threshold_suits(self, levels: Levels, electrons: Electrons) -> bool:
         gap = _effective_gap(levels, electrons)

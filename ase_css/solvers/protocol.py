@@ -1,6 +1,6 @@
 """What a density solver takes and gives. Hartree and bohr; ρ includes both spins."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -43,6 +43,7 @@ class Density:
     colors: int = 0
     krylov_steps: int = 0
     errors: dict[str, float] = field(default_factory=dict)  # Estimates in the max-norm, by source.
+    approximation: Hashable = None  # Differs between two densities that do not come from one smooth map.
 
 
 class Solver(Protocol):

@@ -144,14 +144,21 @@ class CSSCalculator(Calculator):
         names = ("max_angular_momentum", "hubbard_derivatives", "hydrogen_damping")
         return load_parameters(self.parameters["parameters"], elements, *(self.parameters[name] for name in names))
 
-    # What an MD checkpoint needs. These are internal to the package.
+    # What the MD driver needs. These are internal to the package.
+
+    def _twin(self, atoms: Atoms) -> "CSSCalculator":
+        """Return a calculator with the same keywords, which starts from this one's solution of `atoms` if it has one."""
+        twin = CSSCalculator(**self.parameters, communicator=self._ranks.communicator)
+        if self._engine is not None and not self.check_state(atoms):
+            twin._restore(atoms, *self._save(geometries=1))
+        return twin
 
     def _fingerprint(self, atoms: Atoms) -> str:
         return self._engine_for(atoms).model.parameters.fingerprint
 
-    def _save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def _save(self, geometries: int | None = None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         assert self._engine is not None
-        values, arrays = self._engine.save()
+        values, arrays = self._engine.save(geometries)
         return values, arrays | {f"results/{name}": np.asarray(value) for name, value in self.results.items()}
 
     def _restore(self, atoms: Atoms, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

@@ -175,11 +175,11 @@ class Engine:
         self.model.band = BandTerm(self.model.parameters, settings.integral_tolerance / 100)
         return True
 
-    def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Return all that later results depend on, as JSON-safe values and arrays."""
+    def save(self, geometries: int | None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Return all that later results depend on, as JSON-safe values and arrays, with so many past geometries."""
         assert self._layout is not None and self._solver is not None
         history, layout = self._history, self._layout
-        arrays = {"positions": history.positions, "given": history.given, "excess": history.excess}
+        arrays = {name: getattr(history, name)[:geometries] for name in ("positions", "given", "excess")}
         arrays |= {"reference": layout.positions} | ({} if layout.cell is None else {"cell": layout.cell})
         values = {"solver": self._solver.name, "learned": self._solver.learned()}
         return values | {"integral_tolerance": self.model.band.tolerance}, arrays

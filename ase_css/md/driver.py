@@ -41,12 +41,11 @@ def run_md(
 
     The keywords are those of `ase-css md`: timestep, temperature, thermostat, pressure, dynamics, interval and seed.
     With `resume`, a run that the folder holds is continued, provided it has the same structure and physics.
-    `atoms` and their calculator are left as they are.
+    `atoms` and their calculator are left as they are; if it has solved them already, the run starts from that.
     """
     if not isinstance(atoms.calc, CSSCalculator):
         raise InputError("run_md needs atoms with a CSSCalculator. Set atoms.calc = CSSCalculator().")
-    calculator = CSSCalculator(**atoms.calc.parameters, communicator=atoms.calc._ranks.communicator)
-    return Run(calculator, Protocol.of(**protocol), Path(output)).start(atoms, steps, resume, overwrite)
+    return Run(atoms.calc._twin(atoms), Protocol.of(**protocol), Path(output)).start(atoms, steps, resume, overwrite)
 
 
 def _digest(atoms: Atoms) -> str:

@@ -8,6 +8,7 @@ from ase.units import Hartree
 from ..runtime.accuracy import Settings
 
 _WATER_GAP = 0.4  # Hartree; the levels' thresholds were measured at about this gap.
+_CHARGE_SHARE = 0.25  # of the level's limit, for δ/gap
 _SMALLEST_THRESHOLD = {"float32": 2e-7, "float64": 1e-10}
 
 
@@ -62,7 +63,8 @@ class Control:
 
     def suit_gap(self, settings: Settings, gap: float) -> bool:
         """An error δ of H′ changes ρ by δ/gap; lower the threshold to match, and return whether it moved."""
-        wanted = max(settings.threshold * min(1.0, gap / _WATER_GAP), _SMALLEST_THRESHOLD[settings.precision])
+        allowed = max(settings.threshold / _WATER_GAP, _CHARGE_SHARE * settings.limits.charge_max) * gap
+        wanted = max(min(settings.threshold, allowed), _SMALLEST_THRESHOLD[settings.precision])
         if wanted > self.threshold / 1.5:
             return False
         self.threshold = wanted

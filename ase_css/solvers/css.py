@@ -72,7 +72,7 @@ class CSSSolver:
 
     def prepare(self, sites: Sites, overlap: Overlap) -> None:
         self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if probes.sites is sites}
-        self._sites, self._root, self._heated, self._last_excess = sites, None, 0, np.inf
+        self._sites, self._root, self._heated, self._excesses = sites, None, 0, (np.inf, np.inf)
         self._overlap: Overlap = overlap if self._resources.lean else cache(overlap)
 
     def release(self) -> None:
@@ -89,7 +89,7 @@ class CSSSolver:
         if not self.settings.error_control or self.settings.krylov_steps:
             return False
         control, exact = self._control, self._probes(self._control.density_distance).exact
-        stalled, self._last_excess = 0.7 * self._last_excess < excess < 10, excess
+        stalled, self._excesses = 0.6 * self._excesses[0] < excess < 10, (self._excesses[1], excess)
         if not exact:
             control.widen_density(excess)
         # What more colours do not remove comes from the thresholds.

@@ -3,6 +3,7 @@
 import argparse
 import csv
 import os
+import re
 import subprocess
 import sys
 import time
@@ -30,11 +31,13 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def liquid(source: str) -> Atoms:
-    """Return a box from a number of molecules, a structure file, or "FILE:n" for its n × n × n supercell."""
+    """Return a box from a number of molecules, a structure file, or "FILE:2x2x1" for its supercell."""
     if source.isdigit():
         return water_box(int(source))
-    name, _, repeat = source.rpartition(":")
-    atoms = read_structure(name).repeat(int(repeat)) if repeat.isdigit() else read_structure(source)
+    supercell = re.fullmatch(r"(.*):(\d+)x(\d+)x(\d+)", source)
+    atoms = (
+        read_structure(supercell[1]) * [int(n) for n in supercell.groups()[1:]] if supercell else read_structure(source)
+    )
     return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True)
 
 

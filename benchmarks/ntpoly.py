@@ -19,7 +19,9 @@ from ase_css.sparse.spgemm import to_blocks
 
 arguments = parser(__doc__)
 arguments.add_argument("binary")
-arguments.add_argument("boxes", nargs="*", default=["895", "7160"], help="molecules, a file, or FILE:n for a supercell")
+arguments.add_argument(
+    "boxes", nargs="*", default=["895", "7160"], help="molecules, a file, or FILE:2x2x2 for a supercell"
+)
 arguments.add_argument("--launcher", default="mpiexec", help="of the MPI that the binary was built with")
 options = arguments.parse_args()
 table, cores = Table(options.output / "ntpoly.csv"), thread_count()

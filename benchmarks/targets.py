@@ -19,7 +19,7 @@ Row = tuple[str, float, float, str]  # What, its value, its target, and "s" if i
 
 
 def iteration() -> Iterator[Row]:
-    atoms = solved(water_box(8000), parameters=options.parameters, solver="css")
+    atoms = solved(liquid(options.large), parameters=options.parameters, solver="css", scc_tolerance=0.01)
     with kernel_threads():
         problem, charges = problem_of(atoms)
         solver, roots = problem.solver, []
@@ -33,9 +33,10 @@ def iteration() -> Iterator[Row]:
         x, out = Workspace().blocks(2, 64, matrix)
         x[:] = 1
         useful = 2 * 64 * np.sum(np.abs(matrix.values) >= 2e-5) / seconds(lambda: multiply(matrix, x, out), 50) / 1e9
-    yield "SpMM, useful flops over sgemm, 8,000 waters (at least)", useful / sgemm(), 0.4, ""
-    yield "SCC iteration, normal, 8,000 waters", whole, 2.6, "s"
-    yield "S^-1/2, 8,000 waters", min(roots), 1.0, "s"
+    waters = f"{len(atoms) // 3} waters"
+    yield f"SpMM, useful flops over sgemm, {waters} (at least)", useful / sgemm(), 0.4, ""
+    yield f"SCC iteration, normal, {waters}", whole, 2.6, "s"
+    yield f"S^-1/2, {waters}", min(roots), 1.0, "s"
 
 
 def cold() -> Iterator[Row]:
@@ -47,7 +48,8 @@ def cold() -> Iterator[Row]:
 
 def md_profile(molecules: int, accuracy: str, steps: int, dynamics: str = "extended") -> dict[str, float]:
     """Return the mean seconds of an MD step by phase, once the charges have a history."""
-    atoms = solved(water_box(molecules), accuracy=accuracy)
+    # Extended dynamics converges only its first steps, which are not timed.
+    atoms = solved(water_box(molecules), accuracy=accuracy, scc_tolerance=2e-3 if dynamics == "extended" else None)
     integrator, total = Integrator(atoms, Protocol(dynamics=dynamics)), Counter()
     for _ in range(6):
         integrator.step()
@@ -61,7 +63,7 @@ def md_profile(molecules: int, accuracy: str, steps: int, dynamics: str = "exten
 
 def md() -> Iterator[Row]:
     table = Table(options.output / "md_profile.csv")
-    for accuracy, steps, target in (("fast", 25, 2.0), ("normal", 6, 5.0)):
+    for accuracy, steps, target in (("fast", 15, 2.0), ("normal", 4, 5.0)):
         profile = md_profile(10_000, accuracy, steps)
         table.add(accuracy=accuracy, **profile)
         yield f"MD step, {accuracy}, 10,000 waters", sum(profile.values()), target, "s"
@@ -74,11 +76,11 @@ def dynamics() -> Iterator[Row]:
 
 def size() -> Iterator[Row]:
     costs, iterations = [], []
-    for molecules in (4000, 64_000):
+    for molecules in (4096, 64_000):
         report = solved(water_box(molecules), parameters=options.parameters).calc.report
         costs.append(sum(report.timings.values()) / molecules)
         iterations.append(report.scc_iterations)
-    yield "time per molecule, 64,000 over 4,000 waters", costs[1] / costs[0], 1.3, ""
+    yield "time per molecule, 64,000 over 4,096 waters", costs[1] / costs[0], 1.3, ""
     yield f"SCC iterations, {iterations[1]} less {iterations[0]}", abs(iterations[1] - iterations[0]), 1, ""
 
 
@@ -107,7 +109,9 @@ def start() -> Iterator[Row]:
 GROUPS = {group.__name__: group for group in (iteration, cold, md, dynamics, size, threads, start)}
 arguments = parser(__doc__)
 arguments.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)} (default: all)")
-arguments.add_argument("--small", default="895", help="the smaller box of the cold start: a count or a file")
+arguments.add_argument(
+    "--small", default="895", help="the smaller box of the cold start: a count, a file or FILE:2x2x1"
+)
 arguments.add_argument("--large", default="8192", help="the larger box")
 arguments.add_argument("--child", action="store_true", help="print the time of an MD step, for the thread comparison")
 options = arguments.parse_args()

@@ -14,6 +14,10 @@ ROW_BYTES = 256
 """Bytes in a row of a full-width dense block; a narrow block has half as many."""
 
 
+_LINE = 64  # bytes
+_ROWS_AHEAD = 3  # tile rows
+
+
 def vector_shape() -> tuple[int, int]:
     """Return the bytes in a vector register, and how many of them a tile row can hold as accumulators."""
     features = (config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features()).split(",")
@@ -49,6 +53,14 @@ class _Vectors:
     def store(self, value: Any, pointer: Any, offset: int) -> None:
         self.builder.store(value, self._cast(pointer, offset), align=self.itemsize)
 
+    def prefetch(self, pointer: Any, offset: int = 0) -> None:
+        """Ask for the cache line that starts at `offset`, if one does. The address need not be valid."""
+        if offset * self.itemsize % _LINE == 0:
+            address, word = self.builder.bitcast(self.at(pointer, offset), cgutils.voidptr_t), ir.IntType(32)
+            signature = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+            function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
+            self.builder.call(function, [address, word(0), word(2), word(1)])  # To read data, into L2.
+
     def broadcast(self, pointer: Any, offset: int) -> Any:
         empty, index = self.type(ir.Undefined), ir.IntType(32)
         single = self.builder.insert_element(empty, self.builder.load(self.at(pointer, offset)), index(0))
@@ -56,6 +68,22 @@ class _Vectors:
 
     def fma(self, a: Any, b: Any, c: Any) -> Any:
         return self.builder.call(self._fma, [a, b, c])
+
+
+def _emit_prefetches(v: _Vectors, data: dict[str, Any], done: Any, width: int, offsets: list[int]) -> None:
+    """With each tile, ask for what one tile of the next tile row reads from x, and for a later one of the matrix.
+
+    Hardware cannot foresee either: the rows of x are scattered, and a coarse tier skips most of the matrix.
+    """
+    builder, long = v.builder, ir.IntType(64)
+    index = builder.sub(builder.sub(data["next_stop"], long(1)), done)
+    index = builder.select(builder.icmp_signed("<", index, long(0)), long(0), index)
+    source = v.at(data["x"], builder.mul(builder.zext(builder.load(v.at(data["columns"], index)), long), long(width)))
+    for offset in offsets:
+        v.prefetch(source, offset)
+    later = builder.add(data["later_start"], done)
+    v.prefetch(v.at(data["columns"], later))
+    v.prefetch(v.at(data["values"], builder.mul(later, long(TILE))))
 
 
 def _emit_panel(v: _Vectors, data: dict[str, Any], width: int, offsets: list[int]) -> None:
@@ -68,6 +96,7 @@ def _emit_panel(v: _Vectors, data: dict[str, Any], width: int, offsets: list[int
         column = builder.zext(builder.load(v.at(data["columns"], index)), long)
         source = v.at(data["x"], builder.mul(column, long(width)))
         tile = v.at(data["values"], builder.mul(index, long(TILE)))
+        _emit_prefetches(v, data, loop.index, width, offsets)
         loaded = [v.load(source, o) for o in offsets]
         for r in range(TILE):
             value = v.broadcast(tile, r)
@@ -81,12 +110,14 @@ def _emit_panel(v: _Vectors, data: dict[str, Any], width: int, offsets: list[int
             a, b, c, d, e, f = (v.broadcast(data["factors"], k) for k in range(6))
             for (r, o), accumulator in sums.items():
                 place = r * width + o
-                own = v.load(x, place)
+                own, ahead = v.load(x, place), place + _ROWS_AHEAD * TILE * width
+                v.prefetch(out, ahead)
                 new = v.fma(a, builder.load(accumulator), builder.fmul(b, own))
                 if mode > 0:
                     old = v.load(out, place)
                     new = v.fma(c, old, new)
                 if mode > 1:
+                    v.prefetch(total, ahead)
                     change = v.fma(d, old, v.fma(e, own, builder.fmul(f, new)))
                     v.store(builder.fadd(change, v.load(total, place)), total, place)
                 v.store(new, out, place)
@@ -94,17 +125,19 @@ def _emit_panel(v: _Vectors, data: dict[str, Any], width: int, offsets: list[int
 
 @intrinsic
 def tile_row_product(
-    _: Any, tile: Any, start: Any, stop: Any, columns: Any, values: Any, x: Any, out: Any, total: Any,
-    factors: Any, mode: Any,
+    _: Any, tile: Any, start: Any, stop: Any, next_stop: Any, later_start: Any, columns: Any, values: Any, x: Any,
+    out: Any, total: Any, factors: Any, mode: Any,
 ) -> Any:  # fmt: skip
     """Multiply tiles `start` to `stop` of tile row `tile` into a block, with the recurrence fused into the store.
 
     With (a, b, c, d, e, f) = `factors`:
     mode 0: out ← a·A x + b·x;   mode 1: out ← a·A x + b·x + c·out;
     mode 2: as 1, and total += d·(old out) + e·x + f·(new out).
+    `next_stop` and `later_start`, of the tile rows to come, only steer the prefetching.
     """
-    names = ("tile", "start", "stop", "columns", "values", "x", "out", "total", "factors", "mode")
-    kinds = (types.int64, types.int64, types.int64, columns, values, x, out, total, factors, types.int64)
+    names: tuple[str, ...] = ("tile", "start", "stop", "next_stop", "later_start")
+    names += ("columns", "values", "x", "out", "total", "factors", "mode")
+    kinds = (*[types.int64] * 5, columns, values, x, out, total, factors, types.int64)
 
     def generate(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> None:
         data = dict(zip(names, arguments, strict=True))

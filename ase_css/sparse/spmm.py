@@ -41,5 +41,7 @@ def _multiply(
     starts: np.ndarray, stops: np.ndarray, columns: np.ndarray, values: np.ndarray,
     x: np.ndarray, out: np.ndarray, total: np.ndarray, factors: np.ndarray, mode: int,
 ) -> None:  # fmt: skip
+    last = len(stops) - 1
     for t in prange(len(stops)):
-        tile_row_product(t, starts[t], stops[t], columns, values, x, out, total, factors, mode)
+        next_stop, later_start = stops[min(np.int64(t) + 1, last)], starts[min(np.int64(t) + 4, last)]
+        tile_row_product(t, starts[t], stops[t], next_stop, later_start, columns, values, x, out, total, factors, mode)

@@ -98,7 +98,7 @@ class Settings:
 
 
 _LEVELS = {
-    "fast": Settings("fast", "float32", 14.5, 14.5, 1.5e-4, 1.3e-4, 1e-3, 2e-5, 2e-6),
+    "fast": Settings("fast", "float32", 14.5, 14.5, 1.3e-4, 1.3e-4, 1e-3, 2e-5, 2e-6),
     "normal": Settings("normal", "float32", 20.0, 20.0, 2e-5, 7e-6, 4e-5, 2e-6, 1e-7),
     "tight": Settings("tight", "float64", 24.0, 25.0, 5e-7, 2e-7, 5e-7, 1e-8, 5e-9),
 }

@@ -10,8 +10,8 @@ for accuracy in ("fast", "normal", "tight"):
     for molecules in (1, 8, 27, 40, 54, 64, 80, 100, 128, 160, 216, 1000):
         atoms, times = water_box(molecules), {}
         # Beyond a few hundred molecules diagonalising is no contender, and takes minutes.
-        solvers = ["auto", "css", "exact"][: 3 if molecules < 300 else 2]
-        for _ in range(4 if molecules < 110 else 1):
+        solvers = ["auto", "css", "exact"][: 3 if molecules < (300 if accuracy == "tight" else 150) else 2]
+        for _ in range(5 if molecules < (90 if accuracy == "tight" else 300) else 2):
             for solver in solvers:
                 taken = seconds(
                     lambda a=atoms, s=solver, level=accuracy: solved(

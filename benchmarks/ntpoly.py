@@ -44,7 +44,10 @@ def clock_ntpoly(folder: Path, states: float) -> tuple[float, float, float]:
             stamps[name] = time.perf_counter()
             energy = float(line.split(":")[1]) if name == "Energy Value" else energy
     if process.returncode:
-        raise SystemExit(f"{options.binary} failed with status {process.returncode}.")
+        print(
+            f"{options.binary} failed with status {process.returncode}. It needs 20 bytes times the orbitals squared."
+        )
+        return np.nan, np.nan, np.nan
     # The last "Total Iterations" precedes NTPoly's back-transformation, so its density is timed in its favour.
     begin = stamps["Density Matrix Solver"]
     return begin - stamps["Newton Schultz Inverse Square Root"], stamps["Total Iterations"] - begin, energy

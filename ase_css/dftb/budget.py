@@ -52,17 +52,17 @@ def row_length(model: Model, system: System) -> float:
 
 def estimate(model: Model, sites: Sites, length: float, settings: Settings, domains: int) -> Needs:
     """Return the needs of one of `domains` ranks, given the `row_length`."""
-    atoms, tiles = len(sites.positions), 1.12 * length * sites.size / TILE
+    atoms, tiles = len(sites.positions), 1.05 * length * sites.size / TILE
     values = TILE * np.dtype(settings.dtype).itemsize
     # S, H, ρ and ρ_E share a pattern. S^-1/2 and H′ each have their own, longer the lower the threshold.
-    thresholded = 2 * tiles * (4 + values) * (1.15 if settings.threshold > 1e-6 else 2.0)
+    thresholded = 2 * tiles * (4 + values) * (0.9 if settings.threshold > 1e-6 else 2.0)
     matrices = tiles * (4 + 4 * values) + thresholded
     blocks = 3 * ROW_BYTES * sites.size * (1 if domains == 1 else 1.7)
     owners = 4 * atoms * 0.07 * (settings.overlap_distance**3 + 12.5**3)
     shared = _BYTES_PER_ATOM * atoms + model.mesh_bytes(sites.cell)
     return Needs(
         shared + (1.15 * matrices + blocks + owners) / domains,
-        shared + (matrices + blocks / 2) / domains,
+        shared + (matrices - tiles * values + blocks / 2) / domains,
         shared + dense_bytes(sites.size) + tiles * (4 + 8 * TILE * 8),
         shared + 12 * matrices,
     )

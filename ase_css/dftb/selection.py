@@ -15,7 +15,7 @@ from .term import System
 
 SOLVERS = ("auto", "css", "exact", "sp2")
 
-CROSSOVER = {"fast": 220, "normal": 300, "tight": 900}
+CROSSOVER = {"fast": 290, "normal": 250, "tight": 560}
 """Orbitals below which diagonalising water is faster than CSS; measured by benchmarks/crossover.py."""
 
 _ATOMS_PER_DOMAIN = 1500  # In a smaller domain the halo outweighs the interior, and colour groups do better.

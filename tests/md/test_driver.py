@@ -1,20 +1,22 @@
 import errno
+import gc
 import json
 import os
 import signal
 import subprocess
 import sys
 import time
-import tracemalloc
 
 import ase.io
 import numpy as np
+import psutil
 import pytest
 from ase.calculators.calculator import CalculationFailed, InputError
 from systems import ROOT, WATER_SET, dimer, with_calculator
 
 from ase_css import run_md, water_box
 from ase_css.cli.main import main
+from ase_css.dftb.engine import Engine
 from ase_css.md import checkpoint, driver
 from ase_css.md.integrators import Integrator, Protocol
 from ase_css.md.outputs import FolderLock, Outputs
@@ -197,11 +199,18 @@ def test_memory_is_flat_over_thousands_of_steps(tmp_path, monkeypatch):
 
     def watch(run, step, seconds):
         record(run, step, seconds)
-        if step == 1:
-            tracemalloc.start()
-        sizes[step // 1000] = min(sizes.get(step // 1000, np.inf), tracemalloc.get_traced_memory()[0])
+        if step % 1000 == 999:
+            gc.collect()
+            sizes[step // 1000] = np.array([sys.getallocatedblocks(), psutil.Process().memory_info().rss])
 
     monkeypatch.setattr(driver.Run, "_record", watch)
     run_md(with_calculator(dimer()), tmp_path, 2999, interval=100)
-    tracemalloc.stop()
-    assert sizes[2] - sizes[1] < 100_000
+    np.testing.assert_array_less(sizes[2] - sizes[1], [500, 2e6])  # Half an object, or 2 kB, per step.
+
+
+def test_a_run_starts_from_a_solution_at_hand(tmp_path, monkeypatch):
+    atoms = with_calculator(water_box(4))
+    energy = atoms.get_potential_energy()
+    monkeypatch.setattr(Engine, "compute", lambda *_: pytest.fail("solved the same structure again"))
+    run_md(atoms, tmp_path, 0)
+    assert log(tmp_path)[0, 3] == pytest.approx(energy, abs=1e-5)

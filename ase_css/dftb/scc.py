@@ -80,6 +80,9 @@ def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergenc
     for iteration in range(1, limits.most_iterations + 1):
         forces = not draft and expected < 10 * limits.tolerance
         result = problem.iterate(given, draft, forces)
+        if not (draft or forces) and result.residual <= limits.tolerance:
+            del result
+            result = problem.iterate(given, False, True)
         energies.append(result.energy)
         gain = min(result.residual / max(residual, 1e-300), 0.5) if iteration > 1 else 0.15
         residual = result.residual
@@ -90,9 +93,6 @@ def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergenc
         if not np.isfinite(residual):
             break
         if not draft and residual <= limits.tolerance:
-            if not forces:
-                del result
-                result = problem.iterate(given, False, True)
             return result, energies
         if iteration == 1 and result.density.levels.lumo - result.density.levels.homo < 0.25:
             mixer.damping = 0.25  # A narrow gap screens strongly, and a full step would overshoot.

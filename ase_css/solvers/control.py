@@ -73,7 +73,7 @@ class Control:
 
 def _growth(excess: float) -> float:
     """Errors fall by about e^11 over a colouring distance, so this much more removes a factor of `excess`."""
-    return float(np.clip(1.04 + np.log(excess) / 11, 1.06, 1.5))
+    return float(np.clip(1.025 + np.log(excess) / 11, 1.04, 1.5))
 
 
 def contamination_excess(settings: Settings, samples: np.ndarray) -> float:

@@ -33,6 +33,8 @@ _ATTEMPTS = 20
 _SPARE_PROBE_ALLOWANCE = 40.0  # thresholds; up to here, the errors of ρ itself were measured to dominate
 _LARGEST_DENSE = 6000  # orbitals; up to here the matrix variant can afford to exhaust the space
 _COUNT_BIAS = 2e-6  # What probing and thresholds may add to the electron count, relatively.
+_COUNTABLE = 1.5  # electrons; with a larger bias, the count cannot tell that a state is filled wrongly
+_TOLERABLE = 3.0  # An iteration without forces is not the last, and may exceed the level by this factor.
 
 # Early SCC iterations need no more than this.
 _DRAFT_THRESHOLD, _DRAFT_TOLERANCE = 4e-4, 1e-3
@@ -220,10 +222,13 @@ class CSSSolver:
         if settings.error_control and not settings.krylov_steps:
             truncation = outcome.change / (4 * settings.krylov_tolerance)
             # A quick look at the spectrum can choose the wrong gap, or miss a state on which the series diverges.
-            wrong_gap = not abs(miscount) < 0.7 + _COUNT_BIAS * electrons.count
+            bias = _COUNT_BIAS * electrons.count
+            allowed = 0.7 + bias if control.survey or bias > _COUNTABLE else min(0.7 + bias, 2 - bias)
+            wrong_gap = not abs(miscount) < allowed
             if (wrong_gap or not truncation < 10) and control.doubt(lasting=not wrong_gap):
                 return None
-            if truncation <= 1 and (excess := contamination_excess(settings, samples)) > 1 and self.refine(excess):
+            excess = contamination_excess(settings, samples)
+            if truncation <= 1 and excess > 1 and self.refine(excess) and (forces or excess > _TOLERABLE):
                 return None
             if wrong_gap or not truncation <= 1:
                 control.tighten_krylov(np.nan_to_num(truncation, nan=30))
@@ -234,8 +239,7 @@ class CSSSolver:
             "threshold": 0.5 * control.threshold / _effective_gap(outcome.levels, electrons),
             "sparsity": sparsity,
         }
-        numbers = probes.distance, control.overlap_distance, control.threshold
-        return replace(density, colors=probes.count, krylov_steps=outcome.steps, errors=errors, approximation=numbers)
+        return replace(density, colors=probes.count, krylov_steps=outcome.steps, errors=errors)
 
     def _threshold_suits(self, levels: Levels, electrons: Electrons) -> bool:
         gap = _effective_gap(levels, electrons)
@@ -269,7 +273,11 @@ class CSSSolver:
             )
             plan = pilot.plan(control.pilot_steps, control.survey)
             # In a huge system the electron count is too coarse to confirm the gap, so a survey must.
-            if _COUNT_BIAS * electrons.count > 0.5 and not control.survey and (plan.rivals or not control.counted):
+            if (
+                _COUNT_BIAS * electrons.count > _COUNTABLE
+                and not control.survey
+                and (plan.rivals or not control.counted)
+            ):
                 plan = pilot.plan(plan.pilot_steps, True)
         if plan.expansion is None:
             if not can_switch:

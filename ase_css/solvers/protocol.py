@@ -43,7 +43,7 @@ class Density:
     colors: int = 0
     krylov_steps: int = 0
     errors: dict[str, float] = field(default_factory=dict)  # Estimates in the max-norm, by source.
-    approximation: Hashable = None  # Differs between two densities that do not come from one smooth map.
+    approximation: Hashable = None  # Tells drafts of different kinds apart; None for a full density.
 
 
 class Solver(Protocol):
@@ -61,7 +61,7 @@ class Solver(Protocol):
         """Do what depends on the geometry alone. `sites` stays the same object while the atoms have moved little."""
 
     def solve(self, hamiltonian: TiledMatrix, electrons: Electrons, draft: bool, forces: bool) -> Density:
-        """Return the density, with ρ_E if `forces`. A `draft` may be far less accurate than the level."""
+        """Return the density, with ρ_E if `forces`. Only then is the level held; a `draft` may be far off."""
 
     def refine(self, excess: float) -> bool:
         """Become more accurate, as the forces' estimated error was `excess` times too large; False if it cannot."""

@@ -44,6 +44,7 @@ class Settings:
     scc_tolerance: float
     integral_tolerance: float
     coulomb_tolerance: float
+    tier_power: float = 0.75
     variant: str = "auto"
     krylov_steps: int | None = None
     error_control: bool = True
@@ -85,6 +86,7 @@ class Settings:
             self,
             precision="float64" if orbitals < 200 or crowded > 1.6 else self.precision,
             threshold=self.threshold * small / crowded,
+            tier_power=self.tier_power / crowded**0.5,
             krylov_tolerance=self.krylov_tolerance * small,
         )
 

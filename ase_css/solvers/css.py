@@ -18,6 +18,7 @@ from ..runtime.threads import blas_threads
 from ..runtime.timing import Timer
 from ..sparse.blocks import Workspace
 from ..sparse.matrix import Pattern, Rows, TiledMatrix, site_asymmetry
+from ..sparse.polynomial import Expansion
 from ..sparse.probing import Probes
 from .control import Control, contamination_excess
 from .matrix_variant import Outcome, basis_bytes, matrix_density
@@ -193,7 +194,7 @@ class CSSSolver:
         if plan.expansion is None:
             raise self._no_gap(plan.levels, electrons, _MOST_STEPS)
         control.draft_pilot_steps, targets = plan.pilot_steps, self._targets(hamiltonian.pattern, 1)
-        change = scalar_density(operators, plan.expansion, probes, targets, self._workspace, self._timer)
+        change = self._replay(operators, plan.expansion, probes, targets)
         del operators, pilot
         density, samples, miscount = self._finish(hamiltonian, targets, plan.levels, 0.0, electrons)
         trusted = change < 40 * _DRAFT_TOLERANCE and abs(miscount) < 0.7 + 50 * _COUNT_BIAS * electrons.count
@@ -251,9 +252,13 @@ class CSSSolver:
         plan = self._plan(operators.orthogonal, probes, electrons)
         if plan.expansion is None or not self._threshold_suits(plan.levels, electrons):
             return None
-        change = scalar_density(operators, plan.expansion, probes, targets, self._workspace, self._timer)
+        change = self._replay(operators, plan.expansion, probes, targets)
         levels = plan.levels
         return Outcome(levels, plan.filling.entropy(levels.energies, levels.capacities), plan.expansion.steps, change)
+
+    def _replay(self, operators: Operators, expansion: Expansion, probes: Probes, targets: list[TiledMatrix]) -> float:
+        power = self.settings.tier_power
+        return scalar_density(operators, expansion, power, probes, targets, self._workspace, self._timer)
 
     def _plan(self, orthogonal: TiledMatrix, probes: Probes, electrons: Electrons) -> Plan:
         """Return the recurrence to replay. If it would be too long, change to the matrix variant or give up."""

@@ -14,6 +14,7 @@ from .orthogonal import Operators
 def scalar_density(
     operators: Operators,
     expansion: Expansion,
+    tier_power: float,
     probes: Probes,
     targets: list[TiledMatrix],
     workspace: Workspace,
@@ -25,7 +26,7 @@ def scalar_density(
     # Late steps carry little weight, so they can do with the large tiles alone. The power is below 1 because
     # what they leave out biases the energy.
     sensitivity = expansion.sensitivity + 1e-30  # It is zero where every state is full, or none.
-    thresholds = np.minimum(0.3 * floor * (sensitivity.max() / sensitivity) ** 0.75, 0.01)
+    thresholds = np.minimum(0.3 * floor * (sensitivity.max() / sensitivity) ** tier_power, 0.01)
     for batch in probes.own_batches:
         first, second, third = blocks = workspace.blocks(3, batch.width, *operators)
         with timer("recurrence"):

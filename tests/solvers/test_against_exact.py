@@ -62,9 +62,12 @@ def test_harder_water(name):
 
 
 @needs_shared
-@pytest.mark.parametrize("name", ["diamond", "rock salt", "polyacetylene"])
-def test_crystals_and_a_conjugated_chain(name):
-    check(name, "normal")
+@pytest.mark.parametrize(
+    ("name", "level"),
+    [("diamond", "fast"), ("diamond", "normal"), ("rock salt", "normal"), ("polyacetylene", "normal")],
+)
+def test_crystals_and_a_conjugated_chain(name, level):
+    check(name, level)
 
 
 @pytest.mark.parametrize("name", ["water", "defect", "narrow gap"])

@@ -55,6 +55,8 @@ def iterate_structures(path: Path, cell: Sequence[float] | None, last_only: bool
             else:
                 frames = ase.io.iread(clean, index, kind, parallel=False, do_not_split_by_at_sign=True)
             for count, atoms in enumerate(frames, 1):  # noqa: B007
+                if not len(atoms):
+                    raise InputError(f"{path} holds a structure without atoms. Check the file.")
                 if box is not None:
                     atoms.cell, atoms.pbc = box, True
                 yield atoms

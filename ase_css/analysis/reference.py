@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -21,17 +22,20 @@ _EXAMPLE = "Name the columns in a header row, like r,g_OO,g_OH,g_HH."
 def read_reference(path: str | Path) -> Curves:
     """Return (r in Å, g) for each pair that the table names, keyed like `RDF.g`."""
     path = Path(path)
-    lines = [(n, line) for n, line in enumerate(text_lines(path), 1) if line.strip(' \t,;|"')]
-    separator = max(
-        (";", "\t", "|", None, ","), key=lambda mark: sum(_is_data(_cells(line, mark)) for _, line in lines)
-    )
-    table = [(n, _cells(line, separator)) for n, line in lines]
+    lines = [
+        (n, unicodedata.normalize("NFKC", line)) for n, line in enumerate(text_lines(path), 1) if line.strip(' \t,;|"')
+    ]
+    tables = {mark: _without_remarks([_cells(line, mark) for _, line in lines]) for mark in (";", "\t", "|", None, ",")}
+    separator = max(tables, key=lambda mark: sum(map(_is_data, tables[mark])))
+    table = [(n, cells) for (n, _), cells in zip(lines, tables[separator], strict=True)]
     data = [k for k, (_, cells) in enumerate(table) if _is_data(cells)]
     if len(data) < 2:
         raise InputError(f"{path} holds no table of numbers. Save it as text or CSV. {_EXAMPLE}")
     width = len(table[data[0]][1])
-    for n, cells in table[data[0] : data[-1] + 1]:
-        if not (cells[0].startswith("#") or cells == table[data[0] - 1][1] or _is_data(cells) and len(cells) == width):
+    for k, (n, cells) in enumerate(table):
+        within = data[0] <= k <= data[-1] and cells != table[data[0] - 1][1]
+        damaged = k in (data[0] - 1, data[-1] + 1) and len(cells) == width and sum(_numeric(cells)) >= max(width - 1, 2)
+        if (within or damaged) and not (cells[0].startswith("#") or _is_data(cells) and len(cells) == width):
             raise InputError(
                 f"{path}, line {n}: expected {width} numbers, found {' '.join(cells)[:60]!r}. Mend that line."
             )
@@ -57,6 +61,18 @@ def deviation(r: np.ndarray, g: np.ndarray, curve: tuple[np.ndarray, np.ndarray]
 def _cells(line: str, separator: str | None) -> list[str]:
     cells = line.split() if separator is None else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return [cell.strip(" \t\"'") for cell in cells]
+
+
+def _numeric(cells: list[str]) -> list[bool]:
+    return [bool(_NUMBER.fullmatch(cell)) for cell in cells]
+
+
+def _without_remarks(rows: list[list[str]]) -> list[list[str]]:
+    """Blank the columns, of labels or remarks, that hold no number in any of the rows that have several."""
+    numeric = [flags for flags in map(_numeric, rows) if sum(flags) > 1]
+    width = len(numeric[len(numeric) // 2]) if numeric else 0
+    kept = np.any([flags for flags in numeric if len(flags) == width], axis=0)
+    return [np.where(kept, cells, "").tolist() if len(cells) == width else cells for cells in rows]
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -85,7 +101,12 @@ def _curves(names: list[str], values: np.ndarray, title: str) -> Curves:
     if column is None:
         return {}
     r = values[:, column] * (10 if re.search(r"(\b|_)nm\b", names[column]) else 1)
-    pairs = {pair: k for k, name in reversed(list(enumerate(names))) if k > column and (pair := _pair(name))}
+    # Before the distance, "No" is a row number and not a pair.
+    pairs = {
+        pair: k
+        for k, name in reversed(list(enumerate(names)))
+        if (pair := _pair(name)) and (k > column or name.lower() != "no")
+    }
     if (
         not pairs
         and (named := re.search(r"g_?[A-Z][a-z]?[-_]?[A-Z][a-z]?(?![a-z])", title))
@@ -97,5 +118,6 @@ def _curves(names: list[str], values: np.ndarray, title: str) -> Curves:
     for pair, k in sorted(pairs.items(), key=lambda item: item[1]):
         rows = np.flatnonzero(np.isfinite(r + values[:, k]))
         rows = rows[np.argsort(r[rows], kind="stable")]
-        curves[pair] = r[rows], values[rows, k]
+        if len(rows):
+            curves[pair] = r[rows], values[rows, k]
     return curves

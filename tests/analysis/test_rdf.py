@@ -123,12 +123,24 @@ def test_reference_tables_as_people_save_them(style, tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("1 2\n3 4\n", "which pairs"), ("words\n", "no table"), (TABLE.replace("1.75", "oops"), "line 3")],
+    [
+        ("1 2\n3 4\n", "which pairs"),
+        ("words\n", "no table"),
+        (TABLE.replace("1.75", "oops"), "line 3"),
+        (TABLE.replace("0.25", "oops"), "line 2"),
+    ],
 )
 def test_unclear_reference_tables(text, message, tmp_path):
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         read_reference(tmp_path / "t.csv")
+
+
+def test_reference_columns_in_any_order_among_remarks(tmp_path):
+    (tmp_path / "t.csv").write_text("No,g_OO,note,r,g_HH\n1,0.5,fine,２.５,\n2,1.5,not sure,3,\n", encoding="utf-8")
+    curves = read_reference(tmp_path / "t.csv")
+    assert list(curves) == ["OO"]
+    np.testing.assert_array_equal(curves["OO"], [[2.5, 3], [0.5, 1.5]])
 
 
 @needs_shared

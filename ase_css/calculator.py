@@ -147,7 +147,7 @@ class CSSCalculator(Calculator):
     # What the MD driver needs. These are internal to the package.
 
     def _twin(self, atoms: Atoms) -> "CSSCalculator":
-        """Return a calculator with the same keywords, which starts from this one's solution of `atoms` if it has one."""
+        """Return a calculator with the same keywords, and with this one's solution of `atoms` if it has one."""
         twin = CSSCalculator(**self.parameters, communicator=self._ranks.communicator)
         if self._engine is not None and not self.check_state(atoms):
             twin._restore(atoms, *self._save(geometries=1))

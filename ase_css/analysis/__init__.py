@@ -5,5 +5,15 @@ from .frames import read_frames
 from .peaks import peak_table
 from .plots import plot_rdf
 from .rdf import RDF, compute_rdf
+from .reference import read_reference
 
-__all__ = ["RDF", "compute_rdf", "hydrogen_bonds", "mean_square_displacement", "peak_table", "plot_rdf", "read_frames"]
+__all__ = [
+    "RDF",
+    "compute_rdf",
+    "hydrogen_bonds",
+    "mean_square_displacement",
+    "peak_table",
+    "plot_rdf",
+    "read_frames",
+    "read_reference",
+]

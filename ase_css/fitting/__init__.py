@@ -1,1 +1,7 @@
 """Makes parameter sets: confined atoms, two-centre tables, repulsive fits and Boltzmann inversion."""
+
+from ..md.integrators import Protocol
+from .inversion import Correction, Inversion
+from .repulsive import write_set
+
+__all__ = ["Correction", "Inversion", "Protocol", "write_set"]

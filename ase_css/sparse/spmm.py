@@ -43,5 +43,6 @@ def _multiply(
 ) -> None:  # fmt: skip
     last = len(stops) - 1
     for t in prange(len(stops)):
-        next_stop, later_start = stops[min(np.int64(t) + 1, last)], starts[min(np.int64(t) + 4, last)]
+        row = int(np.int64(t))
+        next_stop, later_start = stops[min(row + 1, last)], starts[min(row + 4, last)]
         tile_row_product(t, starts[t], stops[t], next_stop, later_start, columns, values, x, out, total, factors, mode)

@@ -16,7 +16,7 @@ from ..solvers.protocol import Electrons, Levels, Solver
 from .band import BandTerm
 from .history import ChargeHistory
 from .model import Model
-from .scc import Convergence, Iterate, Problem, converge
+from .scc import SCREENING_GAP, Convergence, Iterate, Problem, converge
 from .selection import SolverChoice
 from .term import System
 
@@ -103,6 +103,7 @@ class Engine:
                 if not final.residual < _LARGEST_RESIDUAL:
                     logger.info("The propagated charges lost track (%.1e e); converging them.", final.residual)
                     extended = continuous = False
+                    history.soften()
                     del final
                     continue
             else:
@@ -136,6 +137,8 @@ class Engine:
         if ranks.size < options.ranks.size:  # Every rank solved alone; agree on one result.
             result, given = options.ranks.broadcast((result, given))
         history.add(positions, layout.restore(given), result.excess, *(() if continuous else (0,)))
+        if result.levels.lumo - result.levels.homo < SCREENING_GAP:
+            history.expect_screening()
         return result
 
     def _problem(self, layout: Layout, system: System, solver: Solver) -> Problem:
@@ -182,12 +185,13 @@ class Engine:
         arrays = {name: getattr(history, name)[:geometries] for name in ("positions", "given", "excess")}
         arrays |= {"reference": layout.positions} | ({} if layout.cell is None else {"cell": layout.cell})
         values = {"solver": self._solver.name, "learned": self._solver.learned()}
-        return values | {"integral_tolerance": self.model.band.tolerance}, arrays
+        return values | {"integral_tolerance": self.model.band.tolerance, "kernel": history.kernel}, arrays
 
     def restore(self, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Continue from what `save` returned."""
         history = self._history
         history.positions, history.given, history.excess = arrays["positions"], arrays["given"], arrays["excess"]
+        history.kernel = values["kernel"]
         self._layout = self._new_layout(arrays["reference"], arrays.get("cell"))
         system = System(self._layout.reference, self.species[self._layout.order])
         self._solver = self._choice.first(system, self.options.memory, values["solver"])

@@ -6,7 +6,9 @@ _DEPTH = 6
 
 # Niklasson et al., J. Chem. Phys. 130, 214109 (2009), table I, K = 5.
 _STIFFNESS, _DISSIPATION, _WEIGHTS = 1.82, 0.018, np.array([-6, 14, -8, -3, 4, -1])
-_KERNEL = 0.7  # Stands in for the inverse Jacobian of the residual, whose eigenvalues lie between 0.6 and 1 in water.
+
+# A number c stands in for the inverse Jacobian of the residual. A mode that is screened by more than 2.2 / c grows.
+_KERNEL, _SCREENED_KERNEL, _SMALLEST_KERNEL = 0.7, 0.45, 0.1
 
 
 class ChargeHistory:
@@ -15,6 +17,7 @@ class ChargeHistory:
     def __init__(self, atoms: int) -> None:
         self.positions = np.empty((0, atoms, 3))
         self.given, self.excess = np.empty((0, atoms)), np.empty((0, atoms))
+        self.kernel = _KERNEL
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -44,11 +47,19 @@ class ChargeHistory:
             return self.excess[0], float(np.abs(step).max())
         return self.excess[0] + weights @ (self.excess[1:] - self.excess[0]), float(np.abs(unexplained).max())
 
+    def expect_screening(self) -> None:
+        """Pull less hard than suits water, as a protein needs."""
+        self.kernel = min(self.kernel, _SCREENED_KERNEL)
+
+    def soften(self) -> None:
+        """Pull less hard than before, since a mode has grown."""
+        self.kernel = max(0.7 * self.kernel, _SMALLEST_KERNEL)
+
     def propagate(self) -> np.ndarray:
         """Return the next auxiliary charges n of extended-Lagrangian dynamics; the history must be full.
 
         n′ = 2n − n₋₁ + κ·c·(q − n) + α Σ_k w_k n₋ₖ
         """
         given = self.given
-        pull = _STIFFNESS * _KERNEL * (self.excess[0] - given[0])
+        pull = _STIFFNESS * self.kernel * (self.excess[0] - given[0])
         return 2 * given[0] - given[1] + pull + _DISSIPATION * (_WEIGHTS @ given)

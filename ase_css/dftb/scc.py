@@ -14,6 +14,9 @@ from .mixer import AndersonMixer
 from .model import Model
 from .term import System
 
+SCREENING_GAP = 0.25
+"""Hartree. With a narrower gap, charges answer a potential so strongly that a full step overshoots."""
+
 _DRAFT_UNTIL = 1.5e-3  # e; about the least error of a draft
 _MOST_DRAFTS = 25
 
@@ -94,8 +97,8 @@ def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergenc
             break
         if not draft and residual <= limits.tolerance:
             return result, energies
-        if iteration == 1 and result.density.levels.lumo - result.density.levels.homo < 0.25:
-            mixer.damping = 0.25  # A narrow gap screens strongly, and a full step would overshoot.
+        if iteration == 1 and result.density.levels.lumo - result.density.levels.homo < SCREENING_GAP:
+            mixer.damping = 0.25
         given, expected = mixer.propose(given, result.excess - given, result.density.approximation), residual * gain
         error = max(_DRAFT_UNTIL, result.density.errors.get("contamination", 0.0))
         draft &= expected > error and iteration < min(_MOST_DRAFTS, limits.most_iterations // 2)

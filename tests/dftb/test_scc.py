@@ -4,6 +4,7 @@ from ase.calculators.calculator import SCFError
 from systems import assert_within, dimer, results, with_calculator
 
 from ase_css import water_box
+from ase_css.dftb.history import ChargeHistory
 from ase_css.dftb.mixer import AndersonMixer
 from ase_css.md.integrators import Integrator, Protocol
 
@@ -15,6 +16,27 @@ def test_anderson_solves_a_linear_problem_that_simple_mixing_cannot():
     for _ in range(20):
         x = mixer.propose(x, (slopes - 1) * (x - target))
     np.testing.assert_allclose(x, target, atol=1e-5)
+
+
+def test_the_mixer_recovers_from_an_overshoot_into_saturation():
+    rng = np.random.default_rng(0)
+    slopes, target = rng.uniform(5, 60, 50), rng.normal(0, 0.01, 50)
+    mixer, x = AndersonMixer(0.7), np.zeros(50)
+    for _ in range(90):
+        x = mixer.propose(x, target - np.tanh(slopes * (x - target)) - x)
+    np.testing.assert_allclose(x, target, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("action", "stable"), [(len, False), (ChargeHistory.expect_screening, True), (ChargeHistory.soften, True)]
+)
+def test_a_strongly_screened_mode_needs_a_softer_pull(action, stable):
+    history = ChargeHistory(1)
+    action(history)
+    for _ in range(200):
+        given = history.propagate() if history.full else np.full(1, 1e-3)
+        history.add(np.zeros((1, 3)), given, -2.6 * given)
+    assert (abs(given[0]) < 1e-4) == stable
 
 
 @pytest.mark.parametrize("solver", ["exact", "css"])

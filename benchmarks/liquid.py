@@ -42,7 +42,9 @@ atoms = water_box(options.molecules)
 atoms.calc = calculator = CSSCalculator(options.parameters, solver="css", accuracy="fast")
 run_md(atoms, trajectory.parent, round(2000 * options.ps), resume=True, thermostat="bussi", interval=20)
 last = deque(frames(), 1)[0]
-np.savetxt(options.output / "liquid.txt", last.positions.reshape(-1, 9), "%.4f")
+molecules = last.positions.reshape(-1, 3, 3)
+wrapped = molecules - molecules[:, :1] // last.cell[0, 0] * last.cell[0, 0]
+np.savetxt(options.output / "liquid.txt", wrapped.reshape(-1, 9), "%.4f")
 
 rdf = compute_rdf(frames(), intermolecular=True)
 print(peak_table(rdf))

@@ -15,7 +15,7 @@ options = parser.parse_args()
 atoms = water_box(options.molecules)
 atoms.calc = CSSCalculator(accuracy="fast")
 steps = round(options.ps * 2000)
-run_md(atoms, options.output, steps, resume=True, timestep=0.5, temperature=298, thermostat="bussi", interval=20)
+run_md(atoms, options.output, steps, resume=True, timestep=0.5, temperature=298, interval=20)
 
 frames = read_frames(options.output / "trajectory.traj", last_ps=min(1.0, options.ps / 2))
 rdf = compute_rdf(frames, intermolecular=True)

@@ -16,7 +16,7 @@ from ..solvers.protocol import Electrons, Levels, Solver
 from .band import BandTerm
 from .history import ChargeHistory
 from .model import Model
-from .scc import SCREENING_GAP, Convergence, Iterate, Problem, converge
+from .scc import Convergence, Iterate, Problem, converge
 from .selection import SolverChoice
 from .term import System
 
@@ -119,6 +119,8 @@ class Engine:
             if extended_range:
                 problem = self._problem(layout, system, solver)
         solver.release()
+        if final.screens:
+            history.expect_screening()
         density, given, charges, energy = final.density, final.given, final.excess, final.energy
         summary = density.levels, solver.name, energies, density.colors, density.krylov_steps
         errors = {**density.errors, "force": force_error} if density.errors else {}
@@ -137,8 +139,6 @@ class Engine:
         if ranks.size < options.ranks.size:  # Every rank solved alone; agree on one result.
             result, given = options.ranks.broadcast((result, given))
         history.add(positions, layout.restore(given), result.excess, *(() if continuous else (0,)))
-        if result.levels.lumo - result.levels.homo < SCREENING_GAP:
-            history.expect_screening()
         return result
 
     def _problem(self, layout: Layout, system: System, solver: Solver) -> Problem:

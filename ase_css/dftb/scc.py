@@ -14,9 +14,7 @@ from .mixer import AndersonMixer
 from .model import Model
 from .term import System
 
-SCREENING_GAP = 0.25
-"""Hartree. With a narrower gap, charges answer a potential so strongly that a full step overshoots."""
-
+_SCREENING_GAP = 0.25  # Hartree
 _DRAFT_UNTIL = 1.5e-3  # e; about the least error of a draft
 _MOST_DRAFTS = 25
 
@@ -39,10 +37,18 @@ class Iterate:
     energy: float  # The Harris functional, whose error is of second order in the residual.
 
     @property
+    def screens(self) -> bool:
+        """Whether the gap is so narrow that the charges answer a potential strongly, and a full step overshoots."""
+        return bool(self.density.levels.lumo - self.density.levels.homo < _SCREENING_GAP)
+
+    @property
     def residual(self) -> float:
-        """The largest difference between output and input, or four times the rms if that is more."""
-        difference = self.excess - self.given
-        return float(np.maximum(np.abs(difference).max(), 4 * np.sqrt(np.mean(difference**2))))
+        """The largest difference between output and input, or a multiple of the rms if that is more.
+
+        In water the output errs by a fraction of the difference; with strong screening, by nearly all of it.
+        """
+        difference, weight = self.excess - self.given, 8 if self.screens else 4
+        return float(np.maximum(np.abs(difference).max(), weight * np.sqrt(np.mean(difference**2))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +103,7 @@ def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergenc
             break
         if not draft and residual <= limits.tolerance:
             return result, energies
-        if iteration == 1 and result.density.levels.lumo - result.density.levels.homo < SCREENING_GAP:
+        if iteration == 1 and result.screens:
             mixer.damping = 0.25
         given, expected = mixer.propose(given, result.excess - given, result.density.approximation), residual * gain
         error = max(_DRAFT_UNTIL, result.density.errors.get("contamination", 0.0))

@@ -85,7 +85,7 @@ class Settings:
         return replace(
             self,
             precision="float64" if orbitals < 200 or crowded > 1.6 else self.precision,
-            threshold=self.threshold * small / crowded,
+            threshold=self.threshold * small / crowded**1.5,
             tier_power=self.tier_power / crowded**0.5,
             krylov_tolerance=self.krylov_tolerance * small,
         )

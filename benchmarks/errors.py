@@ -4,13 +4,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 from harness import Table, liquid, parser, solved
 
+from ase_css import Settings
+
 arguments = parser(__doc__)
 arguments.add_argument("--box", default="2000", help="molecules, or a structure file")
 options = arguments.parse_args()
 box, table = liquid(options.box), Table(options.output / "errors.csv")
 
 results = {"css": solved(box, parameters=options.parameters, solver="css")}
-results["sp2"] = solved(box, parameters=options.parameters, solver="sp2")
+papers = Settings.for_level(error_control=False)  # SP2 at the paper's threshold, 2e-5.
+results["sp2"] = solved(box, parameters=options.parameters, solver="sp2", accuracy=papers)
 # Started from charges that are already converged, the dense solver only has to confirm them.
 exact = solved(box, parameters=options.parameters, solver="css", accuracy="tight", scc_tolerance=2e-7)
 state, history = exact.calc._save()

@@ -29,7 +29,7 @@ for molecules in (size for size in SIZES["css"] if size <= options.largest):
         css, charges = problem_of(atoms)
         solvers = {
             "css": css.solver,
-            "sp2": SP2Solver(Settings.for_level(), css.timer),
+            "sp2": SP2Solver(Settings.for_level(error_control=False), css.timer),
             "exact": ExactSolver(css.timer),
         }
         for name in (name for name in SIZES if molecules in SIZES[name]):

@@ -1,5 +1,6 @@
 """The paper's baseline: Newton-Schulz for S^-1/2 and SP2 purification (Niklasson, Phys. Rev. B 66, 155115)."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,9 @@ class SP2Solver:
     dtype: type = np.float64
 
     def __init__(self, settings: Settings, timer: Timer) -> None:
-        self._settings, self._threshold, self._timer = settings, settings.threshold, timer
+        # Every product is thresholded, so at CSS's threshold the errors would be twice what the level allows.
+        self._settings = replace(settings, threshold=settings.threshold / 2.5) if settings.error_control else settings
+        self._threshold, self._timer = self._settings.threshold, timer
 
     def rows(self, size: int) -> tuple[Rows, Ranks]:
         return Rows(size), Ranks()

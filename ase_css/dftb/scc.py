@@ -106,8 +106,10 @@ def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergenc
         if iteration == 1 and result.screens:
             mixer.damping = 0.25
         given, expected = mixer.propose(given, result.excess - given, result.density.approximation), residual * gain
-        error = max(_DRAFT_UNTIL, result.density.errors.get("contamination", 0.0))
-        draft &= expected > error and iteration < min(_MOST_DRAFTS, limits.most_iterations // 2)
+        if draft:
+            error = max(_DRAFT_UNTIL, result.density.errors.get("contamination", 0.0))
+            draft = expected > error and iteration < min(_MOST_DRAFTS, limits.most_iterations // 2)
+            expected = max(expected, error)
         gap = (result.density.levels.lumo - result.density.levels.homo) * Hartree
         del result
     else:

@@ -128,11 +128,12 @@ class CSSCalculator(Calculator):
             model = Model(parameters, settings, served[1])
             if keywords["dispersion"]:
                 model.geometry_terms["dispersion"] = Dispersion(parameters, len(atoms))
+            tolerance = keywords["scc_tolerance"] or settings.scc_tolerance
             options = Options(
-                settings,
+                settings.quiet_enough(tolerance),
                 keywords["solver"],
                 Electrons(count, keywords["electronic_temperature"] * kB / Hartree),
-                Convergence(keywords["scc_tolerance"] or settings.scc_tolerance, keywords["max_scc_iterations"]),
+                Convergence(tolerance, keywords["max_scc_iterations"]),
                 keywords["max_memory_gb"] and keywords["max_memory_gb"] * 1e9,
                 keywords["seed"],
                 self._ranks,

@@ -73,6 +73,18 @@ class Settings:
             return self
         return replace(self, scc_tolerance=self.scc_tolerance / 4, integral_tolerance=self.integral_tolerance / 30)
 
+    def quiet_enough(self, scc_tolerance: float) -> "Settings":
+        """Return numbers with which the charges vary less between SCC iterations than `scc_tolerance`."""
+        factor = scc_tolerance / (0.1 * _LEVELS[self.level].scc_tolerance)
+        if not self.error_control or factor >= 1:
+            return self
+        return replace(
+            self,
+            precision="float64" if scc_tolerance < 4e-6 else self.precision,
+            threshold=self.threshold * factor,
+            krylov_tolerance=self.krylov_tolerance * factor,
+        )
+
     def for_system(self, orbitals: int, row_length: float) -> "Settings":
         """Return the numbers for a system with `row_length` entries in a row of S. The levels are set for bulk water.
 

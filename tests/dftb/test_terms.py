@@ -71,15 +71,15 @@ def case(request, tmp_path_factory):
 def test_derivatives_by_position_and_strain(name, case):
     (model, system, excess), term, rng = case, TERMS[name], np.random.default_rng(2)
     gradient = term(model, system(), excess)[1]
+    # dftd3 cuts its lattice sums off sharply, and a longer step would move some pair across that cutoff.
+    step = 1e-8 if name == "dispersion" else 1e-4
     for _ in range(2):
         shift, strain = rng.normal(size=gradient.positions.shape), rng.normal(0, 0.2, (3, 3))
         strain += strain.T
-        moved = central_difference(lambda h, shift=shift: term(model, system(shift=h * shift), excess)[0], 1e-4)
-        strained = central_difference(lambda h, strain=strain: term(model, system(strain=h * strain), excess)[0], 1e-4)
+        moved = central_difference(lambda h, shift=shift: term(model, system(shift=h * shift), excess)[0], step)
+        strained = central_difference(lambda h, strain=strain: term(model, system(strain=h * strain), excess)[0], step)
         assert np.sum(gradient.positions * shift) == pytest.approx(moved, rel=1e-5, abs=1e-7)
-        # dftd3 cuts its lattice sum off sharply, and strain moves pairs across that cutoff.
-        tolerance = 5e-3 if name == "dispersion" else 1e-5
-        assert np.sum(gradient.strain * strain) == pytest.approx(strained, rel=tolerance, abs=1e-7)
+        assert np.sum(gradient.strain * strain) == pytest.approx(strained, rel=1e-5, abs=1e-7)
 
 
 @pytest.mark.parametrize("index", [0, 1])

@@ -77,6 +77,12 @@ def test_the_estimate_follows_the_true_error(name):
     assert report.error_estimate / 30 < error < 3 * report.error_estimate
 
 
+def test_a_tolerance_far_below_the_level_is_reached():
+    atoms = with_calculator(water_box(60), solver="css", accuracy="fast", scc_tolerance=1e-8)
+    atoms.get_forces()
+    assert atoms.calc.report.scc_iterations < 20
+
+
 def test_control_widens_a_colouring_that_is_too_tight():
     cramped = {"density_distance": 9.0, "overlap_distance": 9.0}
     report, _ = check("water", "normal", Settings.for_level("normal", **cramped))

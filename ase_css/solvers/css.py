@@ -178,7 +178,7 @@ class CSSSolver:
         return [TiledMatrix.zeros(pattern, self.dtype) for _ in range(count)]
 
     def _draft(self, hamiltonian: TiledMatrix, electrons: Electrons) -> Density | None:
-        """Return a cheap density with no error control. Where the gap is narrow or closed, the electrons are heated."""
+        """Return a cheap density, checked only for gross errors. With a narrow gap or none, electrons are heated."""
         control = self._control
         operators = self._operators(hamiltonian, control.draft_distance, _DRAFT_THRESHOLD)
         probes = self._probes(control.draft_distance)

@@ -7,6 +7,8 @@ from ..geometry.pairs import Gradient
 from ..geometry.sites import Sites
 from ..runtime.jit import kernel
 
+_STRIP = 128  # Atoms per parallel task.
+
 
 class DirectSum:
     """φ_i = Σ_{j≠i} q_j / r_ij. Quadratic in size, but at under a nanosecond per pair."""
@@ -26,20 +28,25 @@ class DirectSum:
         return Gradient(gradient, gradient.T @ sites.positions)
 
 
-@kernel(parallel=True, reorder=True)
+@kernel(parallel=True)
 def _fields(coordinates: np.ndarray, charges: np.ndarray) -> np.ndarray:
-    """Return (∇φ, φ) at each atom, (n, 4)."""
-    xs, ys, zs = coordinates[0], coordinates[1], coordinates[2]
+    """Return (∇φ, φ) at each atom, (n, 4). The inner loop is over targets, so it vectorises with no sum reordered."""
     fields = np.empty((len(charges), 4))
-    for i in prange(len(charges)):
-        gx = gy = gz = potential = 0.0
+    for strip in prange(-(-len(charges) // _STRIP)):
+        start, stop = strip * _STRIP, min((strip + 1) * _STRIP, len(charges))
+        xs, ys, zs = coordinates[0, start:stop], coordinates[1, start:stop], coordinates[2, start:stop]
+        gx, gy, gz, potential = np.zeros(_STRIP), np.zeros(_STRIP), np.zeros(_STRIP), np.zeros(_STRIP)
         for j in range(len(charges)):
-            dx, dy, dz = xs[j] - xs[i], ys[j] - ys[i], zs[j] - zs[i]
-            squared = dx * dx + dy * dy + dz * dz
-            inverse = (squared > 0) / np.sqrt(squared + 1e-300)
-            term = charges[j] * inverse
-            potential += term
-            term *= inverse * inverse
-            gx, gy, gz = gx + term * dx, gy + term * dy, gz + term * dz
-        fields[i, 0], fields[i, 1], fields[i, 2], fields[i, 3] = gx, gy, gz, potential
+            x, y, z, charge = coordinates[0, j], coordinates[1, j], coordinates[2, j], charges[j]
+            for i in range(len(xs)):
+                dx, dy, dz = x - xs[i], y - ys[i], z - zs[i]
+                squared = dx * dx + dy * dy + dz * dz
+                inverse = (squared > 0) / np.sqrt(squared + 1e-300)
+                term = charge * inverse
+                potential[i] += term
+                term *= inverse * inverse
+                gx[i], gy[i], gz[i] = gx[i] + term * dx, gy[i] + term * dy, gz[i] + term * dz
+        for i in range(len(xs)):
+            row = fields[start + i]
+            row[0], row[1], row[2], row[3] = gx[i], gy[i], gz[i], potential[i]
     return fields

@@ -54,7 +54,7 @@ def spread(points: np.ndarray, charges: np.ndarray, mesh: np.ndarray, parts: int
                             line[indices[2, c]] += charge * weights[2, c]
 
 
-@kernel(parallel=True, reorder=True)
+@kernel(parallel=True)
 def interpolate(points: np.ndarray, mesh: np.ndarray, parts: int) -> np.ndarray:
     """Return the gradient, in mesh units, and the value of the mesh at `points`, as (n, 4)."""
     result = np.empty((len(points), 4))

@@ -14,7 +14,12 @@ _REORDER = {"reassoc", "contract", "nsz", "arcp"}
 
 
 def kernel(parallel: bool = False, reorder: bool = False, inline: bool = False) -> Callable[[Callable], Any]:
-    """Return a decorator that compiles with Numba. `reorder` lets reductions be vectorised."""
+    """Return a decorator that compiles with Numba.
+
+    `reorder` lets reductions be vectorised. Numba optimises a parallel loop or a callee once more for the cache, and
+    reordered sums would then round differently in the first run and in later ones. So it is for serial kernels
+    that only Python calls, or whose last bits nothing depends on.
+    """
 
     def decorate(function: Callable) -> Any:
         options = {

@@ -7,7 +7,8 @@ from ..runtime.jit import kernel
 from .matrix import TiledMatrix
 from .simd import ROW_BYTES
 
-_PIECE = 2048  # Elements summed in the block's own precision before they join the float64 total.
+# A piece is summed in so many lanes, in the block's own precision, before it joins the float64 total.
+_PIECE, _LANES = 16384, 256
 
 
 def full_width(dtype: type | np.dtype) -> int:
@@ -41,45 +42,47 @@ class Workspace:
             self._memory = np.empty(0, np.uint8)
 
 
-@kernel(parallel=True, reorder=True)
+@kernel(parallel=True)
 def dot(x: np.ndarray, y: np.ndarray) -> float:
     """Return the Frobenius inner product of two blocks."""
     xs, ys = x.ravel(), y.ravel()
     sums = np.empty(-(-len(xs) // _PIECE))
     for piece in prange(len(sums)):
-        a, b = xs[piece * _PIECE : (piece + 1) * _PIECE], ys[piece * _PIECE : (piece + 1) * _PIECE]
-        total = x.dtype.type(0)
-        for k in range(len(a)):
-            total += a[k] * b[k]
-        sums[piece] = total
-    result = 0.0
-    for piece in range(len(sums)):
-        result += sums[piece]
-    return result
+        lanes = np.zeros(_LANES, x.dtype)
+        for start in range(piece * _PIECE, min((piece + 1) * _PIECE, len(xs)), _LANES):
+            a, b = xs[start : start + _LANES], ys[start : start + _LANES]
+            for k in range(len(a)):
+                lanes[k] += a[k] * b[k]
+        sums[piece] = _total(lanes)
+    return _total(sums)
 
 
-@kernel(parallel=True, reorder=True)
+@kernel(parallel=True)
 def combine(a: float, x: np.ndarray, b: float, y: np.ndarray, out: np.ndarray) -> float:
     """Set out = a·x + b·y, where `out` may be `y`, and return the sum of its squares."""
     xs, ys, outs = x.ravel(), y.ravel(), out.ravel()
     first, second = x.dtype.type(a), x.dtype.type(b)
     sums = np.empty(-(-len(xs) // _PIECE))
     for piece in prange(len(sums)):
-        start, stop = piece * _PIECE, (piece + 1) * _PIECE
-        p, q, target = xs[start:stop], ys[start:stop], outs[start:stop]
         # Going through a buffer lets the loops vectorise although `out` and `y` may overlap.
-        buffer = np.empty(len(p), x.dtype)
-        total = x.dtype.type(0)
-        for k in range(len(p)):
-            buffer[k] = first * p[k] + second * q[k]
-            total += buffer[k] * buffer[k]
-        for k in range(len(p)):
-            target[k] = buffer[k]
-        sums[piece] = total
-    result = 0.0
-    for piece in range(len(sums)):
-        result += sums[piece]
-    return result
+        lanes, buffer = np.zeros(_LANES, x.dtype), np.empty(_LANES, x.dtype)
+        for start in range(piece * _PIECE, min((piece + 1) * _PIECE, len(xs)), _LANES):
+            p, q, target = xs[start : start + _LANES], ys[start : start + _LANES], outs[start : start + _LANES]
+            for k in range(len(p)):
+                buffer[k] = first * p[k] + second * q[k]
+            for k in range(len(p)):
+                target[k] = buffer[k]
+                lanes[k] += buffer[k] * buffer[k]
+        sums[piece] = _total(lanes)
+    return _total(sums)
+
+
+@kernel(inline=True)
+def _total(values: np.ndarray) -> float:
+    total = 0.0
+    for k in range(len(values)):
+        total += values[k]
+    return total
 
 
 def max_norm(x: np.ndarray) -> float:

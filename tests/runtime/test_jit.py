@@ -1,0 +1,20 @@
+from systems import python
+
+SUMS = """
+import hashlib
+import numpy as np
+from ase_css.coulomb.direct import _fields
+from ase_css.coulomb.splines import interpolate
+from ase_css.sparse.blocks import combine, dot
+
+random = np.random.default_rng(0).random
+x, y = random((2, 1000, 32), np.float32)
+fields = interpolate(9 * random((500, 3)), random((9, 9, 9)), 2), _fields(random((3, 500)), random(500))
+print(dot(x, y), combine(0.3, x, 0.7, y, y), hashlib.sha256(np.array(fields)).hexdigest())
+"""
+
+
+def test_cached_kernels_give_the_bits_of_newly_compiled_ones(tmp_path):
+    """Otherwise the first run ever could not be resumed exactly."""
+    first, later = (python("-c", SUMS, environment={"NUMBA_CACHE_DIR": str(tmp_path)}) for _ in range(2))
+    assert first.stdout and first.stdout == later.stdout, first.stderr

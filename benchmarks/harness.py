@@ -72,9 +72,8 @@ def problem_of(atoms: Atoms) -> tuple[Problem, np.ndarray]:
     engine = atoms.calc._engine
     layout, solver = engine._layout, engine._solver
     system = System(layout.reference, engine.species[layout.order])
-    pattern = engine.model.band.pattern(system, solver.rows(system.sites.size)[0])
-    problem = Problem(engine.model, system, pattern, solver, engine.options.electrons, engine._timer)
-    solver.prepare(layout.reference, problem.overlap)
+    problem = Problem(engine.model, system, solver, engine.options.electrons, engine._timer)
+    problem.prepare(layout.reference)
     return problem, -atoms.get_charges()[layout.order]
 
 

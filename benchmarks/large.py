@@ -1,11 +1,12 @@
 """Energy and forces of a very large system at `normal`: time per density, memory, and the paper's Fig. 4(b).
 
-tiled: copies of 1,000 molecules, whose energy per molecule it must match. disordered: every molecule is turned at
-random, so the potential has long waves. surface: a long box, half of it vacuum.
+tiled: copies of 1,000 molecules, whose energy per molecule it must match. disordered: every molecule is also turned at
+random, so the potential has long waves. surface: a row of such tiles, and as much vacuum.
 """
 
 import logging
 import resource
+import time
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,51 +15,100 @@ from ase import Atoms
 from harness import Table, parser, solved
 from scipy.spatial.transform import Rotation
 
-from ase_css import water_box
+from ase_css import CSSCalculator, run_md, water_box
 
 arguments = parser(__doc__)
 arguments.add_argument("kind", choices=["tiled", "disordered", "surface"])
 arguments.add_argument("--thousands", type=int, default=1000, help="of molecules; a cube number, except for a surface")
 arguments.add_argument("--max-memory-gb", type=float)
 options = arguments.parse_args()
+edge = round(options.thousands ** (1 / 3))
+if options.kind != "surface" and edge**3 != options.thousands:
+    arguments.error(f"--thousands must be a cube number, such as {edge**3}.")
 
 
-def disordered(atoms: Atoms) -> Atoms:
+def liquid_tile() -> Atoms:
+    """Return 1,000 molecules after 0.2 ps of MD, which removes the trace of the faces where they were cut."""
+    atoms = water_box(1000)
+    atoms.calc = CSSCalculator(accuracy="fast")
+    last = run_md(atoms, options.output / "tile", 400, resume=True, interval=100)
+    return Atoms(last.numbers, last.positions, cell=last.cell, pbc=True)
+
+
+def turn(atoms: Atoms, vectors: np.ndarray) -> None:
     molecules = atoms.positions.reshape(-1, 3, 3)
-    turns = Rotation.from_rotvec(np.random.default_rng(0).normal(0, 0.15, (len(molecules), 3))).as_matrix()
-    molecules[:] = molecules[:, :1] + (molecules - molecules[:, :1]) @ turns
+    molecules[:, 1:] = (
+        molecules[:, :1] + (molecules[:, 1:] - molecules[:, :1]) @ Rotation.from_rotvec(-vectors).as_matrix()
+    )
+
+
+def built(tile: Atoms, repeats: tuple[int, int, int]) -> Atoms:
+    atoms = tile.repeat(repeats)
+    if options.kind != "tiled":
+        turn(atoms, np.random.default_rng(0).normal(0, 0.15, (len(atoms) // 3, 3)))
+    if options.kind == "surface":
+        # A periodic tile has a dipole, whose field across a long slab would close the gap. A real slab has none.
+        bisectors = np.einsum("s,msc->mc", [-2, 1, 1], atoms.positions.reshape(-1, 3, 3))
+        turn(atoms, np.cross([0, 0, 1], bisectors) * bisectors[:, 2].sum() / np.sum(bisectors[:, :2] ** 2))
+        atoms.cell[2] *= 2
     return atoms
 
 
-tile = water_box(1000)
-small = solved(disordered(tile.copy()) if options.kind != "tiled" else tile, parameters=options.parameters).calc
+class IterationClock(logging.Handler):
+    """Notes the seconds from the end of one SCC iteration to that of the next, whatever happens in between."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.last, self.drafts, self.full = time.time(), [], []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.getMessage().startswith("SCC"):
+            (self.drafts if "draft" in record.getMessage() else self.full).append(record.created - self.last)
+            self.last = record.created
+
+
+tile = liquid_tile()
+small = solved(built(tile, (1, 1, 1)), parameters=options.parameters).calc
+small_energy, small_report = small.results["energy"], small.report
+del small
 interpreter = psutil.Process().memory_info().rss
-atoms = tile.repeat((1, 1, options.thousands) if options.kind == "surface" else round(options.thousands ** (1 / 3)))
-atoms = atoms if options.kind == "tiled" else disordered(atoms)
-atoms.cell[2] *= 2 if options.kind == "surface" else 1
+atoms = built(tile, (1, 1, options.thousands) if options.kind == "surface" else (edge, edge, edge))
 
 logging.basicConfig(format="%(asctime)s %(message)s")
 logging.getLogger("ase_css").setLevel(logging.INFO)
-large = solved(atoms, parameters=options.parameters, max_memory_gb=options.max_memory_gb).calc
+logging.getLogger("ase_css").addHandler(clock := IterationClock())
+atoms.calc = CSSCalculator(options.parameters, max_memory_gb=options.max_memory_gb)
+forces = atoms.get_forces()
 
-molecules, report = len(atoms) // 3, large.report
+molecules, report = len(atoms) // 3, atoms.calc.report
 peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 name = f"{options.kind}_{molecules}"
-Table(options.output / f"{name}.csv").add(
-    molecules=molecules,
-    iterations=report.scc_iterations,
-    iterations_of_1000=small.report.scc_iterations,
-    seconds=sum(report.timings.values()),
-    peak_GB=peak / 1e9,
-    engine_kB_per_molecule=(peak - interpreter) / molecules / 1e3,
-    eV_per_molecule=f"{large.results['energy'] / molecules:.6f}",
-    eV_per_molecule_of_1000=f"{small.results['energy'] / 1000:.6f}",
-    colors=report.colors,
-    steps=report.krylov_steps,
-    **report.timings,
-)
-plt.semilogy(
-    np.arange(1, report.scc_iterations), np.abs(np.array(report.scc_energies[:-1]) - report.scc_energies[-1]), "o-"
-)
-plt.gca().set(xlabel="SCC iteration", ylabel="|E − E(converged)| (eV)", title=f"{molecules:,} waters, {options.kind}")
-plt.savefig(options.output / f"{name}.png", dpi=80)
+row = {
+    "molecules": molecules,
+    "iterations": report.scc_iterations,
+    "iterations_of_1000": small_report.scc_iterations,
+    "seconds": sum(report.timings.values()),
+    "full_iterations_s": "/".join(f"{seconds:.0f}" for seconds in clock.full),
+    "drafts_s": "/".join(f"{seconds:.0f}" for seconds in clock.drafts),
+    "peak_GB": peak / 1e9,
+    "kB_per_molecule_above_interpreter": (peak - interpreter) / molecules / 1e3,
+    "eV_per_molecule": f"{atoms.calc.results['energy'] / molecules:.7f}",
+    "eV_per_molecule_of_1000": f"{small_energy / 1000:.7f}",
+    "gap_eV": report.gap,
+    "colors": report.colors,
+    "steps": report.krylov_steps,
+}
+if options.kind == "tiled":
+    errors = (
+        forces.reshape(-1, len(tile), 3) - solved(tile, parameters=options.parameters, accuracy="tight").get_forces()
+    )
+    row |= {"force_error_rms": float(np.sqrt(np.mean(errors**2))), "force_error_max": float(np.abs(errors).max())}
+Table(options.output / f"{name}.csv").add(**row, **report.timings)
+
+plt.figure(figsize=(5.5, 3.8), layout="constrained")
+for count, energies in ((molecules, report.scc_energies), (1000, small_report.scc_energies)):
+    deviations = np.abs(np.array(energies[:-1]) - energies[-1]) / count
+    plt.semilogy(np.arange(1, len(energies)), deviations, "o-", label=f"{count:,} waters, {options.kind}")
+plt.gca().set(xlabel="SCC iteration", ylabel="|E − E(converged)| per molecule (eV)")
+plt.legend()
+plt.savefig(options.output / f"{name}.png", dpi=100)

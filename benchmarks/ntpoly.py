@@ -58,10 +58,10 @@ for source in options.boxes:
     with kernel_threads(), tempfile.TemporaryDirectory() as name:
         problem, charges = problem_of(atoms)
         potential = problem.model.electrostatics(problem.system, charges)[1]
-        hamiltonian = problem.model.band.hamiltonian(problem.system, problem.pattern, potential, np.float32)
-        band_energy = problem.solver.solve(hamiltonian, problem.electrons, False, False).band_energy
-        ours = seconds(lambda p=problem, h=hamiltonian: p.solver.solve(h, p.electrons, False, False), 5)
-        for file, matrix in (("H.mtx", hamiltonian), ("S.mtx", problem.overlap())):
+        matrices = problem.solver._matrices
+        band_energy = problem.solver.solve(potential, problem.electrons, False, False).band_energy
+        ours = seconds(lambda p=problem, v=potential: p.solver.solve(v, p.electrons, False, False), 5)
+        for file, matrix in (("H.mtx", matrices.hamiltonian(potential)), ("S.mtx", matrices.overlap())):
             entries = to_blocks(matrix, 1.0).tocsr()
             entries.data[np.abs(entries.data) < 2e-5] = 0
             entries.eliminate_zeros()

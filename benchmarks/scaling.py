@@ -36,7 +36,7 @@ for molecules in (size for size in SIZES["css"] if size <= options.largest):
             problem = replace(css, solver=solvers[name])
 
             def first_iteration(problem=problem, charges=charges):
-                problem.solver.prepare(problem.system.sites, problem.overlap)
+                problem.prepare(problem.system.sites)
                 problem.iterate(charges, draft=False, forces=False)
 
             runs = [

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import get_num_threads, prange
 
-from ..geometry.cells import SELF, Grid, gather, neighbor_buffers
-from ..geometry.pairs import Gradient, thread_cuts
+from ..geometry.cells import SELF, Grid, build_grid, gather, neighbor_buffers
+from ..geometry.pairs import thread_cuts
 from ..parameters.sets import ParameterSet
 from ..runtime.jit import kernel
 from ..sparse.matrix import Pattern, Rows, TiledMatrix, offsets
@@ -30,30 +30,40 @@ class _Atoms(NamedTuple):
     species: np.ndarray
     first: np.ndarray
     site_of_row: np.ndarray
+    chosen: np.ndarray  # Bit k is set if the atom's column k is in the pattern.
     start: int  # This rank's rows.
     stop: int
 
 
-def _atoms(system: System, rows: Rows) -> _Atoms:
-    sites = system.sites
-    return _Atoms(
-        sites.positions, system.species, sites.first, sites.site_of_row, rows.start, min(rows.stop, rows.size)
-    )
+def _atoms(system: System, rows: Rows, chosen: np.ndarray | None) -> tuple[Grid, _Atoms]:
+    """Return the grid of the atoms that have a `chosen` column, and what the kernels need to know of all."""
+    sites, first = system.sites, system.sites.first
+    grid, bits = sites.grid, ((1 << np.diff(first)) - 1).astype(np.uint16)
+    if chosen is not None:
+        columns = np.flatnonzero(chosen)
+        owners = sites.site_of_row[columns]
+        bits = np.bincount(owners, 1 << (columns - first[owners]), len(bits)).astype(np.uint16)
+        grid = build_grid(sites.positions, sites.cell, np.flatnonzero(bits))
+    stop = min(rows.stop, rows.size)
+    return grid, _Atoms(sites.positions, system.species, first, sites.site_of_row, bits, rows.start, stop)
 
 
 class BandTerm:
     def __init__(self, parameters: ParameterSet, tolerance: float) -> None:
         self.tolerance, self.tables = tolerance, build_tables(parameters, tolerance)
 
-    def pattern(self, system: System, rows: Rows) -> Pattern:
-        """Return the tiles between atoms within the range of their integrals, every image folded in."""
-        arguments = (system.sites.grid, _atoms(system, rows), self.tables.squared_cutoffs, self.tables.cutoff)
+    def pattern(self, system: System, rows: Rows, chosen: np.ndarray | None = None) -> Pattern:
+        """Return the tiles between atoms within the range of their integrals, every image folded in.
+
+        With a mask (size,), only those in the `chosen` columns.
+        """
+        arguments = (*_atoms(system, rows, chosen), self.tables.squared_cutoffs, self.tables.cutoff)
         counts = np.zeros(rows.count // TILE, np.int64)
         _find_columns(*arguments, counts, np.empty(0, np.int32), get_num_threads())
         starts = offsets(counts)
         columns = np.empty(starts[-1], np.int32)
         _find_columns(*arguments, starts[:-1].copy(), columns, get_num_threads())
-        return Pattern(rows, starts, columns)
+        return Pattern(rows, starts, columns, chosen=chosen)
 
     def overlap(self, system: System, pattern: Pattern, dtype: type) -> TiledMatrix:
         return self._matrix(system, pattern, 0.0, np.ones(len(system.species)), dtype)
@@ -64,29 +74,27 @@ class BandTerm:
     def _matrix(self, system: System, pattern: Pattern, core: float, potential: np.ndarray, dtype: type) -> TiledMatrix:
         matrix = TiledMatrix.zeros(pattern, dtype)
         cuts = thread_cuts(*system.sites.covering(pattern.rows.start, pattern.rows.stop))
-        atoms = _atoms(system, pattern.rows)
-        _fill(
-            system.sites.grid, atoms, self.tables, pattern.starts, pattern.columns, matrix.values, core, potential, cuts
-        )
+        grid, atoms = _atoms(system, pattern.rows, pattern.chosen)
+        _fill(grid, atoms, self.tables, pattern.starts, pattern.columns, matrix.values, core, potential, cuts)
         return matrix
 
     def gradient(
         self, system: System, density: TiledMatrix, energy_density: TiledMatrix, potential: np.ndarray
-    ) -> tuple[Gradient, np.ndarray]:
-        """Return the derivatives at fixed ρ, ρ_E and V, and a sample (n, 3) of the error of those by position.
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return what these tiles add to the derivatives at fixed ρ, ρ_E and V: by position, and by strain (3, 3).
 
-        An atom's rows and its columns each give half of its force. They differ only by the errors of ρ and ρ_E.
+        The first is (2, n, 3): the terms from an atom's rows, and those from its columns.
         """
         pattern, rows = density.pattern, density.pattern.rows
         cuts = thread_cuts(*system.sites.covering(rows.start, rows.stop))
         halves, strain = np.zeros((len(cuts), len(potential), 3)), np.zeros((len(cuts) - 1, 8, 3))
         _gradient(
-            system.sites.grid, _atoms(system, rows), self.tables, pattern.starts, pattern.columns,
+            *_atoms(system, rows, pattern.chosen), self.tables, pattern.starts, pattern.columns,
             density.values, energy_density.values, potential, halves, strain, cuts,
         )  # fmt: skip
-        halves[1] = halves[1:].sum(axis=0)
-        by_row, by_column = rows.domains.sum(halves[:2])
-        return Gradient(by_row + by_column, rows.domains.sum(strain.sum(axis=0)[:3])), by_row - by_column
+        for more in halves[2:]:
+            halves[1] += more
+        return halves[:2], strain.sum(axis=0)[:3]
 
 
 @kernel(parallel=True)
@@ -109,10 +117,11 @@ def _find_columns(
                     j = np.uint32(found[n])
                     if (seen_in[j] != t) & (vectors[n, 3] < squared_cutoffs[species[i], species[j]]):
                         seen_in[j] = t
-                        if len(columns):
-                            for column in range(first[j], first[j + 1]):
-                                columns[cursor + column - first[j]] = column
-                        cursor += first[j + 1] - first[j]
+                        for k in range(first[j + 1] - first[j]):
+                            if atoms.chosen[j] >> k & 1:
+                                if len(columns):
+                                    columns[cursor] = first[j] + k
+                                cursor += 1
             cursors[t] = cursor
 
 
@@ -120,12 +129,12 @@ def _find_columns(
 def _find_places(atoms: _Atoms, i: int, starts: np.ndarray, columns: np.ndarray, places: np.ndarray) -> tuple[int, int]:
     """Return the range of atom i's rows on this rank, counted from its first row.
 
-    places[j, t % _SPAN] becomes the last tile of atom j in each of their tile rows t, counted from the row's start.
+    places[j, t % _SPAN] becomes the first tile of atom j in each of their tile rows t, counted from the row's start.
     """
     low, high = max(atoms.first[i], atoms.start) - atoms.start, min(atoms.first[i + 1], atoms.stop) - atoms.start
     for t in range(low // TILE, (high - 1) // TILE + 1):
         row, slot = columns[starts[t] : starts[t + 1]], np.uint64(t % _SPAN)
-        for n in range(len(row)):
+        for n in range(len(row) - 1, -1, -1):
             places[np.uint32(atoms.site_of_row[np.uint32(row[n])]), slot] = n
     return low, high
 
@@ -148,7 +157,7 @@ def _fill(
                 j = np.uint32(found[n])
                 if vectors[n, 3] >= tables.squared_cutoffs[a, species[j]]:
                     continue
-                width, shift = first[j + 1] - first[j], (potential[i] + potential[j]) / 2
+                width, chosen, shift = first[j + 1] - first[j], atoms.chosen[j], (potential[i] + potential[j]) / 2
                 if vectors[n, 3] > SELF:
                     r = np.sqrt(vectors[n, 3])
                     radial_values(tables, a, species[j], r, both)
@@ -163,9 +172,11 @@ def _fill(
                             block[m, k] = core * tables.energies[a, m] + shift if m == k else 0.0
                 for row in range(low, high):
                     t, own = np.uint64(row) // np.uint64(TILE), np.uint64(row + atoms.start - first[i])
-                    place = starts[t] + places[j, t % np.uint64(_SPAN)] + 1 - width
+                    place = starts[t] + places[j, t % np.uint64(_SPAN)]
                     for k in range(width):
-                        values[np.uint64(place + k), np.uint64(row) % np.uint64(TILE)] += block[own, k]
+                        if chosen >> k & 1:
+                            values[np.uint64(place), np.uint64(row) % np.uint64(TILE)] += block[own, k]
+                            place += 1
 
 
 @kernel(parallel=True)
@@ -189,13 +200,17 @@ def _gradient(
                 j = np.uint32(found[n])
                 if not SELF < vectors[n, 3] < tables.squared_cutoffs[a, species[j]]:
                     continue
-                width, shift = first[j + 1] - first[j], (potential[i] + potential[j]) / 2
+                width, chosen, shift = first[j + 1] - first[j], atoms.chosen[j], (potential[i] + potential[j]) / 2
                 for row in range(low, high):
                     t, own = np.uint64(row) // np.uint64(TILE), np.uint64(row + atoms.start - first[i])
-                    place, lane = starts[t] + places[j, t % np.uint64(_SPAN)] + 1 - width, np.uint64(row % TILE)
+                    place, lane = starts[t] + places[j, t % np.uint64(_SPAN)], np.uint64(row % TILE)
                     for k in range(width):
-                        weights[0, own, k] = density[np.uint64(place + k), lane]
-                        weights[1, own, k] = shift * weights[0, own, k] - energy_density[np.uint64(place + k), lane]
+                        if chosen >> k & 1:
+                            weights[0, own, k] = density[np.uint64(place), lane]
+                            weights[1, own, k] = shift * weights[0, own, k] - energy_density[np.uint64(place), lane]
+                            place += 1
+                        else:
+                            weights[0, own, k] = weights[1, own, k] = 0.0
                 r = np.sqrt(vectors[n, 3])
                 radial_values(tables, a, species[j], r, values)
                 inverse = 1 / r

@@ -14,7 +14,7 @@ from ..sparse.simd import ROW_BYTES, TILE
 from .model import Model
 from .term import System
 
-_BYTES_PER_ATOM = 450  # Positions, charges, forces, their history and the mixer's.
+_BYTES_PER_ATOM = 800  # Positions, cell lists, colours, charges, forces, their history and the mixer's.
 
 
 class Needs(NamedTuple):
@@ -54,15 +54,19 @@ def estimate(model: Model, sites: Sites, length: float, settings: Settings, doma
     """Return the needs of one of `domains` ranks, given the `row_length`."""
     atoms, tiles = len(sites.positions), 1.05 * length * sites.size / TILE
     values = TILE * np.dtype(settings.dtype).itemsize
-    # S, H, ρ and ρ_E share a pattern. S^-1/2 and H′ each have their own, longer the lower the threshold.
-    thresholded = 2 * tiles * (4 + values) * (0.9 if settings.threshold > 1e-6 else 2.0)
-    matrices = tiles * (4 + 4 * values) + thresholded
+    # S^-1/2 and H′ each have their own pattern, longer the lower the threshold.
+    whole = tiles * (4 + values)
+    thresholded = 2 * whole * (0.82 if settings.threshold > 1e-6 else 2.0)
+    # S, H, ρ and ρ_E share a pattern. When lean, two thirds of H and the columns of one batch take their place.
+    matrices, lean_matrices = thresholded + tiles * (4 + 4 * values), thresholded + 0.8 * whole
     blocks = 3 * ROW_BYTES * sites.size * (1 if domains == 1 else 1.7)
     owners = 4 * atoms * 0.07 * (settings.overlap_distance**3 + 12.5**3)
-    shared = _BYTES_PER_ATOM * atoms + model.mesh_bytes(sites.cell)
+    per_atom, mesh = _BYTES_PER_ATOM * atoms, model.mesh_bytes(sites.cell)
+    shared = per_atom + mesh
     return Needs(
         shared + (1.15 * matrices + blocks + owners) / domains,
-        shared + (matrices - tiles * values + blocks / 2) / domains,
+        # A lean solver holds only S^-1/2 while the mesh is in use, and a seventh of the mesh stays.
+        per_atom + max(mesh + thresholded / 2 / domains, mesh / 7 + (lean_matrices + blocks / 2) / domains),
         shared + dense_bytes(sites.size) + tiles * (4 + 8 * TILE * 8),
         shared + 12 * matrices,
     )

@@ -16,7 +16,7 @@ from ..solvers.protocol import Electrons, Levels, Solver
 from .band import BandTerm
 from .history import ChargeHistory
 from .model import Model
-from .scc import Convergence, Iterate, Problem, converge
+from .scc import Convergence, Problem, converge
 from .selection import SolverChoice
 from .term import System
 
@@ -90,7 +90,8 @@ class Engine:
         options, timer, history = self.options, self._timer, self._history
         ranks = solver.rows(system.sites.size)[1]
         system = replace(system, ranks=ranks)
-        problem = self._problem(layout, system, solver)
+        problem = Problem(self.model, system, solver, options.electrons, timer)
+        problem.prepare(layout.reference)
         guess, unexplained = self._guess(positions, system.sites.cell)
         continuous = unexplained < _JUMP
         extended &= continuous and history.full
@@ -109,15 +110,17 @@ class Engine:
             else:
                 final, more = converge(problem, given, near, options.convergence)
                 energies += more
-            gradient, force_error, excess = self._band_gradient(system, final)
+            assert final.density.forces is not None
+            gradient, samples = final.density.forces
+            force_error, excess = self._force_error(samples)
             refined = excess > 1 and solver.refine(excess)
             extended_range = self._extend_integrals(final.density.levels)
             if not (refined or extended_range):
                 break
             given, near = final.given, True
-            del final
+            del final, gradient, samples
             if extended_range:
-                problem = self._problem(layout, system, solver)
+                problem.prepare(layout.reference)
         solver.release()
         if final.screens:
             history.expect_screening()
@@ -125,7 +128,7 @@ class Engine:
         summary = density.levels, solver.name, energies, density.colors, density.krylov_steps
         errors = {**density.errors, "force": force_error} if density.errors else {}
         entropy_energy = options.electrons.temperature * density.entropy
-        del final, density, problem
+        del final, density, samples
         with timer("forces"):
             gradient = gradient.plus(self.model.electrostatic_gradient(system, charges))
         for name, term in self.model.geometry_terms.items():
@@ -141,13 +144,6 @@ class Engine:
         history.add(positions, layout.restore(given), result.excess, *(() if continuous else (0,)))
         return result
 
-    def _problem(self, layout: Layout, system: System, solver: Solver) -> Problem:
-        with self._timer("matrices"):
-            pattern = self.model.band.pattern(system, solver.rows(system.sites.size)[0])
-        problem = Problem(self.model, system, pattern, solver, self.options.electrons, self._timer)
-        solver.prepare(layout.reference, problem.overlap)
-        return problem
-
     def _guess(self, positions: np.ndarray, cell: np.ndarray | None) -> tuple[np.ndarray, float]:
         """Return the starting charges, and the size (bohr) of the move that they do not account for."""
         history = self._history
@@ -159,14 +155,11 @@ class Engine:
         neutral = self.model.parameters.valence[self.species]
         return neutral * (self.options.electrons.count / neutral.sum() - 1), np.inf
 
-    def _band_gradient(self, system: System, final: Iterate) -> tuple[Gradient, float, float]:
-        """Return the band term's gradient, its largest sampled error, and that error over what the level allows."""
-        density, limits = final.density, self.options.settings.limits
-        assert density.energy_matrix is not None
-        with self._timer("forces"):
-            gradient, samples = self.model.band.gradient(system, density.matrix, density.energy_matrix, final.potential)
+    def _force_error(self, samples: np.ndarray) -> tuple[float, float]:
+        """Return the largest sampled error of the band term's gradient, and the error over what the level allows."""
+        limits = self.options.settings.limits
         largest, rms = float(np.abs(samples).max()), float(np.sqrt(np.mean(samples**2)))
-        return gradient, largest, 1.2 * Hartree / Bohr * max(largest / limits.force_max, rms / limits.force_rms)
+        return largest, 1.2 * Hartree / Bohr * max(largest / limits.force_max, rms / limits.force_rms)
 
     def _extend_integrals(self, levels: Levels) -> bool:
         """With many states near the Fermi level, ρ reaches the integrals' tails; keep those, and say if that is new."""
@@ -196,4 +189,5 @@ class Engine:
         system = System(self._layout.reference, self.species[self._layout.order])
         self._solver = self._choice.first(system, self.options.memory, values["solver"])
         self._solver.restore(values["learned"])
-        self.model.band = BandTerm(self.model.parameters, values["integral_tolerance"])
+        if values["integral_tolerance"] != self.model.band.tolerance:
+            self.model.band = BandTerm(self.model.parameters, values["integral_tolerance"])

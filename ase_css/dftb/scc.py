@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from ase.units import Hartree
 
+from ..geometry.sites import Sites
 from ..runtime.errors import SCFError
 from ..runtime.timing import Timer, logger
 from ..solvers.protocol import Density, Electrons, Solver
-from ..sparse.matrix import Pattern, TiledMatrix
+from .matrices import BandMatrices
 from .mixer import AndersonMixer
 from .model import Model
 from .term import System
@@ -31,7 +32,6 @@ class Iterate:
     """One pass from input charges through the solver to output charges (as excess electrons)."""
 
     given: np.ndarray
-    potential: np.ndarray
     density: Density
     excess: np.ndarray
     energy: float  # The Harris functional, whose error is of second order in the residual.
@@ -57,37 +57,35 @@ class Problem:
 
     model: Model
     system: System
-    pattern: Pattern
     solver: Solver
     electrons: Electrons
     timer: Timer
 
-    def overlap(self) -> TiledMatrix:
-        with self.timer("matrices"):
-            return self.model.band.overlap(self.system, self.pattern, self.solver.dtype)
+    def prepare(self, sites: Sites) -> None:
+        """Hand the solver this geometry's matrices. It colours `sites`, which need only lie near the atoms."""
+        self.solver.prepare(sites, BandMatrices(self.model.band, self.system, self.solver, self.timer))
 
     def iterate(self, given: np.ndarray, draft: bool, forces: bool) -> Iterate:
         with self.timer("electrostatics"):
             energy, potential = self.model.electrostatics(self.system, given)
             # A constant changes no state, but thresholds would feel it.
             potential -= potential.mean()
-        with self.timer("matrices"):
-            hamiltonian = self.model.band.hamiltonian(self.system, self.pattern, potential, self.solver.dtype)
-        density = self.solver.solve(hamiltonian, self.electrons, draft, forces)
+        density = self.solver.solve(potential, self.electrons, draft, forces)
         neutral = self.model.parameters.valence[self.system.species]
         energy += density.band_energy - potential @ (neutral + given)
-        return Iterate(given, potential, density, density.populations - neutral, float(energy))
+        return Iterate(given, density, density.populations - neutral, float(energy))
 
 
 def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergence) -> tuple[Iterate, list[float]]:
-    """Return the converged iterate, with ρ_E, and the energy of each iteration.
+    """Return the converged iterate, with its forces, and the energy of each iteration.
 
     Unless the guess is known to be `near`, the first iterations are drafts.
     """
     draft, mixer = problem.solver.drafts and not near, AndersonMixer(0.7)
     given, energies, residual, expected = guess, [], np.inf, 0.0 if near else np.inf
     for iteration in range(1, limits.most_iterations + 1):
-        forces = not draft and expected < 10 * limits.tolerance
+        # Forces are worth computing in vain now and then, but less often when lean, where they cost more.
+        forces = not draft and expected < (2 if problem.solver.lean else 10) * limits.tolerance
         result = problem.iterate(given, draft, forces)
         if not (draft or forces) and result.residual <= limits.tolerance:
             del result

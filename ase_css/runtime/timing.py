@@ -18,7 +18,8 @@ class Timer:
         self._nested = 0.0
 
     @contextmanager
-    def __call__(self, phase: str) -> Iterator[None]:
+    def __call__(self, phase: str, progress: str = "") -> Iterator[None]:
+        """A long phase is logged, with `progress` after its name."""
         outer, self._nested = self._nested, 0.0
         start = time.perf_counter()
         try:
@@ -29,4 +30,4 @@ class Timer:
             self.seconds[phase] = self.seconds.get(phase, 0.0) + own
             self._nested = outer + elapsed
             if own > _LONG_PHASE_SECONDS:
-                logger.info("  %s: %.0f s", phase, own)
+                logger.info("  %s%s: %.0f s", phase, progress, own)

@@ -4,7 +4,6 @@ Each attempt estimates its own errors. One that falls short tightens the `Contro
 """
 
 from dataclasses import asdict, dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,15 +16,17 @@ from ..runtime.ranks import Ranks
 from ..runtime.threads import blas_threads
 from ..runtime.timing import Timer
 from ..sparse.blocks import Workspace
-from ..sparse.matrix import Pattern, Rows, TiledMatrix, site_asymmetry
+from ..sparse.extraction import into_tiers, pruned
+from ..sparse.matrix import Rows, TiledMatrix
 from ..sparse.polynomial import Expansion
 from ..sparse.probing import Probes
 from .control import Control, contamination_excess
 from .matrix_variant import Outcome, basis_bytes, matrix_density
 from .orthogonal import Operators, inverse_root, transform, transform_error
 from .pilot import Pilot, Plan
-from .protocol import Density, Electrons, Levels, Overlap, band_energy, mulliken
+from .protocol import Density, Electrons, Levels, Matrices
 from .scalar_variant import scalar_density
+from .tally import Tally
 
 _MOST_STEPS = 5000
 _MOST_COLD_STEPS = 1500  # At 0 K there may be no gap to find; this resolves one of about 0.2 eV.
@@ -64,7 +65,7 @@ class CSSSolver:
 
     def __init__(self, settings: Settings, seed: int, resources: Resources, timer: Timer) -> None:
         self.settings, self.dtype, self.drafts = settings, settings.dtype, settings.variant != "matrix"
-        self._seed, self._resources, self._timer = seed, resources, timer
+        self.lean, self._seed, self._resources, self._timer = resources.lean, seed, resources, timer
         self._control, self._workspace = Control.start(settings), Workspace(keep=not resources.lean)
         self._probe_sets: dict[float, Probes] = {}
         self._root: TiledMatrix | None = None
@@ -73,13 +74,13 @@ class CSSSolver:
         everyone, domains, groups = self._resources.grid
         return Rows(size, domains, groups), everyone
 
-    def prepare(self, sites: Sites, overlap: Overlap) -> None:
+    def prepare(self, sites: Sites, matrices: Matrices) -> None:
         self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if probes.sites is sites}
         self._sites, self._root, self._heated, self._excesses = sites, None, 0, (np.inf, np.inf)
-        self._overlap: Overlap = overlap if self._resources.lean else cache(overlap)
+        self._matrices = matrices
 
     def release(self) -> None:
-        del self._overlap
+        del self._matrices
         self._root = None
 
     def learned(self) -> dict[str, Any]:
@@ -95,17 +96,18 @@ class CSSSolver:
         stalled, self._excesses = 0.6 * self._excesses[0] < excess < 10, (self._excesses[1], excess)
         if not exact:
             control.widen_density(excess)
-        # What more colours do not remove comes from the thresholds.
-        if (exact or stalled) and not control.lower_threshold(self.settings, excess) and exact:
-            raise self._out_of_reach()
+        if exact or stalled:  # What more colours do not remove comes from the thresholds.
+            lowered = control.lower_threshold(self.settings, excess)
+            if exact and not lowered:
+                raise self._out_of_reach()
         return True
 
-    def solve(self, hamiltonian: TiledMatrix, electrons: Electrons, draft: bool, forces: bool) -> Density:
+    def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
         for _ in range(_ATTEMPTS):
             if draft and self._control.variant == "scalar" and self._heated < _MOST_HEATED:
-                density = self._draft(hamiltonian, electrons)
+                density = self._draft(potential, electrons)
             else:
-                density = self._attempt(hamiltonian, electrons, forces)
+                density = self._attempt(potential, electrons, forces)
             if density is not None:
                 self._control.survey, self._control.fermi = self._control.always_survey, float(density.levels.fermi)
                 return density
@@ -133,7 +135,7 @@ class CSSSolver:
             self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if key in wanted}
             rows = self.rows(self._sites.size)[0]
             with self._timer("colouring"):
-                probes = Probes(self._sites, rows, distance, self.dtype, self._seed, self._resources.lean)
+                probes = Probes(self._sites, rows, distance, self.dtype, self._seed, self.lean)
             if probes.count > _MOST_COLORS:
                 raise AccuracyError(
                     f"The density matrix decays too slowly for CSS: {probes.count} colours ({distance:.0f} bohr) would "
@@ -148,10 +150,12 @@ class CSSSolver:
         control = self._control
         while self._root is None or self._root.threshold != control.threshold:
             self._root = None
-            probes, overlap = self._probes(control.overlap_distance), self._overlap()
+            probes = self._probes(control.overlap_distance)
             with self._timer("inverse root"):
+                overlap = into_tiers(self._matrices.overlap(), control.threshold / 4)
                 self._root = inverse_root(overlap, probes, control.threshold, self._workspace)
             self._transform_error(overlap, self._root, None, probes)
+            del overlap
         return self._root
 
     def _transform_error(
@@ -168,19 +172,21 @@ class CSSSolver:
             self._root = None
         return error
 
-    def _operators(self, hamiltonian: TiledMatrix, distance: float | None, threshold: float) -> Operators:
+    def _hamiltonian(self, potential: np.ndarray) -> TiledMatrix:
+        hamiltonian = self._matrices.hamiltonian(potential)
+        return pruned(hamiltonian, self._control.threshold) if self.lean else hamiltonian
+
+    def _operators(self, potential: np.ndarray, distance: float | None, threshold: float) -> Operators:
         root = self._inverse_root()
         probes = self._probes(distance or self._control.overlap_distance)
         with self._timer("orthogonalisation"):
-            return Operators(hamiltonian, root, transform(hamiltonian, root, probes, threshold, self._workspace))
+            orthogonal = transform(self._hamiltonian(potential), root, probes, threshold, self._workspace)
+        return Operators(root, orthogonal)
 
-    def _targets(self, pattern: Pattern, count: int) -> list[TiledMatrix]:
-        return [TiledMatrix.zeros(pattern, self.dtype) for _ in range(count)]
-
-    def _draft(self, hamiltonian: TiledMatrix, electrons: Electrons) -> Density | None:
+    def _draft(self, potential: np.ndarray, electrons: Electrons) -> Density | None:
         """Return a cheap density, checked only for gross errors. With a narrow gap or none, electrons are heated."""
         control = self._control
-        operators = self._operators(hamiltonian, control.draft_distance, _DRAFT_THRESHOLD)
+        operators = self._operators(potential, control.draft_distance, _DRAFT_THRESHOLD)
         probes = self._probes(control.draft_distance)
         pilot = Pilot(
             operators.orthogonal, probes, self._workspace, electrons, _DRAFT_TOLERANCE, _DRAFT_STEPS, control.fermi
@@ -193,10 +199,10 @@ class CSSSolver:
                 plan = replace(pilot, electrons=hot, most_steps=_MOST_STEPS).plan(plan.pilot_steps, True)
         if plan.expansion is None:
             raise self._no_gap(plan.levels, electrons, _MOST_STEPS)
-        control.draft_pilot_steps, targets = plan.pilot_steps, self._targets(hamiltonian.pattern, 1)
-        change = self._replay(operators, plan.expansion, probes, targets)
+        control.draft_pilot_steps, tally = plan.pilot_steps, Tally(self._matrices, self._sites, potential, False)
+        change = self._replay(operators, plan.expansion, probes, tally)
         del operators, pilot
-        density, samples, miscount = self._finish(hamiltonian, targets, plan.levels, 0.0, electrons)
+        (density, miscount), samples = self._finish(tally, plan.levels, 0.0, electrons), tally.population_samples()
         trusted = change < 40 * _DRAFT_TOLERANCE and abs(miscount) < 0.7 + 50 * _COUNT_BIAS * electrons.count
         if not trusted and plan.gapped and control.doubt(lasting=False):
             return None
@@ -207,19 +213,24 @@ class CSSSolver:
         errors = {"contamination": float(np.abs(samples).max())}
         return replace(density, errors=errors, approximation=(probes.distance, heated))
 
-    def _attempt(self, hamiltonian: TiledMatrix, electrons: Electrons, forces: bool) -> Density | None:
+    def _attempt(self, potential: np.ndarray, electrons: Electrons, forces: bool) -> Density | None:
         control, settings = self._control, self.settings
-        operators = self._operators(hamiltonian, None, control.threshold)
-        sparsity = self._transform_error(*operators, self._probes(control.overlap_distance))
+        operators = self._operators(potential, None, control.threshold)
+        hamiltonian = self._hamiltonian(potential)
+        sparsity = self._transform_error(hamiltonian, *operators[:2], self._probes(control.overlap_distance))
         if self._root is None:
             return None
-        probes, targets = self._probes(control.density_distance), self._targets(hamiltonian.pattern, 1 + forces)
+        operators = operators._replace(hamiltonian=hamiltonian if forces else None)
+        del hamiltonian
+        probes = self._probes(control.density_distance)
+        tally = Tally(self._matrices, self._sites, potential, forces, control.threshold if self.lean else 0.0)
         variant = self._scalar_variant if control.variant == "scalar" else self._matrix_variant
-        outcome = variant(operators, probes, electrons, targets)
+        outcome = variant(operators, probes, electrons, tally)
         if outcome is None:
             return None
         del operators
-        density, samples, miscount = self._finish(hamiltonian, targets, outcome.levels, outcome.entropy, electrons)
+        density, miscount = self._finish(tally, outcome.levels, outcome.entropy, electrons)
+        samples = tally.population_samples()
         if settings.error_control and not settings.krylov_steps:
             truncation = outcome.change / (4 * settings.krylov_tolerance)
             # A quick look at the spectrum can choose the wrong gap, or miss a state on which the series diverges.
@@ -247,18 +258,19 @@ class CSSSolver:
         return not (self.settings.error_control and self._control.suit_gap(self.settings, gap))
 
     def _scalar_variant(
-        self, operators: Operators, probes: Probes, electrons: Electrons, targets: list[TiledMatrix]
+        self, operators: Operators, probes: Probes, electrons: Electrons, tally: Tally
     ) -> Outcome | None:
         plan = self._plan(operators.orthogonal, probes, electrons)
         if plan.expansion is None or not self._threshold_suits(plan.levels, electrons):
             return None
-        change = self._replay(operators, plan.expansion, probes, targets)
+        change = self._replay(operators, plan.expansion, probes, tally)
         levels = plan.levels
         return Outcome(levels, plan.filling.entropy(levels.energies, levels.capacities), plan.expansion.steps, change)
 
-    def _replay(self, operators: Operators, expansion: Expansion, probes: Probes, targets: list[TiledMatrix]) -> float:
-        power = self.settings.tier_power
-        return scalar_density(operators, expansion, power, probes, targets, self._workspace, self._timer)
+    def _replay(self, operators: Operators, expansion: Expansion, probes: Probes, tally: Tally) -> float:
+        return scalar_density(
+            operators, expansion, self.settings.tier_power, probes, tally, self._workspace, self._timer
+        )
 
     def _plan(self, orthogonal: TiledMatrix, probes: Probes, electrons: Electrons) -> Plan:
         """Return the recurrence to replay. If it would be too long, change to the matrix variant or give up."""
@@ -278,11 +290,8 @@ class CSSSolver:
             )
             plan = pilot.plan(control.pilot_steps, control.survey)
             # In a huge system the electron count is too coarse to confirm the gap, so a survey must.
-            if (
-                _COUNT_BIAS * electrons.count > _COUNTABLE
-                and not control.survey
-                and (plan.rivals or not control.counted)
-            ):
+            unsure = _COUNT_BIAS * electrons.count > _COUNTABLE and not control.survey
+            if unsure and (plan.rivals or not (control.counted or pilot.confirms(plan))):
                 plan = pilot.plan(plan.pilot_steps, True)
         if plan.expansion is None:
             if not can_switch:
@@ -293,7 +302,7 @@ class CSSSolver:
         return pilot.with_steps(plan, settings.krylov_steps) if settings.krylov_steps else plan
 
     def _matrix_variant(
-        self, operators: Operators, probes: Probes, electrons: Electrons, targets: list[TiledMatrix]
+        self, operators: Operators, probes: Probes, electrons: Electrons, tally: Tally
     ) -> Outcome | None:
         fixed = self.settings.krylov_steps
         lengths = [
@@ -308,23 +317,15 @@ class CSSSolver:
             )
         with self._timer("block Lanczos"), blas_threads(self._sites.size):
             tolerance = self._control.krylov_tolerance
-            outcome = matrix_density(operators, self._overlap(), probes, electrons, tolerance, lengths, targets)
+            outcome = matrix_density(operators, self._matrices.overlap(), probes, electrons, tolerance, lengths, tally)
         if not fixed and self.settings.error_control and outcome.change > 4 * self.settings.krylov_tolerance:
             raise self._no_gap(outcome.levels, electrons, outcome.steps)
         return outcome if self._threshold_suits(outcome.levels, electrons) else None
 
-    def _finish(
-        self, hamiltonian: TiledMatrix, targets: list[TiledMatrix], levels: Levels, entropy: float, electrons: Electrons
-    ) -> tuple[Density, np.ndarray, float]:
-        """Return the density with its count restored, samples of the populations' error, and the count's error."""
-        self._workspace.trim()
-        matrix, energy_matrix, overlap = targets[0], targets[1] if len(targets) > 1 else None, self._overlap()
-        with self._timer("charges"):
-            populations, samples = mulliken(matrix, overlap, self._sites)
-            samples = np.hypot(samples, site_asymmetry(matrix, self._sites))
-            energy, count = band_energy(matrix, energy_matrix, hamiltonian, overlap), float(populations.sum())
+    def _finish(self, tally: Tally, levels: Levels, entropy: float, electrons: Electrons) -> tuple[Density, float]:
+        """Return the density with its count restored, and the count's error."""
+        populations, forces = tally.populations(), tally.forces()
+        count = float(populations.sum())
         scale = electrons.count / count if count > 0 else 0.0
-        density = Density(
-            populations * scale, energy * (1 if energy_matrix else scale), entropy, levels, matrix, energy_matrix
-        )
-        return density, samples, count - electrons.count
+        density = Density(populations * scale, tally.energy * (1 if forces else scale), entropy, levels, forces)
+        return density, count - electrons.count

@@ -10,9 +10,10 @@ from ..runtime.errors import CalculationFailed
 from ..runtime.ranks import Ranks
 from ..runtime.threads import blas_threads
 from ..runtime.timing import Timer
-from ..sparse.matrix import Rows, TiledMatrix
+from ..sparse.matrix import Rows
 from .fermi import fill_levels
-from .protocol import Density, Electrons, Overlap, mulliken
+from .protocol import Density, Electrons, Matrices
+from .tally import Tally
 
 SINGULAR_OVERLAP = (
     "The overlap matrix is not positive definite: atoms are too close for this parameter set. "
@@ -28,7 +29,7 @@ def dense_bytes(size: int) -> float:
 class ExactSolver:
     """Solves H c = ε S c; then ρ = Σ f c cᵀ and ρ_E = Σ f ε c cᵀ."""
 
-    name, drafts = "exact", False
+    name, drafts, lean = "exact", False, False
     dtype: type = np.float64
 
     def __init__(self, timer: Timer) -> None:
@@ -37,14 +38,15 @@ class ExactSolver:
     def rows(self, size: int) -> tuple[Rows, Ranks]:
         return Rows(size), Ranks()
 
-    def prepare(self, sites: Sites, overlap: Overlap) -> None:
-        self._sites, self._overlap = sites, overlap()
+    def prepare(self, sites: Sites, matrices: Matrices) -> None:
+        self._sites, self._matrices = sites, matrices
         with self._timer("diagonalisation"), blas_threads(sites.size):
-            self._factor, failed = lapack.dpotrf(self._overlap.to_dense().T, lower=True, overwrite_a=True)
+            self._factor, failed = lapack.dpotrf(matrices.overlap().to_dense().T, lower=True, overwrite_a=True)
         if failed:
             raise CalculationFailed(SINGULAR_OVERLAP)
 
-    def solve(self, hamiltonian: TiledMatrix, electrons: Electrons, draft: bool, forces: bool) -> Density:
+    def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
+        hamiltonian = self._matrices.hamiltonian(potential)
         with self._timer("diagonalisation"), blas_threads(self._sites.size):
             reduced, _ = lapack.dsygst(hamiltonian.to_dense().T, self._factor, lower=True, overwrite_a=True)
             energies, vectors = eigh(reduced, lower=True, overwrite_a=True, check_finite=False, driver="evd")
@@ -56,15 +58,16 @@ class ExactSolver:
             del reduced, vectors
             density = hamiltonian.sample(states @ states.T)
             energy_density = hamiltonian.sample((states * energies[:count]) @ states.T) if forces else None
-        populations, _ = mulliken(density, self._overlap, self._sites)
+        tally = Tally(self._matrices, self._sites, potential, forces)
+        tally.add(density, energy_density)
         entropy = filling.entropy(energies, levels.capacities)
-        return Density(populations, float(occupations @ energies), entropy, levels, density, energy_density)
+        return Density(tally.populations(), float(occupations @ energies), entropy, levels, tally.forces())
 
     def refine(self, excess: float) -> bool:
         return False
 
     def release(self) -> None:
-        del self._overlap, self._factor
+        del self._matrices, self._factor
 
     def learned(self) -> dict[str, Any]:
         return {}

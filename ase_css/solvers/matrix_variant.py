@@ -10,6 +10,7 @@ from ..sparse.probing import Batch, Probes
 from .fermi import Filling, fill, fill_levels
 from .orthogonal import Operators
 from .protocol import Electrons, Levels
+from .tally import Tally
 
 _BLOCK = 32
 
@@ -36,7 +37,7 @@ class _Space:
     """The Krylov space of some colours. Its start is X R, and X S R measures the Mulliken weight of a state."""
 
     def __init__(self, batch: Batch, operators: Operators, overlap: TiledMatrix, probes: Probes) -> None:
-        _, root, orthogonal = operators
+        root, orthogonal, _ = operators
         block = np.empty((probes.rows.count, batch.width))
         probes.fill(batch, block)
         self.batch, self.start, self.dual = batch, product(root, block), product(root, product(overlap, block))
@@ -58,9 +59,9 @@ def matrix_density(
     electrons: Electrons,
     tolerance: float,
     steps: list[int],
-    targets: list[TiledMatrix],
+    tally: Tally,
 ) -> Outcome:
-    """Write ρ = 2 X f(H′) X into `targets`, and ρ_E = X X H ρ if there is a second.
+    """Tally ρ = 2 X f(H′) X, and ρ_E = X X H ρ if there is an H.
 
     The spaces grow through the lengths in `steps` until the last two steps change no entry by more than `tolerance`.
     """
@@ -79,12 +80,16 @@ def matrix_density(
                 change = max(change, probes.rows.domains.max(np.abs(moved).max(initial=0)))
         if change <= tolerance:
             break
+    (root, _, hamiltonian), targets = operators, tally.targets()
+    chains = [[root]] if hamiltonian is None else [[root], [hamiltonian, root, root]]
     for space, ritz in zip(spaces, pairs, strict=True):
-        block, root = space.apply(ritz, filling(ritz.values)), operators.root
-        for target, factors in zip(targets, ([root], [operators.hamiltonian, root, root]), strict=False):
+        block = space.apply(ritz, filling(ritz.values))
+        for target, factors in zip(targets, chains, strict=True):
             for factor in factors:
                 block = product(factor, block)
             probes.read(block.astype(target.values.dtype), space.batch, target, 2.0)
+    tally.add(*targets)
+    tally.join(probes.rows.domains)  # Every colour group has done all colours.
     taken = max(space.lanczos.steps for space in spaces)
     return Outcome(levels, filling.entropy(levels.energies, levels.capacities), taken, change)
 

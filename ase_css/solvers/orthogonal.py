@@ -6,7 +6,7 @@ import numpy as np
 
 from ..runtime.errors import CalculationFailed
 from ..sparse.blocks import Workspace, combine, max_norm
-from ..sparse.extraction import assemble, extract, into_tiers
+from ..sparse.extraction import assemble, extract
 from ..sparse.lanczos import look_at_spectrum
 from ..sparse.matrix import TiledMatrix
 from ..sparse.polynomial import expand, replay
@@ -18,19 +18,19 @@ _MOST_STEPS = 1000
 
 
 class Operators(NamedTuple):
-    hamiltonian: TiledMatrix  # H
     root: TiledMatrix  # X = S^-1/2
     orthogonal: TiledMatrix  # H′ = X H X
+    hamiltonian: TiledMatrix | None = None  # H, which only ρ_E needs
 
 
 def inverse_root(overlap: TiledMatrix, probes: Probes, threshold: float, workspace: Workspace) -> TiledMatrix:
-    """Return S^-1/2 without the tiles below `threshold`."""
-    overlap, tolerance = into_tiers(overlap, threshold / 4), threshold / 20
+    """Return S^-1/2 without the tiles below `threshold`, given S in tiers."""
+    tolerance = threshold / 20
     for survey in (False, True):
         expansion = expand(lambda x: x**-0.5, _extent(overlap, probes, workspace, survey), tolerance, _MOST_STEPS)
         thresholds = np.minimum(tolerance / expansion.sensitivity, 3e-3)
         pieces, change = [], 0.0
-        for batch in probes.own_batches:
+        for batch in probes.own_batches(narrow=probes.lean):
             blocks = workspace.blocks(3, batch.width, overlap)
             probes.fill(batch, blocks[0])
             result, last = replay(expansion, overlap, blocks, thresholds)
@@ -39,7 +39,6 @@ def inverse_root(overlap: TiledMatrix, probes: Probes, threshold: float, workspa
             del blocks, result
         # A state that the quick look missed makes the series diverge.
         if probes.rows.groups.max(change) < 30 * np.abs(expansion.coefficients[-2:]).sum():
-            del overlap
             workspace.trim()
             return assemble(pieces, probes.rows, threshold)
     raise CalculationFailed(SINGULAR_OVERLAP)
@@ -63,13 +62,14 @@ def transform(
 ) -> TiledMatrix:
     """Return X M X without the tiles below `threshold`."""
     pieces = []
-    for batch in probes.own_batches:
+    for batch in probes.own_batches(narrow=probes.lean):
         first, second = workspace.blocks(2, batch.width, matrix, root)
         probes.apply(root, batch, first, threshold)
         multiply(matrix, first, second)
         multiply(root, second, first, threshold=threshold)
         pieces.append(extract(first, probes, batch, threshold))
         del first, second
+    del matrix  # A lean caller has not kept it, and assembling needs the room.
     workspace.trim()
     return assemble(pieces, probes.rows, threshold)
 
@@ -94,4 +94,5 @@ def transform_error(
         combine(1.0, spare[own], -1.0, first[own], first[own])
     else:
         multiply(result, spare, first, (1.0, 0.0, -1.0))
+    workspace.trim()
     return rows.domains.max(max_norm(first[own]))

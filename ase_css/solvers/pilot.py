@@ -79,6 +79,16 @@ class Pilot:
                 return Plan(spectrum, filling, None, gapped, steps)
             steps = max(min(wanted, 2 * steps), int(1.15 * steps))
 
+    def confirms(self, plan: Plan) -> bool:
+        """Return whether a survey counts the right number of states below the plan's gap.
+
+        It is half as long as one that must find the gap: a Gauss quadrature converges twice as fast as an expansion.
+        """
+        if plan.expansion is None or not plan.gapped:
+            return False
+        spectrum = self._look(int(0.8 * plan.expansion.steps) + 1, True)
+        return bool(abs(spectrum.count_below(np.array(plan.filling.fermi)) - self.electrons.count / 2) < 0.3)
+
     def with_steps(self, plan: Plan, steps: int) -> Plan:
         """Return the plan with an expansion of exactly this length, however accurate that is."""
         return replace(plan, expansion=self._expand(plan.spectrum, plan.filling, 0.0, steps))

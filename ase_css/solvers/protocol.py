@@ -1,17 +1,36 @@
 """What a density solver takes and gives. Hartree and bohr; ρ includes both spins."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ..geometry.pairs import Gradient
 from ..geometry.sites import Sites
 from ..runtime.ranks import Ranks
-from ..sparse.matrix import Rows, TiledMatrix, product_sums
+from ..sparse.matrix import Pattern, Rows, TiledMatrix
 
-Overlap = Callable[[], TiledMatrix]
-"""Builds S. That is cheap, so a solver short of memory need not keep it."""
+
+class Matrices(Protocol):
+    """Builds the matrices of one geometry. That is cheap, so a solver short of memory need not keep them."""
+
+    rows: Rows
+    dtype: type
+
+    def pattern(self, chosen: np.ndarray | None = None) -> Pattern:
+        """Return the pattern of S, or its part in the `chosen` columns."""
+
+    def overlap(self, pattern: Pattern | None = None) -> TiledMatrix:
+        """Return S, whole or on a pattern from `pattern`."""
+
+    def hamiltonian(self, potential: np.ndarray, pattern: Pattern | None = None) -> TiledMatrix:
+        """Return H for the `potential` (n,) on the sites, whole or on a pattern from `pattern`."""
+
+    def gradient(
+        self, density: TiledMatrix, energy_density: TiledMatrix, potential: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return these tiles' part of the band gradient: (2, n, 3) by rows and by columns, and (3, 3) by strain."""
 
 
 @dataclass(frozen=True)
@@ -30,16 +49,22 @@ class Levels(NamedTuple):
     lumo: float
 
 
+class BandForces(NamedTuple):
+    """The derivatives of Tr ρH − Tr ρ_E S at fixed ρ, ρ_E and potential."""
+
+    gradient: Gradient
+    samples: np.ndarray  # (n, 3), of the error of those by position
+
+
 @dataclass(frozen=True, eq=False)
 class Density:
-    """The ground state of one Hamiltonian. The matrices are on the pattern of S."""
+    """The ground state of one Hamiltonian."""
 
     populations: np.ndarray  # Mulliken, per site
     band_energy: float  # Tr ρH
     entropy: float  # in units of k_B
     levels: Levels
-    matrix: TiledMatrix
-    energy_matrix: TiledMatrix | None  # ρ_E, for forces
+    forces: BandForces | None
     colors: int = 0
     krylov_steps: int = 0
     errors: dict[str, float] = field(default_factory=dict)  # Estimates in the max-norm, by source.
@@ -47,21 +72,23 @@ class Density:
 
 
 class Solver(Protocol):
-    """(H, S, electrons) → charges, ρ and ρ_E."""
+    """(H, S, electrons) → charges, band energy and its gradient."""
 
     name: str
     dtype: type
     drafts: bool
     """Whether a draft is cheaper than a full solve."""
+    lean: bool
+    """Whether matrices are to be rebuilt rather than kept."""
 
     def rows(self, size: int) -> tuple[Rows, Ranks]:
         """Return how the rows of the matrices are to be divided, and the ranks that take part."""
 
-    def prepare(self, sites: Sites, overlap: Overlap) -> None:
+    def prepare(self, sites: Sites, matrices: Matrices) -> None:
         """Do what depends on the geometry alone. `sites` stays the same object while the atoms have moved little."""
 
-    def solve(self, hamiltonian: TiledMatrix, electrons: Electrons, draft: bool, forces: bool) -> Density:
-        """Return the density, with ρ_E if `forces`. Only then is the level held; a `draft` may be far off."""
+    def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
+        """Return the density in this potential. Only with `forces` is the level held; a `draft` may be far off."""
 
     def refine(self, excess: float) -> bool:
         """Become more accurate, as the forces' estimated error was `excess` times too large; False if it cannot."""
@@ -74,23 +101,3 @@ class Solver(Protocol):
 
     def restore(self, learned: dict[str, Any]) -> None:
         """Take up what `learned` returned."""
-
-
-def mulliken(density: TiledMatrix, overlap: TiledMatrix, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-    """Return the populations Σ_{m on site} ½ (ρS + Sρ)_mm, and half the difference of those two terms.
-
-    The difference vanishes for a symmetric ρ, so it is a sample of the populations' error.
-    """
-    by_row, by_column = (np.add.reduceat(sums, sites.first[:-1]) for sums in product_sums(density, overlap))
-    return (by_row + by_column) / 2, (by_row - by_column) / 2
-
-
-def band_energy(
-    density: TiledMatrix, energy_density: TiledMatrix | None, hamiltonian: TiledMatrix, overlap: TiledMatrix
-) -> float:
-    """Return Tr ρH. With ρ_E at hand, the error of an inexact X = S^-1/2 is removed to first order.
-
-    Where X S X is not quite 1, Tr ρH errs once and Tr ρ_E S twice by the same amount.
-    """
-    energy = float(product_sums(density, hamiltonian)[0].sum())
-    return energy if energy_density is None else 2 * energy - float(product_sums(energy_density, overlap)[0].sum())

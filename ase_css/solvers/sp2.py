@@ -11,11 +11,12 @@ from ..runtime.accuracy import Settings
 from ..runtime.errors import AccuracyError, CalculationFailed, InputError
 from ..runtime.ranks import Ranks
 from ..runtime.timing import Timer
-from ..sparse.matrix import Rows, TiledMatrix
+from ..sparse.matrix import Rows
 from ..sparse.simd import TILE
 from ..sparse.spgemm import on_pattern, product, to_blocks
 from .exact import SINGULAR_OVERLAP
-from .protocol import Density, Electrons, Levels, Overlap, band_energy, mulliken
+from .protocol import Density, Electrons, Levels, Matrices
+from .tally import Tally
 
 _MOST_ITERATIONS = 70
 _WATER_ITERATIONS = 20  # Every two more mean half the gap, which calls for half the threshold.
@@ -65,7 +66,7 @@ def purify(hamiltonian: bsr_array, states: float, threshold: float) -> tuple[bsr
 
 
 class SP2Solver:
-    name, drafts = "sp2", False
+    name, drafts, lean = "sp2", False, False
     dtype: type = np.float64
 
     def __init__(self, settings: Settings, timer: Timer) -> None:
@@ -76,14 +77,15 @@ class SP2Solver:
     def rows(self, size: int) -> tuple[Rows, Ranks]:
         return Rows(size), Ranks()
 
-    def prepare(self, sites: Sites, overlap: Overlap) -> None:
-        self._sites, self._overlap = sites, overlap()
+    def prepare(self, sites: Sites, matrices: Matrices) -> None:
+        self._sites, self._matrices = sites, matrices
         with self._timer("inverse root"):
-            self._root = newton_schulz(to_blocks(self._overlap, 1.0), self._threshold)
+            self._root = newton_schulz(to_blocks(matrices.overlap(), 1.0), self._threshold)
 
-    def solve(self, hamiltonian: TiledMatrix, electrons: Electrons, draft: bool, forces: bool) -> Density:
+    def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
         if electrons.temperature or electrons.count % 2:
             raise InputError("solver='sp2' is for closed shells at an electronic_temperature of 0. Use solver='auto'.")
+        hamiltonian = self._matrices.hamiltonian(potential)
         threshold, pattern, root = self._threshold, hamiltonian.pattern, self._root
         with self._timer("orthogonalisation"):
             blocks = to_blocks(hamiltonian, 2.0)
@@ -93,8 +95,8 @@ class SP2Solver:
         wanted = self._settings.threshold * 2 ** ((_WATER_ITERATIONS - iterations) / 2)
         if wanted < threshold / 3 and self._settings.error_control:
             self._threshold = wanted
-            self.prepare(self._sites, lambda: self._overlap)
-            return self.solve(hamiltonian, electrons, draft, forces)
+            self.prepare(self._sites, self._matrices)
+            return self.solve(potential, electrons, draft, forces)
         with self._timer("back-transform"):
             full = product(product(root, projector, threshold), root, threshold / 4, (2.0, 0.0, 0.0))
             density, energy_density = on_pattern(full, pattern), None
@@ -102,21 +104,21 @@ class SP2Solver:
                 for factor in (blocks, root, root):
                     full = product(factor, full, threshold / 4)
                 energy_density = on_pattern(full, pattern)
-        populations, samples = mulliken(density, self._overlap, self._sites)
-        energy = band_energy(density, energy_density, hamiltonian, self._overlap)
+        tally = Tally(self._matrices, self._sites, potential, forces)
+        tally.add(density, energy_density)
         unknown = Levels(np.empty(0), np.empty(0), np.nan, np.nan, np.nan)
-        errors = {"contamination": float(np.abs(samples).max())}
-        return Density(populations, energy, 0.0, unknown, density, energy_density, errors=errors)
+        errors = {"contamination": float(tally.population_samples().max())}
+        return Density(tally.populations(), tally.energy, 0.0, unknown, tally.forces(), errors=errors)
 
     def refine(self, excess: float) -> bool:
         if not self._settings.error_control or self._threshold < 1e-10:
             return False
         self._threshold /= max(2.0, excess)
-        self.prepare(self._sites, lambda: self._overlap)
+        self.prepare(self._sites, self._matrices)
         return True
 
     def release(self) -> None:
-        del self._overlap, self._root
+        del self._matrices, self._root
 
     def learned(self) -> dict[str, Any]:
         return {"threshold": self._threshold}

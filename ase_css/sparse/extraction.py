@@ -115,6 +115,29 @@ def into_tiers(matrix: TiledMatrix, threshold: float) -> TiledMatrix:
     return _tiered(Pattern(pattern.rows, pattern.starts, columns), values, threshold)
 
 
+def pruned(matrix: TiledMatrix, threshold: float) -> TiledMatrix:
+    """Return `matrix` without the tiles below `threshold`. Its memory is reused, so nothing else may refer to it."""
+    pattern = matrix.pattern
+    _prune(pattern.starts, pattern.columns, matrix.values, threshold)
+    pattern.columns.resize(pattern.starts[-1], refcheck=False)
+    matrix.values.resize((pattern.starts[-1], TILE), refcheck=False)
+    return matrix
+
+
+@kernel()
+def _prune(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, threshold: float) -> None:
+    start, kept = np.uint64(0), np.uint64(0)
+    for t in range(1, len(starts)):
+        for n in range(start, np.uint64(starts[t])):
+            large = False
+            columns[kept] = columns[n]
+            for r in range(TILE):
+                values[kept, r] = values[n, r]
+                large |= not abs(values[n, r]) < threshold
+            kept += np.uint64(large)
+        start, starts[t] = np.uint64(starts[t]), kept
+
+
 def _tiered(pattern: Pattern, values: np.ndarray, threshold: float) -> TiledMatrix:
     stops = np.empty((TIERS, len(pattern.starts) - 1), np.int64)
     _sort_into_tiers(pattern.starts, pattern.columns, values, threshold, stops)

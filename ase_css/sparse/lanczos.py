@@ -100,7 +100,7 @@ def look_at_spectrum(
     if its rows cancel there. A `survey` runs every batch of the colouring, and has neither fault.
     """
     runs = []
-    for batch in probes.own_batches if survey else [None]:
+    for batch in probes.own_batches() if survey else [None]:
         start, spare = workspace.blocks(2, batch.width if batch else probes.narrow, matrix)
         probes.fill(batch, start)
         runs.append(lanczos(matrix, start, spare, steps, threshold))

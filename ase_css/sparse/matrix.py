@@ -5,19 +5,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from numba import get_num_threads, prange
 
-from ..geometry.sites import Sites
-from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
 from .halo import Halo
 from .simd import TILE
 
 TIERS = 12
 """Tier k of a thresholded matrix keeps the tiles with an entry of at least 2^k times the threshold."""
-
-# Between sites that are farther apart (bohr) or less coupled, an entry is more contaminated than the diagonal.
-_NEXT_DOOR, _COUPLED = 7.0, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +56,7 @@ class Pattern:
     starts: np.ndarray  # int64
     columns: np.ndarray  # int32, global
     tiers: np.ndarray | None = None
+    chosen: np.ndarray | None = None  # (size,) bool; the pattern is that of these columns alone.
 
     @property
     def stops(self) -> np.ndarray:
@@ -125,69 +120,3 @@ def offsets(counts: np.ndarray) -> np.ndarray:
     starts = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=starts[1:])
     return starts
-
-
-def product_sums(a: TiledMatrix, b: TiledMatrix) -> tuple[np.ndarray, np.ndarray]:
-    """Return Σ_j a_ij b_ij and Σ_j a_ji b_ji, each (size,) in float64, for two matrices on one pattern."""
-    pattern, rows = a.pattern, a.pattern.rows
-    sums = np.zeros((1 + get_num_threads(), rows.padded))
-    _product_sums(pattern.starts, pattern.columns, a.values, b.values, sums[0, rows.start : rows.stop], sums[1:])
-    sums[1] = sums[1:].sum(axis=0)
-    by_row, by_column = rows.domains.sum(sums[:2])[:, : rows.size]
-    return by_row, by_column
-
-
-@kernel(parallel=True)
-def _product_sums(
-    starts: np.ndarray, columns: np.ndarray, a: np.ndarray, b: np.ndarray, by_row: np.ndarray, by_column: np.ndarray
-) -> None:
-    parts, tiles = len(by_column), len(starts) - 1
-    for part in prange(parts):
-        for t in range(tiles * part // parts, tiles * (part + 1) // parts):
-            for n in range(starts[t], starts[t + 1]):
-                total = 0.0
-                for r in range(TILE):
-                    product = np.float64(a[n, r]) * b[n, r]
-                    by_row[t * TILE + r] += product
-                    total += product
-                by_column[part, columns[n]] += total
-
-
-def site_asymmetry(matrix: TiledMatrix, sites: Sites) -> np.ndarray:
-    """Return for each site an estimate of the error in the trace of its own block of a symmetric matrix.
-
-    The entries beside the diagonal are as wrong as those on it, and show it: Σ_{m<n} (a_mn − a_nm)² / (rows − 1).
-    A site with one row has no such entries. It takes those with the next two, if they are alike and coupled to it.
-    """
-    pattern, sizes = matrix.pattern, np.diff(sites.first)
-    reach, squares = max(int(sizes.max()) - 1, 2), np.zeros(len(sizes))
-    band = np.zeros((pattern.rows.padded, 2 * reach + 1), matrix.values.dtype)
-    _band(pattern.starts, pattern.columns, matrix.values, pattern.rows.start, band)
-    band = pattern.rows.domains.sum(band)
-    for n in range(1, reach + 1):
-        for m in range(n):
-            chosen = np.flatnonzero(sizes > n)
-            first = sites.first[chosen]
-            difference = band[first + m, reach + n - m] - band[first + n, reach + m - n]
-            squares[chosen] += difference**2 / (sizes[chosen] - 1)
-    single = np.flatnonzero((sizes[:-2] == 1) & (sizes[1:-1] == 1) & (sizes[2:] == 1))
-    single = single[np.abs(band[sites.first[single], reach + 1]) > _COUPLED]
-    # Both neighbours are needed: on a bipartite lattice, only one of them is contaminated like the diagonal.
-    for n in (1, 2):
-        chosen = single[np.linalg.norm(sites.positions[single + n] - sites.positions[single], axis=1) < _NEXT_DOOR]
-        first = sites.first[chosen]
-        squares[chosen] += (band[first, reach + n] - band[first + n, reach - n]) ** 2
-    return np.sqrt(squares)
-
-
-@kernel(parallel=True)
-def _band(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, start: int, band: np.ndarray) -> None:
-    """Set band[i, reach + j − i] = a_ij for the entries within `reach` of the diagonal."""
-    reach = band.shape[1] // 2
-    for t in prange(len(starts) - 1):
-        corner = start + int(np.int64(t)) * TILE
-        for n in range(starts[t], starts[t + 1]):
-            if corner - reach <= columns[n] < corner + TILE + reach:
-                for r in range(TILE):
-                    if abs(columns[n] - corner - r) <= reach:
-                        band[corner + r, reach + columns[n] - corner - r] = values[n, r]

@@ -31,17 +31,12 @@ class Probes:
     """A colouring with its random signs, cut into batches."""
 
     def __init__(self, sites: Sites, rows: Rows, distance: float, dtype: type, seed: int, lean: bool = False) -> None:
-        """`lean` halves the batches and keeps no tables, to save memory."""
-        self.sites, self.rows, self.distance, self._lean = sites, rows, distance, lean
+        """`lean` probes keep no tables, to save memory."""
+        self.sites, self.rows, self.distance, self.lean = sites, rows, distance, lean
         self.narrow = full_width(dtype) // 2
         self.colors = color_rows(sites, distance, self.narrow)
         self.count = int(self.colors.max()) + 1
         self.signs = (2 * np.random.default_rng(seed).integers(0, 2, sites.size, np.int8) - 1).astype(np.int8)
-        step = self.narrow if lean else 2 * self.narrow
-        self.batches = [
-            Batch(first, step if self.count - first > self.narrow else self.narrow)
-            for first in range(0, self.count, step)
-        ]
         self._owners: dict[Batch, np.ndarray] = {}
 
     @property
@@ -49,10 +44,18 @@ class Probes:
         """Whether every row has its own colour, so that nothing is contaminated."""
         return self.count == self.sites.size
 
-    @property
-    def own_batches(self) -> list[Batch]:
-        """The batches that fall to this rank's colour group."""
-        return self.batches[self.rows.groups.rank :: self.rows.groups.size]
+    def own_batches(self, narrow: bool = False) -> list[Batch]:
+        """Return the batches that fall to this rank's colour group. `narrow` ones take half the memory."""
+        step = self.narrow if narrow else 2 * self.narrow
+        firsts = range(0, self.count, step)[self.rows.groups.rank :: self.rows.groups.size]
+        return [Batch(first, step if self.count - first > self.narrow else self.narrow) for first in firsts]
+
+    def columns(self, batches: list[Batch]) -> np.ndarray | None:
+        """Return a mask (size,) of the columns of M that these batches reveal, or None if that is all."""
+        inside = np.zeros(self.count, bool)
+        for first, width in batches:
+            inside[first : first + width] = True
+        return None if inside.all() else inside[self.colors]
 
     def fill(self, batch: Batch | None, out: np.ndarray) -> None:
         """Set `out` to the batch's columns of R. With no batch, deal all rows out to the columns in turn."""
@@ -88,7 +91,7 @@ class Probes:
             radius = min(_OWNER_REACH * self.distance, farthest_distance(sites.grid))
             columns = self.colors[bearers] - batch.first
             _find_owners(grid, sites.positions[start:stop], bearers, columns, radius, owners, get_num_threads())
-        if not self._lean:
+        if not self.lean:
             self._owners[batch] = owners
         return owners
 

@@ -11,6 +11,7 @@ from ase_css.dftb.dispersion import Dispersion
 from ase_css.dftb.gamma import penetration
 from ase_css.dftb.model import Model
 from ase_css.dftb.term import System
+from ase_css.geometry.pairs import Gradient
 from ase_css.geometry.sites import Sites
 from ase_css.parameters.sets import load_parameters
 from ase_css.sparse.matrix import Rows
@@ -25,7 +26,8 @@ def band_term(model, system, excess):
         x + x.T for x in np.random.default_rng(0).normal(0, 0.1, (2, system.sites.size, system.sites.size))
     )
     energy = np.sum(density * hamiltonian.to_dense() - weighted * overlap.to_dense())
-    return energy, model.band.gradient(system, overlap.sample(density), overlap.sample(weighted), excess)[0]
+    halves, strain = model.band.gradient(system, overlap.sample(density), overlap.sample(weighted), excess)
+    return energy, Gradient(halves.sum(axis=0), strain)
 
 
 def charge_term(index):

@@ -5,8 +5,9 @@ from systems import all_images, random_sites
 from ase_css.sparse.blocks import Workspace
 from ase_css.sparse.coloring import color_rows
 from ase_css.sparse.extraction import assemble, extract
-from ase_css.sparse.matrix import Rows, TiledMatrix, from_dense, site_asymmetry
+from ase_css.sparse.matrix import Rows, TiledMatrix, from_dense
 from ase_css.sparse.probing import Probes
+from ase_css.sparse.traces import empty_band, fill_band, site_asymmetry
 
 CELL = np.array([[30.0, 0, 0], [6, 28, 0], [0, -5, 32]])
 
@@ -34,7 +35,7 @@ def test_probing_recovers_a_matrix_of_half_the_colouring_range(lean):
     matrix, probes = from_dense(dense), Probes(sites, Rows(sites.size), 10.0, np.float64, 0, lean)
     assert not probes.exact and set(probes.signs) == {-1, 1}
     read, pieces = TiledMatrix.zeros(matrix.pattern, np.float64), []
-    for batch in probes.batches:
+    for batch in probes.own_batches(narrow=lean):
         columns, block = Workspace().blocks(2, batch.width, matrix)
         probes.fill(batch, columns)
         probes.apply(matrix, batch, block)
@@ -48,5 +49,6 @@ def test_probing_recovers_a_matrix_of_half_the_colouring_range(lean):
 def test_site_asymmetry_measures_the_noise_of_a_trace():
     sites = random_sites(300, None, sizes=(4,))
     noise = 1e-3 * np.random.default_rng(0).normal(size=(1200, 1200))
-    estimate = site_asymmetry(from_dense(np.ones((1200, 1200)) + noise), sites)
+    fill_band(from_dense(np.ones((1200, 1200)) + noise), band := empty_band(sites, np.float64))
+    estimate = site_asymmetry(band, sites)
     assert np.sqrt(np.mean(estimate**2)) == pytest.approx(1e-3 * np.sqrt(4), rel=0.05)

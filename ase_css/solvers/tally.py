@@ -1,0 +1,68 @@
+"""From ρ and ρ_E to charges, energy and gradient. All are sums over tiles, so ρ need never be whole."""
+
+import numpy as np
+from numba import get_num_threads
+
+from ..geometry.pairs import Gradient
+from ..geometry.sites import Sites
+from ..runtime.ranks import Ranks
+from ..sparse.matrix import TiledMatrix
+from ..sparse.traces import empty_band, fill_band, product_sums, pruned_products, site_asymmetry
+from .protocol import BandForces, Matrices
+
+
+class Tally:
+    """Takes the parts of one density with `add`, and then `join` to sum over the ranks that had the other parts."""
+
+    def __init__(
+        self, matrices: Matrices, sites: Sites, potential: np.ndarray, forces: bool, pruning: float = 0.0
+    ) -> None:
+        """`pruning` is the threshold below which the tiles of H were left out of ρ_E."""
+        self._matrices, self._sites, self._potential, self._with_forces = matrices, sites, potential, forces
+        self.energy, self._pruning, self._band = 0.0, pruning, empty_band(sites, matrices.dtype)
+        self._sums = np.zeros((2, len(potential)))
+        self._halves, self._strain = np.zeros((2, len(potential) if forces else 0, 3)), np.zeros((3, 3))
+
+    def targets(self, chosen: np.ndarray | None = None) -> list[TiledMatrix]:
+        """Return zeros for the `chosen` columns of ρ, and of ρ_E if forces are wanted, on the pattern of S."""
+        pattern = self._matrices.pattern(chosen)
+        return [TiledMatrix.zeros(pattern, self._matrices.dtype) for _ in range(1 + self._with_forces)]
+
+    def add(self, density: TiledMatrix, energy_density: TiledMatrix | None = None) -> None:
+        """The energy is Tr ρH. With ρ_E at hand, the error of an inexact X = S^-1/2 is removed to first order.
+
+        Where X S X is not quite 1, Tr ρH errs once and Tr ρ_E S twice by the same amount.
+        """
+        matrices, pattern = self._matrices, density.pattern
+        fill_band(density, self._band)
+        hamiltonian = matrices.hamiltonian(self._potential, pattern)
+        energy = float(product_sums(density, hamiltonian)[0].sum())
+        if energy_density is not None and self._pruning:  # Tr ρ_E S lacks these terms, so one Tr ρH must too.
+            self.energy -= pruned_products(density.values, hamiltonian.values, self._pruning, get_num_threads()).sum()
+        del hamiltonian
+        overlap = matrices.overlap(pattern)
+        self._sums += np.add.reduceat(product_sums(density, overlap), self._sites.first[:-1], axis=1)
+        if energy_density is not None:
+            energy = 2 * energy - float(product_sums(energy_density, overlap)[0].sum())
+            halves, strain = matrices.gradient(density, energy_density, self._potential)
+            self._halves += halves
+            self._strain += strain
+        self.energy += energy
+
+    def join(self, ranks: Ranks) -> None:
+        self.energy = ranks.sum(self.energy)
+        for array in (self._band, self._sums, self._halves, self._strain):
+            ranks.sum(array)
+
+    def populations(self) -> np.ndarray:
+        """Return Mulliken's Σ_{m on site} ½ (ρS + Sρ)_mm."""
+        return (self._sums[0] + self._sums[1]) / 2
+
+    def population_samples(self) -> np.ndarray:
+        """Return samples of the populations' error, from differences that vanish for a symmetric ρ."""
+        return np.hypot((self._sums[0] - self._sums[1]) / 2, site_asymmetry(self._band, self._sites))
+
+    def forces(self) -> BandForces | None:
+        """An atom's rows and its columns each give half of its force. They differ only by the errors of ρ and ρ_E."""
+        by_row, by_column = self._halves
+        return BandForces(Gradient(by_row + by_column, self._strain), by_row - by_column) if self._with_forces else None

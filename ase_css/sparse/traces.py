@@ -1,0 +1,101 @@
+"""What is read off a matrix per row. A rank adds its own tiles, so the parts of a matrix may come one at a time."""
+
+import numpy as np
+from numba import get_num_threads, prange
+
+from ..geometry.sites import Sites
+from ..runtime.jit import kernel
+from .matrix import Rows, TiledMatrix
+from .simd import TILE
+
+# Between sites that are farther apart (bohr) or less coupled, an entry is more contaminated than the diagonal.
+_NEXT_DOOR, _COUPLED = 7.0, 0.15
+
+
+def product_sums(a: TiledMatrix, b: TiledMatrix) -> np.ndarray:
+    """Return Σ_j a_ij b_ij and Σ_j a_ji b_ji as (2, size) in float64, for two matrices on one pattern."""
+    pattern, rows = a.pattern, a.pattern.rows
+    sums = np.zeros((1 + get_num_threads(), rows.padded))
+    _product_sums(pattern.starts, pattern.columns, a.values, b.values, sums[0, rows.start : rows.stop], sums[1:])
+    for more in sums[2:]:
+        sums[1] += more
+    return sums[:2, : rows.size]
+
+
+@kernel(parallel=True)
+def _product_sums(
+    starts: np.ndarray, columns: np.ndarray, a: np.ndarray, b: np.ndarray, by_row: np.ndarray, by_column: np.ndarray
+) -> None:
+    parts, tiles = len(by_column), len(starts) - 1
+    for part in prange(parts):
+        for t in range(tiles * part // parts, tiles * (part + 1) // parts):
+            for n in range(starts[t], starts[t + 1]):
+                total = 0.0
+                for r in range(TILE):
+                    product = np.float64(a[n, r]) * b[n, r]
+                    by_row[t * TILE + r] += product
+                    total += product
+                by_column[part, columns[n]] += total
+
+
+@kernel(parallel=True)
+def pruned_products(a: np.ndarray, b: np.ndarray, threshold: float, parts: int) -> np.ndarray:
+    """Return, in `parts` terms, Σ a_ij b_ij over the tiles (n, TILE) of b that pruning at `threshold` drops."""
+    sums = np.empty(parts)
+    for part in prange(parts):
+        total = 0.0
+        for n in range(len(a) * part // parts, len(a) * (part + 1) // parts):
+            small, product = True, 0.0
+            for r in range(TILE):
+                small &= abs(b[n, r]) < threshold
+                product += a[n, r] * b[n, r]
+            total += small * product
+        sums[part] = total
+    return sums
+
+
+def empty_band(sites: Sites, dtype: type) -> np.ndarray:
+    """Return zeros for the entries beside the diagonal that `site_asymmetry` needs."""
+    reach = max(int(np.diff(sites.first).max()) - 1, 2)
+    return np.zeros((Rows(sites.size).padded, 2 * reach + 1), dtype)
+
+
+def fill_band(matrix: TiledMatrix, band: np.ndarray) -> None:
+    """Set band[i, reach + j − i] = a_ij for the entries of `matrix` that lie in the band."""
+    pattern = matrix.pattern
+    _band(pattern.starts, pattern.columns, matrix.values, pattern.rows.start, band)
+
+
+@kernel(parallel=True)
+def _band(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, start: int, band: np.ndarray) -> None:
+    reach = band.shape[1] // 2
+    for t in prange(len(starts) - 1):
+        corner = start + int(np.int64(t)) * TILE
+        for n in range(starts[t], starts[t + 1]):
+            if corner - reach <= columns[n] < corner + TILE + reach:
+                for r in range(TILE):
+                    if abs(columns[n] - corner - r) <= reach:
+                        band[corner + r, reach + columns[n] - corner - r] = values[n, r]
+
+
+def site_asymmetry(band: np.ndarray, sites: Sites) -> np.ndarray:
+    """Return for each site an estimate of the error in the trace of its own block of a symmetric matrix.
+
+    The entries beside the diagonal are as wrong as those on it, and show it: Σ_{m<n} (a_mn − a_nm)² / (rows − 1).
+    A site with one row has no such entries. It takes those with the next two, if they are alike and coupled to it.
+    """
+    sizes, reach, squares = np.diff(sites.first), band.shape[1] // 2, np.zeros(len(sites.positions))
+    for n in range(1, reach + 1):
+        for m in range(n):
+            chosen = np.flatnonzero(sizes > n)
+            first = sites.first[chosen]
+            difference = band[first + m, reach + n - m] - band[first + n, reach + m - n]
+            squares[chosen] += difference**2 / (sizes[chosen] - 1)
+    single = np.flatnonzero((sizes[:-2] == 1) & (sizes[1:-1] == 1) & (sizes[2:] == 1))
+    single = single[np.abs(band[sites.first[single], reach + 1]) > _COUPLED]
+    # Both neighbours are needed: on a bipartite lattice, only one of them is contaminated like the diagonal.
+    for n in (1, 2):
+        chosen = single[np.linalg.norm(sites.positions[single + n] - sites.positions[single], axis=1) < _NEXT_DOOR]
+        first = sites.first[chosen]
+        squares[chosen] += (band[first, reach + n] - band[first + n, reach - n]) ** 2
+    return np.sqrt(squares)

@@ -183,7 +183,9 @@ def _results(result: Result, atoms: Atoms) -> dict[str, Any]:
 
 def _report(result: Result) -> Report:
     levels = result.levels
-    errors = {name: value * (Hartree / Bohr if name == "force" else 1) for name, value in result.errors.items()}
+    errors = {
+        name: value * (Hartree / Bohr if name in ("force", "field") else 1) for name, value in result.errors.items()
+    }
     return Report(
         solver=result.solver,
         scc_iterations=len(result.scc_energies),

@@ -58,7 +58,7 @@ for source in options.boxes:
     with kernel_threads(), tempfile.TemporaryDirectory() as name:
         problem, charges = problem_of(atoms)
         potential = problem.model.electrostatics(problem.system, charges)[1]
-        matrices = problem.solver._matrices
+        matrices = problem.solver.basis.matrices
         band_energy = problem.solver.solve(potential, problem.electrons, False, False).band_energy
         ours = seconds(lambda p=problem, v=potential: p.solver.solve(v, p.electrons, False, False), 5)
         for file, matrix in (("H.mtx", matrices.hamiltonian(potential)), ("S.mtx", matrices.overlap())):

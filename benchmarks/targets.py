@@ -25,10 +25,10 @@ def iteration() -> Iterator[Row]:
         solver, roots = problem.solver, []
         for _ in range(3):
             problem.prepare(problem.system.sites)
-            roots.append(phases(problem.timer, solver._inverse_root)["inverse root"])
+            roots.append(phases(problem.timer, solver.basis.inverse_root)["inverse root"])
         whole = seconds(lambda: problem.iterate(charges, draft=False, forces=False), 3)
         potential = problem.model.electrostatics(problem.system, charges)[1]
-        matrix = solver._operators(potential, None, 2e-5).orthogonal
+        matrix = solver.basis.transformed(potential, 20.0, 2e-5).orthogonal
         x, out = Workspace().blocks(2, 64, matrix)
         x[:] = 1
         useful = 2 * 64 * np.sum(np.abs(matrix.values) >= 2e-5) / seconds(lambda: multiply(matrix, x, out), 50) / 1e9

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from ase.units import Hartree
 
+from ..coulomb.long_waves import long_waves
 from ..geometry.sites import Sites
 from ..runtime.errors import SCFError
 from ..runtime.timing import Timer, logger
@@ -18,6 +19,7 @@ from .term import System
 _SCREENING_GAP = 0.25  # Hartree
 _DRAFT_UNTIL = 1.5e-3  # e; about the least error of a draft
 _MOST_DRAFTS = 25
+_PER_FIELD = 15.0  # bohr²; a field changes forces about as much as a residual of so many times itself
 
 
 class Convergence(NamedTuple):
@@ -35,6 +37,7 @@ class Iterate:
     density: Density
     excess: np.ndarray
     energy: float  # The Harris functional, whose error is of second order in the residual.
+    field: float  # The smooth field of the residual, in atomic units.
 
     @property
     def screens(self) -> bool:
@@ -46,9 +49,12 @@ class Iterate:
         """The largest difference between output and input, or a multiple of the rms if that is more.
 
         In water the output errs by a fraction of the difference; with strong screening, by nearly all of it.
+        In a long box a difference too small to see here can have a strong field, so that counts too.
         """
         difference, weight = self.excess - self.given, 8 if self.screens else 4
-        return float(np.maximum(np.abs(difference).max(), weight * np.sqrt(np.mean(difference**2))))
+        return float(
+            np.max([np.abs(difference).max(), weight * np.sqrt(np.mean(difference**2)), _PER_FIELD * self.field])
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +79,8 @@ class Problem:
         density = self.solver.solve(potential, self.electrons, draft, forces)
         neutral = self.model.parameters.valence[self.system.species]
         energy += density.band_energy - potential @ (neutral + given)
-        return Iterate(given, density, density.populations - neutral, float(energy))
+        excess = density.populations - neutral
+        return Iterate(given, density, excess, float(energy), long_waves(self.system.sites, excess - given).field)
 
 
 def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergence) -> tuple[Iterate, list[float]]:

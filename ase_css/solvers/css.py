@@ -16,13 +16,13 @@ from ..runtime.ranks import Ranks
 from ..runtime.threads import blas_threads
 from ..runtime.timing import Timer
 from ..sparse.blocks import Workspace
-from ..sparse.extraction import into_tiers, pruned
 from ..sparse.matrix import Rows, TiledMatrix
 from ..sparse.polynomial import Expansion
 from ..sparse.probing import Probes
-from .control import Control, contamination_excess
+from .basis import Basis
+from .control import DRAFT_THRESHOLD, DRAFT_TOLERANCE, Control, contamination_excess, out_of_reach, wave_excess
 from .matrix_variant import Outcome, basis_bytes, matrix_density
-from .orthogonal import Operators, inverse_root, transform, transform_error
+from .orthogonal import Operators
 from .pilot import Pilot, Plan
 from .protocol import Density, Electrons, Levels, Matrices
 from .scalar_variant import scalar_density
@@ -30,16 +30,12 @@ from .tally import Tally
 
 _MOST_STEPS = 5000
 _MOST_COLD_STEPS = 1500  # At 0 K there may be no gap to find; this resolves one of about 0.2 eV.
-_MOST_COLORS = 12_000
 _ATTEMPTS = 20
-_SPARE_PROBE_ALLOWANCE = 40.0  # thresholds; up to here, the errors of ρ itself were measured to dominate
 _LARGEST_DENSE = 6000  # orbitals; up to here the matrix variant can afford to exhaust the space
 _COUNT_BIAS = 2e-6  # What probing and thresholds may add to the electron count, relatively.
 _COUNTABLE = 1.5  # electrons; with a larger bias, the count cannot tell that a state is filled wrongly
 _TOLERABLE = 3.0  # An iteration without forces is not the last, and may exceed the level by this factor.
 
-# Early SCC iterations need no more than this.
-_DRAFT_THRESHOLD, _DRAFT_TOLERANCE = 4e-4, 1e-3
 _DRAFT_CONTAMINATION = 1e-3  # e, rms; a worse draft would lead the SCC loop astray
 _DRAFT_STEPS, _DRAFT_TEMPERATURE = 400, 0.008
 _MOST_HEATED = 12  # drafts; a gap that has not opened by then is not going to
@@ -65,41 +61,38 @@ class CSSSolver:
 
     def __init__(self, settings: Settings, seed: int, resources: Resources, timer: Timer) -> None:
         self.settings, self.dtype, self.drafts = settings, settings.dtype, settings.variant != "matrix"
-        self.lean, self._seed, self._resources, self._timer = resources.lean, seed, resources, timer
+        self.lean, self._resources, self._timer = resources.lean, resources, timer
         self._control, self._workspace = Control.start(settings), Workspace(keep=not resources.lean)
-        self._probe_sets: dict[float, Probes] = {}
-        self._root: TiledMatrix | None = None
+        self.basis = Basis(settings, self._control, seed, resources.lean, self._workspace, timer)
 
     def rows(self, size: int) -> tuple[Rows, Ranks]:
         everyone, domains, groups = self._resources.grid
         return Rows(size, domains, groups), everyone
 
     def prepare(self, sites: Sites, matrices: Matrices) -> None:
-        self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if probes.sites is sites}
-        self._sites, self._root, self._heated, self._excesses = sites, None, 0, (np.inf, np.inf)
-        self._matrices = matrices
+        self.basis.prepare(sites, matrices)
+        self._heated, self._excesses = 0, (np.inf, np.inf)
 
     def release(self) -> None:
-        del self._matrices
-        self._root = None
+        self.basis.release()
 
     def learned(self) -> dict[str, Any]:
         return asdict(self._control)
 
     def restore(self, learned: dict[str, Any]) -> None:
-        self._control = Control(**learned)
+        vars(self._control).update(learned)  # In place, as the basis shares it.
 
     def refine(self, excess: float) -> bool:
         if not self.settings.error_control or self.settings.krylov_steps:
             return False
-        control, exact = self._control, self._probes(self._control.density_distance).exact
+        control, exact = self._control, self.basis.probes(self._control.density_distance).exact
         stalled, self._excesses = 0.6 * self._excesses[0] < excess < 10, (self._excesses[1], excess)
         if not exact:
             control.widen_density(excess)
         if exact or stalled:  # What more colours do not remove comes from the thresholds.
             lowered = control.lower_threshold(self.settings, excess)
             if exact and not lowered:
-                raise self._out_of_reach()
+                raise out_of_reach(self.settings)
         return True
 
     def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
@@ -111,14 +104,7 @@ class CSSSolver:
             if density is not None:
                 self._control.survey, self._control.fermi = self._control.always_survey, float(density.levels.fermi)
                 return density
-        raise self._out_of_reach()
-
-    def _out_of_reach(self) -> AccuracyError:
-        return AccuracyError(
-            f"CSS cannot bring its error within accuracy='{self.settings.level}' in {self.settings.precision}: the gap "
-            "is too small or the overlap too ill-conditioned. Check the structure, then use solver='exact', "
-            "a higher electronic_temperature or another accuracy."
-        )
+        raise out_of_reach(self.settings)
 
     def _no_gap(self, levels: Levels, electrons: Electrons, steps: int) -> AccuracyError:
         return AccuracyError(
@@ -128,69 +114,12 @@ class CSSSolver:
             "(1000 K or more) or use solver='exact'."
         )
 
-    def _probes(self, distance: float) -> Probes:
-        if distance not in self._probe_sets:
-            control = self._control
-            wanted = (control.density_distance, control.overlap_distance, control.draft_distance)
-            self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if key in wanted}
-            rows = self.rows(self._sites.size)[0]
-            with self._timer("colouring"):
-                probes = Probes(self._sites, rows, distance, self.dtype, self._seed, self.lean)
-            if probes.count > _MOST_COLORS:
-                raise AccuracyError(
-                    f"The density matrix decays too slowly for CSS: {probes.count} colours ({distance:.0f} bohr) would "
-                    f"be needed for accuracy='{self.settings.level}', so the gap is near zero. Raise "
-                    "electronic_temperature, lower the accuracy or use solver='exact'."
-                )
-            self._probe_sets[distance] = probes
-        return self._probe_sets[distance]
-
-    def _inverse_root(self) -> TiledMatrix:
-        """Return S^-1/2 of the prepared geometry, widening its colouring until a spare probe accepts it."""
-        control = self._control
-        while self._root is None or self._root.threshold != control.threshold:
-            self._root = None
-            probes = self._probes(control.overlap_distance)
-            with self._timer("inverse root"):
-                overlap = into_tiers(self._matrices.overlap(), control.threshold / 4)
-                self._root = inverse_root(overlap, probes, control.threshold, self._workspace)
-            self._transform_error(overlap, self._root, None, probes)
-            del overlap
-        return self._root
-
-    def _transform_error(
-        self, matrix: TiledMatrix, root: TiledMatrix, result: TiledMatrix | None, probes: Probes
-    ) -> float:
-        """Return the error of X M X. If it is too large, widen the colouring and drop X."""
-        with self._timer("error estimate"):
-            error = transform_error(matrix, root, result, probes, self._workspace)
-        excess = error / (_SPARE_PROBE_ALLOWANCE * self._control.threshold + 50 * np.finfo(self.dtype).eps)
-        if self.settings.error_control and not excess <= 1:
-            if probes.exact or not np.isfinite(excess):
-                raise self._out_of_reach()
-            self._control.widen_overlap(excess)
-            self._root = None
-        return error
-
-    def _hamiltonian(self, potential: np.ndarray) -> TiledMatrix:
-        hamiltonian = self._matrices.hamiltonian(potential)
-        return pruned(hamiltonian, self._control.threshold) if self.lean else hamiltonian
-
-    def _operators(self, potential: np.ndarray, distance: float | None, threshold: float) -> Operators:
-        root = self._inverse_root()
-        probes = self._probes(distance or self._control.overlap_distance)
-        with self._timer("orthogonalisation"):
-            orthogonal = transform(self._hamiltonian(potential), root, probes, threshold, self._workspace)
-        return Operators(root, orthogonal)
-
     def _draft(self, potential: np.ndarray, electrons: Electrons) -> Density | None:
         """Return a cheap density, checked only for gross errors. With a narrow gap or none, electrons are heated."""
-        control = self._control
-        operators = self._operators(potential, control.draft_distance, _DRAFT_THRESHOLD)
-        probes = self._probes(control.draft_distance)
-        pilot = Pilot(
-            operators.orthogonal, probes, self._workspace, electrons, _DRAFT_TOLERANCE, _DRAFT_STEPS, control.fermi
-        )
+        control, tolerance = self._control, self._control.draft_tolerance
+        operators = self.basis.transformed(potential, control.draft_distance, DRAFT_THRESHOLD)
+        probes = self.basis.probes(control.draft_distance)
+        pilot = Pilot(operators.orthogonal, probes, self._workspace, electrons, tolerance, _DRAFT_STEPS, control.fermi)
         with self._timer("pilot"):
             plan = pilot.plan(control.draft_pilot_steps, control.survey)
             if heated := plan.expansion is None:
@@ -199,38 +128,38 @@ class CSSSolver:
                 plan = replace(pilot, electrons=hot, most_steps=_MOST_STEPS).plan(plan.pilot_steps, True)
         if plan.expansion is None:
             raise self._no_gap(plan.levels, electrons, _MOST_STEPS)
-        control.draft_pilot_steps, tally = plan.pilot_steps, Tally(self._matrices, self._sites, potential, False)
+        control.draft_pilot_steps, tally = (
+            plan.pilot_steps,
+            Tally(self.basis.matrices, self.basis.sites, potential, False),
+        )
         change = self._replay(operators, plan.expansion, probes, tally)
         del operators, pilot
         (density, miscount), samples = self._finish(tally, plan.levels, 0.0, electrons), tally.population_samples()
-        trusted = change < 40 * _DRAFT_TOLERANCE and abs(miscount) < 0.7 + 50 * _COUNT_BIAS * electrons.count
+        trusted = change < 40 * DRAFT_TOLERANCE and abs(miscount) < 0.7 + 50 * _COUNT_BIAS * electrons.count
         if not trusted and plan.gapped and control.doubt(lasting=False):
             return None
         excess = float(np.sqrt(np.mean(samples**2))) / _DRAFT_CONTAMINATION
         if self.settings.error_control and excess > 1 and not probes.exact:
             control.widen_draft(excess)
             return None
+        waves = tally.truncation_waves()
+        if self.settings.error_control and plan.gapped and control.calm_waves(self.settings, waves) > _TOLERABLE:
+            return None
         errors = {"contamination": float(np.abs(samples).max())}
-        return replace(density, errors=errors, approximation=(probes.distance, heated))
+        return replace(density, errors=errors, approximation=(probes.distance, tolerance, heated))
 
     def _attempt(self, potential: np.ndarray, electrons: Electrons, forces: bool) -> Density | None:
-        control, settings = self._control, self.settings
-        operators = self._operators(potential, None, control.threshold)
-        hamiltonian = self._hamiltonian(potential)
-        sparsity = self._transform_error(hamiltonian, *operators[:2], self._probes(control.overlap_distance))
-        if self._root is None:
-            return None
-        operators = operators._replace(hamiltonian=hamiltonian if forces else None)
-        del hamiltonian
-        probes = self._probes(control.density_distance)
-        tally = Tally(self._matrices, self._sites, potential, forces, control.threshold if self.lean else 0.0)
+        control, settings, basis = self._control, self.settings, self.basis
+        operators, sparsity = basis.checked(potential, forces)
+        probes = basis.probes(control.density_distance)
+        tally = Tally(basis.matrices, basis.sites, potential, forces, basis.pruning)
         variant = self._scalar_variant if control.variant == "scalar" else self._matrix_variant
         outcome = variant(operators, probes, electrons, tally)
         if outcome is None:
             return None
         del operators
         density, miscount = self._finish(tally, outcome.levels, outcome.entropy, electrons)
-        samples = tally.population_samples()
+        samples, waves = tally.population_samples(), tally.truncation_waves()
         if settings.error_control and not settings.krylov_steps:
             truncation = outcome.change / (4 * settings.krylov_tolerance)
             # A quick look at the spectrum can choose the wrong gap, or miss a state on which the series diverges.
@@ -245,11 +174,16 @@ class CSSSolver:
             if wrong_gap or not truncation <= 1:
                 control.tighten_krylov(np.nan_to_num(truncation, nan=30))
                 return None
+            if (excess := wave_excess(settings, waves)) > 1:
+                control.tighten_krylov(excess)
+                if forces or excess > _TOLERABLE:
+                    return None
         errors = {
             "krylov": outcome.change,
             "contamination": float(np.abs(samples).max()),
             "threshold": 0.5 * control.threshold / _effective_gap(outcome.levels, electrons),
             "sparsity": sparsity,
+            "field": waves.field,
         }
         return replace(density, colors=probes.count, krylov_steps=outcome.steps, errors=errors)
 
@@ -274,7 +208,7 @@ class CSSSolver:
 
     def _plan(self, orthogonal: TiledMatrix, probes: Probes, electrons: Electrons) -> Plan:
         """Return the recurrence to replay. If it would be too long, change to the matrix variant or give up."""
-        control, settings, resources, size = self._control, self.settings, self._resources, self._sites.size
+        control, settings, resources, size = self._control, self.settings, self._resources, self.basis.sites.size
         can_switch = settings.variant == "auto" and size <= _LARGEST_DENSE and not resources.yields_to_exact
         can_switch &= basis_bytes(probes, 10) < resources.spare_memory
         # Diagonalising takes about as long as this many steps.
@@ -315,9 +249,11 @@ class CSSSolver:
                 f"The matrix variant needs {basis_bytes(probes, fixed or 10) / 1e9:.2g} GB for its basis, more than is "
                 "allowed. Use variant='auto', or raise max_memory_gb."
             )
-        with self._timer("block Lanczos"), blas_threads(self._sites.size):
+        with self._timer("block Lanczos"), blas_threads(self.basis.sites.size):
             tolerance = self._control.krylov_tolerance
-            outcome = matrix_density(operators, self._matrices.overlap(), probes, electrons, tolerance, lengths, tally)
+            outcome = matrix_density(
+                operators, self.basis.matrices.overlap(), probes, electrons, tolerance, lengths, tally
+            )
         if not fixed and self.settings.error_control and outcome.change > 4 * self.settings.krylov_tolerance:
             raise self._no_gap(outcome.levels, electrons, outcome.steps)
         return outcome if self._threshold_suits(outcome.levels, electrons) else None

@@ -34,11 +34,11 @@ def inverse_root(overlap: TiledMatrix, probes: Probes, threshold: float, workspa
             blocks = workspace.blocks(3, batch.width, overlap)
             probes.fill(batch, blocks[0])
             result, last = replay(expansion, overlap, blocks, thresholds)
-            change = np.maximum(change, last)
+            change = np.maximum(change, max_norm(last))
             pieces.append(extract(result, probes, batch, threshold))
-            del blocks, result
+            del blocks, result, last
         # A state that the quick look missed makes the series diverge.
-        if probes.rows.groups.max(change) < 30 * np.abs(expansion.coefficients[-2:]).sum():
+        if probes.rows.max(change) < 30 * np.abs(expansion.coefficients[-2:]).sum():
             workspace.trim()
             return assemble(pieces, probes.rows, threshold)
     raise CalculationFailed(SINGULAR_OVERLAP)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..runtime.timing import Timer
-from ..sparse.blocks import Workspace
+from ..sparse.blocks import Workspace, max_norm
 from ..sparse.matrix import TiledMatrix
 from ..sparse.polynomial import Expansion, replay
 from ..sparse.probing import Batch, Probes
@@ -44,6 +44,8 @@ def scalar_density(
         with timer("recurrence", f", to colour {min(batch.first + batch.width, probes.count)} of {probes.count}"):
             probes.apply(root, batch, first, floor)
             filled, last = replay(expansion, orthogonal, blocks, thresholds)
+            probes.read_diagonal(last, batch, tally.last_steps)
+            largest = max_norm(last)
         with timer("back-transform"):
             multiply(root, filled, first, threshold=floor)
             probes.read(first, batch, targets[0], 2.0)
@@ -52,7 +54,7 @@ def scalar_density(
                 multiply(root, second, third)
                 multiply(root, third, first)
                 probes.read(first, batch, targets[1], 2.0)
-        return last
+        return largest
 
     for share in _passes(probes, hamiltonian is not None):
         targets = tally.targets(probes.columns(share))
@@ -63,4 +65,4 @@ def scalar_density(
         del targets
     tally.join(probes.rows.domains)
     tally.join(probes.rows.groups)
-    return probes.rows.groups.max(change)
+    return probes.rows.max(change)

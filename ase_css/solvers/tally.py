@@ -3,6 +3,7 @@
 import numpy as np
 from numba import get_num_threads
 
+from ..coulomb.long_waves import LongWaves, long_waves
 from ..geometry.pairs import Gradient
 from ..geometry.sites import Sites
 from ..runtime.ranks import Ranks
@@ -20,6 +21,7 @@ class Tally:
         """`pruning` is the threshold below which the tiles of H were left out of ρ_E."""
         self._matrices, self._sites, self._potential, self._with_forces = matrices, sites, potential, forces
         self.energy, self._pruning, self._band = 0.0, pruning, empty_band(sites, matrices.dtype)
+        self.last_steps: np.ndarray = np.zeros(sites.size, matrices.dtype)  # The diagonal of the last two terms.
         self._sums = np.zeros((2, len(potential)))
         self._halves, self._strain = np.zeros((2, len(potential) if forces else 0, 3)), np.zeros((3, 3))
 
@@ -51,7 +53,7 @@ class Tally:
 
     def join(self, ranks: Ranks) -> None:
         self.energy = ranks.sum(self.energy)
-        for array in (self._band, self._sums, self._halves, self._strain):
+        for array in (self.last_steps, self._band, self._sums, self._halves, self._strain):
             ranks.sum(array)
 
     def populations(self) -> np.ndarray:
@@ -61,6 +63,11 @@ class Tally:
     def population_samples(self) -> np.ndarray:
         """Return samples of the populations' error, from differences that vanish for a symmetric ρ."""
         return np.hypot((self._sums[0] - self._sums[1]) / 2, site_asymmetry(self._band, self._sites))
+
+    def truncation_waves(self) -> LongWaves:
+        """Estimate the smooth potential of the electrons that an expansion's error moves from region to region."""
+        moved = np.add.reduceat(self.last_steps - self.last_steps.mean(dtype=float), self._sites.first[:-1])
+        return long_waves(self._sites, 2 * moved)
 
     def forces(self) -> BandForces | None:
         """An atom's rows and its columns each give half of its force. They differ only by the errors of ρ and ρ_E."""

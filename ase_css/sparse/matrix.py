@@ -43,6 +43,10 @@ class Rows:
     def count(self) -> int:
         return self.stop - self.start
 
+    def max(self, value: float) -> float:
+        """Return the largest of all domains' and groups' numbers."""
+        return self.groups.max(self.domains.max(value))
+
 
 @dataclass(frozen=True, eq=False)
 class Pattern:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..runtime.jit import kernel
-from .blocks import combine, max_norm
+from .blocks import combine
 from .lanczos import Spectrum
 from .matrix import TiledMatrix
 from .spmm import multiply
@@ -87,14 +87,13 @@ def expand(
 
 def replay(
     expansion: Expansion, matrix: TiledMatrix, blocks: list[np.ndarray], thresholds: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Return p(A) V for V = blocks[0], as blocks[2], and the max-norm of the last two steps' share of it.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return p(A) V for V = blocks[0], as blocks[2], and in another block the last two steps' share of its own rows.
 
     Step k leaves out the tiles below `thresholds[k]`. All three blocks are overwritten.
     """
     current, previous, total = blocks
-    rows = matrix.pattern.rows
-    own, c, steps = slice(rows.count), expansion.coefficients, expansion.steps
+    own, c, steps = slice(matrix.pattern.rows.count), expansion.coefficients, expansion.steps
     # A step sees three consecutive vectors, so only every third step needs to touch the total.
     done = (steps + 1) % 3
     combine(c[0] if done else 0.0, current[own], 0.0, current[own], total[own])
@@ -107,7 +106,7 @@ def replay(
             combine(c[1], previous[own], 1.0, total[own], total[own])
         current, previous = previous, current
     combine(c[-1], current[own], c[-2], previous[own], previous[own])
-    return total, rows.domains.max(max_norm(previous[own]))
+    return total, previous[own]
 
 
 @kernel(reorder=True)

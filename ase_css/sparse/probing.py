@@ -76,6 +76,12 @@ class Probes:
         pattern = matrix.pattern
         _read(pattern.starts, pattern.columns, matrix.values, self.colors, self.signs, batch.first, block, scale)
 
+    def read_diagonal(self, block: np.ndarray, batch: Batch, diagonal: np.ndarray) -> None:
+        """Given the batch's columns of M R, write the entries of M's diagonal (size,) that they hold."""
+        columns = self.colors[self.rows.start : self.rows.stop] - batch.first
+        rows = np.flatnonzero((columns >= 0) & (columns < batch.width))
+        diagonal[self.rows.start + rows] = block[rows, columns[rows]] * self.signs[self.rows.start + rows]
+
     def owners(self, batch: Batch) -> np.ndarray:
         """Return (own sites, width): the nearest row of each of the batch's colours, or -1 if none is near."""
         if batch in self._owners:

@@ -1,7 +1,7 @@
 """Energy and forces of a very large system at `normal`: time per density, memory, and the paper's Fig. 4(b).
 
 tiled: copies of 1,000 molecules, whose energy per molecule it must match. disordered: every molecule is also turned at
-random, so the potential has long waves. surface: a row of such tiles, and as much vacuum.
+random, so the potential has long waves. surface: the same, with as much vacuum along z.
 """
 
 import logging
@@ -12,26 +12,23 @@ import matplotlib.pyplot as plt
 import numpy as np
 import psutil
 from ase import Atoms
-from harness import Table, parser, solved
+from harness import Table, parser, sgemm, solved
 from scipy.spatial.transform import Rotation
 
 from ase_css import CSSCalculator, run_md, water_box
 
 arguments = parser(__doc__)
 arguments.add_argument("kind", choices=["tiled", "disordered", "surface"])
-arguments.add_argument("--thousands", type=int, default=1000, help="of molecules; a cube number, except for a surface")
+arguments.add_argument("--tiles", type=int, nargs=3, default=(10, 10, 10), help="along x, y and z")
 arguments.add_argument("--max-memory-gb", type=float)
 options = arguments.parse_args()
-edge = round(options.thousands ** (1 / 3))
-if options.kind != "surface" and edge**3 != options.thousands:
-    arguments.error(f"--thousands must be a cube number, such as {edge**3}.")
 
 
 def liquid_tile() -> Atoms:
-    """Return 1,000 molecules after 0.2 ps of MD, which removes the trace of the faces where they were cut."""
+    """Return 1,000 molecules after 50 fs of MD, which removes the trace of the faces where they were cut."""
     atoms = water_box(1000)
     atoms.calc = CSSCalculator(accuracy="fast")
-    last = run_md(atoms, options.output / "tile", 400, resume=True, interval=100)
+    last = run_md(atoms, options.output / "tile", 100, resume=True, interval=100)
     return Atoms(last.numbers, last.positions, cell=last.cell, pbc=True)
 
 
@@ -67,12 +64,12 @@ class IterationClock(logging.Handler):
             self.last = record.created
 
 
-tile = liquid_tile()
+tile, speed = liquid_tile(), sgemm()
 small = solved(built(tile, (1, 1, 1)), parameters=options.parameters).calc
 small_energy, small_report = small.results["energy"], small.report
 del small
 interpreter = psutil.Process().memory_info().rss
-atoms = built(tile, (1, 1, options.thousands) if options.kind == "surface" else (edge, edge, edge))
+atoms = built(tile, options.tiles)
 
 logging.basicConfig(format="%(asctime)s %(message)s")
 logging.getLogger("ase_css").setLevel(logging.INFO)
@@ -87,6 +84,7 @@ row = {
     "molecules": molecules,
     "iterations": report.scc_iterations,
     "iterations_of_1000": small_report.scc_iterations,
+    "sgemm": speed,
     "seconds": sum(report.timings.values()),
     "full_iterations_s": "/".join(f"{seconds:.0f}" for seconds in clock.full),
     "drafts_s": "/".join(f"{seconds:.0f}" for seconds in clock.drafts),
@@ -103,7 +101,9 @@ if options.kind == "tiled":
         forces.reshape(-1, len(tile), 3) - solved(tile, parameters=options.parameters, accuracy="tight").get_forces()
     )
     row |= {"force_error_rms": float(np.sqrt(np.mean(errors**2))), "force_error_max": float(np.abs(errors).max())}
-Table(options.output / f"{name}.csv").add(**row, **report.timings)
+Table(options.output / f"{name}.csv").add(
+    **row, **report.timings, **{f"error_{k}": v for k, v in report.errors.items()}
+)
 
 plt.figure(figsize=(5.5, 3.8), layout="constrained")
 for count, energies in ((molecules, report.scc_energies), (1000, small_report.scc_energies)):

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import molecule
+from ase.build import bulk, molecule
 from ase.units import Bohr
 
 from ase_css import CSSCalculator, water_box
@@ -66,6 +66,13 @@ def hydrogen_chain(count, bond=1.0, dimerisation=0.0):
     """A periodic chain in vacuum: a metal, or with dimerisation a narrow-gap insulator."""
     x = np.arange(count) * bond + dimerisation * (np.arange(count) % 2)
     return Atoms(f"H{count}", np.outer(x, [1, 0, 0]), cell=[count * bond, 8, 8], pbc=True)
+
+
+def cubic_ice(repeats):
+    oxygens = bulk("C", "diamond", a=6.36, cubic=True)
+    bonds = 0.97 / 3**0.5 * np.array([[(0, 0, 0), (1, 1, 1), (-1, -1, 1)], [(0, 0, 0), (1, -1, 1), (-1, 1, 1)]])
+    positions = oxygens.positions[:, None] + bonds[np.arange(8) % 2]
+    return Atoms("OH2" * 8, positions.reshape(-1, 3), cell=oxygens.cell, pbc=True) * repeats
 
 
 def dimer():

@@ -34,16 +34,19 @@ from systems import *
 from ase_css import Settings
 from ase_css.dftb import selection
 
-world = MPI.COMM_WORLD
+world, estimate = MPI.COMM_WORLD, selection.estimate
 cases = [
     (water_box(100), 1, {"accuracy": "fast"}),  # Domains only.
     (water_box(100), 150, {"accuracy": "fast", **DFTB3}),  # Two domains, times groups of colours.
+    (water_box(100), 150, {"accuracy": "fast", "max_memory_gb": 1}),  # The same, but lean.
     (dimer()[:3], 1, {}),  # More ranks than atoms, tiles or colours.
     (dimer(), 1500, {"solver": "exact"}),
     (dimer(), 3, {"accuracy": Settings.for_level(variant="matrix"), "electronic_temperature": 9000}),
 ]
 for atoms, per_domain, keywords in cases:
     selection._ATOMS_PER_DOMAIN = per_domain
+    roomy = np.inf if "max_memory_gb" in keywords else 0
+    selection.estimate = lambda *arguments: estimate(*arguments)._replace(css=roomy)
     keywords = {"solver": "css", **keywords}
     found = results(atoms, communicator=world, **keywords)
     for other in world.allgather(found):

@@ -15,6 +15,7 @@ from .model import Model
 from .term import System
 
 _BYTES_PER_ATOM = 800  # Positions, cell lists, colours, charges, forces, their history and the mixer's.
+_TABLE_BYTES = 3e6  # Splines of the parameters, whatever the size.
 
 
 class Needs(NamedTuple):
@@ -56,12 +57,12 @@ def estimate(model: Model, sites: Sites, length: float, settings: Settings, doma
     values = TILE * np.dtype(settings.dtype).itemsize
     # S^-1/2 and H′ each have their own pattern, longer the lower the threshold.
     whole = tiles * (4 + values)
-    thresholded = 2 * whole * (0.82 if settings.threshold > 1e-6 else 2.0)
+    thresholded = 2 * whole * 0.82 * float(np.clip(1e-5 / settings.threshold, 1, 20)) ** 0.3
     # S, H, ρ and ρ_E share a pattern. When lean, two thirds of H and the columns of one batch take their place.
-    matrices, lean_matrices = thresholded + tiles * (4 + 4 * values), thresholded + 0.8 * whole
+    matrices, lean_matrices = thresholded + tiles * (4 + 4 * values), 1.1 * thresholded + 0.9 * whole
     blocks = 3 * ROW_BYTES * sites.size * (1 if domains == 1 else 1.7)
     owners = 4 * atoms * 0.07 * (settings.overlap_distance**3 + 12.5**3)
-    per_atom, mesh = _BYTES_PER_ATOM * atoms, model.mesh_bytes(sites.cell)
+    per_atom, mesh = _TABLE_BYTES + _BYTES_PER_ATOM * atoms, model.mesh_bytes(sites.cell)
     shared = per_atom + mesh
     return Needs(
         shared + (1.15 * matrices + blocks + owners) / domains,

@@ -1,5 +1,6 @@
 """Which solver serves a system, given its size, the memory and the ranks."""
 
+from ..geometry.shells import has_shells
 from ..runtime.accuracy import Settings
 from ..runtime.errors import AccuracyError
 from ..runtime.ranks import Ranks
@@ -34,7 +35,7 @@ class SolverChoice:
             require(dispersion_bytes(atoms), budget, f"D3 dispersion for {atoms} atoms", "Run without dispersion.")
         domains, groups = ranks.grid(atoms // _ATOMS_PER_DOMAIN)
         length = row_length(self._model, system)
-        settings = self._settings.for_system(size, length)
+        settings = self._settings.for_system(size, length, has_shells(system.sites))
         needs = estimate(self._model, system.sites, length, settings, domains.size)
         self._exact_fits, self._exact_bytes = needs.exact <= budget, needs.exact
         name = resumed or self._name

@@ -85,20 +85,21 @@ class Settings:
             krylov_tolerance=self.krylov_tolerance * factor,
         )
 
-    def for_system(self, orbitals: int, row_length: float) -> "Settings":
+    def for_system(self, orbitals: int, row_length: float, crystal: bool) -> "Settings":
         """Return the numbers for a system with `row_length` entries in a row of S. The levels are set for bulk water.
 
         A small system has few atoms to average its errors over. A long row has more small entries to drop and to
-        round, and both bias the energy.
+        round, and both bias the energy. In a `crystal` these entries are alike, so their errors do not cancel.
         """
         if not self.error_control:
             return self
         small, crowded = min(1.0, (orbitals / 4000) ** 0.5), max(1.0, row_length / 160)
+        rounding_shows = orbitals < 200 or crowded > 1.6 or (crystal and self.level != "fast")
         return replace(
             self,
-            precision="float64" if orbitals < 200 or crowded > 1.6 else self.precision,
-            threshold=self.threshold * small / crowded**1.5,
-            tier_power=self.tier_power / crowded**0.5,
+            precision="float64" if rounding_shows else self.precision,
+            threshold=self.threshold * min(small / crowded**1.5, 0.2 if crystal else 1.0),
+            tier_power=self.tier_power * min(crowded**-0.5, 0.7 if crystal else 1.0),
             krylov_tolerance=self.krylov_tolerance * small,
         )
 
@@ -112,7 +113,7 @@ class Settings:
 
 
 _LEVELS = {
-    "fast": Settings("fast", "float32", 14.5, 14.5, 1.3e-4, 1.3e-4, 1e-3, 2e-5, 2e-6),
+    "fast": Settings("fast", "float32", 14.5, 14.5, 1.3e-4, 1.3e-4, 1e-3, 2e-5, 2e-6, 0.65),
     "normal": Settings("normal", "float32", 20.0, 20.0, 2e-5, 7e-6, 4e-5, 2e-6, 1e-7),
     "tight": Settings("tight", "float64", 24.0, 25.0, 5e-7, 2e-7, 5e-7, 1e-8, 5e-9),
 }

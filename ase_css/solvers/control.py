@@ -14,7 +14,7 @@ DRAFT_THRESHOLD, DRAFT_TOLERANCE = 4e-4, 1e-3
 
 _WATER_GAP = 0.4  # Hartree; the levels' thresholds were measured at about this gap.
 _CHARGE_SHARE = 0.25  # of the level's limit, for δ/gap
-_LARGEST_WAVE = 0.3 / Hartree  # A larger false potential makes the charges slosh.
+_LARGEST_WAVE = 0.2 / Hartree  # A larger false potential makes the charges slosh.
 _SMALLEST_THRESHOLD = {"float32": 2e-7, "float64": 1e-10}
 
 
@@ -114,6 +114,6 @@ def contamination_excess(settings: Settings, samples: np.ndarray) -> float:
 def wave_excess(settings: Settings, waves: LongWaves) -> float:
     """Return by what factor the long waves of a density's error exceed what the forces and the SCC loop allow.
 
-    A field gives about 0.3 e times itself in each component of force. The estimate may be low by a factor of 2.
+    A field gives about 0.3 e times itself in each component of force. The estimate may be low by a factor of 3 to 5.
     """
-    return max(1.25 * waves.field * Hartree / Bohr / settings.limits.force_rms, waves.potential / _LARGEST_WAVE)
+    return max(2.5 * waves.field * Hartree / Bohr / settings.limits.force_rms, waves.potential / _LARGEST_WAVE)

@@ -82,12 +82,13 @@ class Pilot:
     def confirms(self, plan: Plan) -> bool:
         """Return whether a survey counts the right number of states below the plan's gap.
 
-        It is half as long as one that must find the gap: a Gauss quadrature converges twice as fast as an expansion.
+        It need not find the gap, so it is short: at the length of the expansion, its error is tolerance² per state.
         """
         if plan.expansion is None or not plan.gapped:
             return False
-        spectrum = self._look(int(0.8 * plan.expansion.steps) + 1, True)
-        return bool(abs(spectrum.count_below(np.array(plan.filling.fermi)) - self.electrons.count / 2) < 0.3)
+        states = self.electrons.count / 2
+        spectrum = self._look(int(plan.expansion.steps * np.log(3 * states) / np.log(self.tolerance**-2)) + 1, True)
+        return bool(abs(spectrum.count_below(np.array(plan.filling.fermi)) - states) < 0.3)
 
     def with_steps(self, plan: Plan, steps: int) -> Plan:
         """Return the plan with an expansion of exactly this length, however accurate that is."""
@@ -101,7 +102,8 @@ class Pilot:
     def _look(self, steps: int, survey: bool) -> Spectrum:
         # A longer run resolves finer detail, so it needs more of the matrix.
         threshold = max(self.matrix.threshold, 0.02 / steps if not self.electrons.temperature else 0.005 / steps)
-        threshold = 0.0 if survey and self.electrons.temperature else threshold
+        if survey:  # Dropped tiles miscount by about 0.1·threshold² states per row.
+            threshold = 0.0 if self.electrons.temperature else min(threshold, 0.5 / np.sqrt(self.probes.sites.size))
         return look_at_spectrum(self.matrix, self.probes, self.workspace, steps, threshold, survey)
 
     def _likeliest(self, gaps: np.ndarray) -> tuple[float, float]:

@@ -106,3 +106,20 @@ def test_gamma_is_the_coulomb_integral_of_two_exponential_clouds(a, b):
         assert 1 / r - penetration(parameters, a, b, np.array([r]))[0][0] == pytest.approx(
             2 / np.pi * shape[0], abs=1e-9
         )
+
+
+def test_slices_of_columns_add_up_to_the_whole(case):
+    model, system, potential = case
+    band, system, rng = model.band, system(), np.random.default_rng(4)
+    rows, slices = Rows(system.sites.size), rng.integers(0, 3, system.sites.size)
+    density, weighted = rng.normal(size=(2, rows.size, rows.size))
+
+    def evaluated(chosen):
+        hamiltonian = band.hamiltonian(system, band.pattern(system, rows, chosen), potential, np.float64)
+        gradient = band.gradient(system, hamiltonian.sample(density), hamiltonian.sample(weighted), potential)
+        return hamiltonian.to_dense(), *gradient
+
+    parts = [evaluated(slices == k) for k in range(3)]
+    assert not parts[0][0][:, slices != 0].any()
+    for whole, terms in zip(evaluated(None), zip(*parts, strict=True), strict=True):
+        np.testing.assert_allclose(sum(terms), whole, atol=1e-12)

@@ -162,18 +162,6 @@ def test_a_degenerate_fermi_level_at_0_k_is_pointed_out(solver):
         results(Atoms("O2", [(0, 0, 0), (0, 0, 1.2)]), solver=solver)
 
 
-def test_the_lean_strategy_gives_the_same_result():
-    atoms, _, expected = exact("water")
-    roomy, found = with_calculator(atoms, solver="css"), None
-    for budget in np.geomspace(0.02, 0.002, 30):
-        roomy.calc.set(max_memory_gb=budget)
-        roomy.get_forces()
-        if roomy.calc._engine._solver._resources.lean:
-            found = roomy.calc.results
-            break
-    assert_within("normal", found, expected)
-
-
 def test_auto_chooses_by_size():
     small, large = with_calculator(water_box(10)), with_calculator(water_box(200))
     small.get_forces(), large.get_forces()

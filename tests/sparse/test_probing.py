@@ -1,13 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from systems import all_images, random_sites
 
 from ase_css.sparse.blocks import Workspace
 from ase_css.sparse.coloring import color_rows
-from ase_css.sparse.extraction import assemble, extract
+from ase_css.sparse.extraction import assemble, extract, pruned
 from ase_css.sparse.matrix import Rows, TiledMatrix, from_dense
 from ase_css.sparse.probing import Probes
-from ase_css.sparse.traces import empty_band, fill_band, site_asymmetry
+from ase_css.sparse.simd import TILE
+from ase_css.sparse.traces import empty_band, fill_band, pruned_products, site_asymmetry
 
 CELL = np.array([[30.0, 0, 0], [6, 28, 0], [0, -5, 32]])
 
@@ -52,3 +55,14 @@ def test_site_asymmetry_measures_the_noise_of_a_trace():
     fill_band(from_dense(np.ones((1200, 1200)) + noise), band := empty_band(sites, np.float64))
     estimate = site_asymmetry(band, sites)
     assert np.sqrt(np.mean(estimate**2)) == pytest.approx(1e-3 * np.sqrt(4), rel=0.05)
+
+
+def test_pruning_drops_the_small_tiles_and_their_products_are_known():
+    rng = np.random.default_rng(0)
+    dense, other = rng.normal(size=(2, 30, 30)) ** 5
+    kept = np.repeat(np.abs(dense).reshape(-1, TILE, 30).max(axis=1) >= 0.1, TILE, axis=0)
+    matrix = from_dense(dense)
+    lost = pruned_products(matrix.sample(other).values, matrix.values, 0.1, 2).sum()
+    assert lost == pytest.approx(np.sum((dense * other)[~kept]))
+    owning = TiledMatrix(replace(matrix.pattern, columns=matrix.pattern.columns.copy()), matrix.values.copy())
+    np.testing.assert_array_equal(pruned(owning, 0.1).to_dense(), dense * kept)

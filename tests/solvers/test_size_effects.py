@@ -1,0 +1,44 @@
+"""Errors that show only in systems too large to diagonalise in a test. `tight` is the reference."""
+
+from dataclasses import replace
+
+import numpy as np
+from ase import Atoms
+from systems import assert_within, cubic_ice, results, with_calculator
+
+from ase_css import water_box
+from ase_css.solvers import css
+from ase_css.solvers.pilot import Pilot
+
+
+def test_the_errors_of_a_perfect_crystal_do_not_add_up():
+    expected = results(cubic_ice(4), accuracy="tight")
+    for level in ("fast", "normal"):
+        assert_within(level, results(cubic_ice(4), accuracy=level), expected)
+
+
+def test_charges_do_not_slosh_in_a_long_polar_rod():
+    rod = Atoms("OH2", [(0, 0, 0), (0.59, 0, 0.76), (0.59, 0, -0.76)], cell=[3, 3, 3.9], pbc=True) * (2, 2, 150)
+    molecules = rod.positions.reshape(-1, 3, 3)
+    upper = molecules[:, 0, 2] > rod.cell[2, 2] / 2
+    molecules[upper] += 0.04 * (molecules[upper] - molecules[upper, :1])
+    reference, rod = with_calculator(rod, accuracy="tight"), with_calculator(rod)
+    reference.get_forces(), rod.get_forces()
+    assert_within("normal", rod.calc.results, reference.calc.results)
+    assert rod.calc.report.scc_iterations <= reference.calc.report.scc_iterations + 2
+
+
+def test_a_survey_confirms_the_gap_when_the_count_is_too_coarse(monkeypatch):
+    confirms, verdicts = Pilot.confirms, []
+
+    def both_ways(pilot, plan):
+        wrong = replace(plan, filling=replace(plan.filling, fermi=-0.6))  # Among the occupied states.
+        verdicts.append((confirms(pilot, plan), confirms(pilot, wrong)))
+        return verdicts[-1][0]
+
+    atoms = water_box(1000)
+    expected = results(atoms)["charges"]
+    monkeypatch.setattr(css, "_COUNTABLE", 0)
+    monkeypatch.setattr(Pilot, "confirms", both_ways)
+    np.testing.assert_allclose(results(atoms)["charges"], expected, atol=5e-5)
+    assert verdicts == [(True, False)]

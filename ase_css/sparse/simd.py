@@ -97,11 +97,12 @@ def _emit_panel(v: _Vectors, data: dict[str, Any], width: int, offsets: list[int
         source = v.at(data["x"], builder.mul(column, long(width)))
         tile = v.at(data["values"], builder.mul(index, long(TILE)))
         _emit_prefetches(v, data, loop.index, width, offsets)
-        loaded = [v.load(source, o) for o in offsets]
-        for r in range(TILE):
-            value = v.broadcast(tile, r)
-            for o, vector in zip(offsets, loaded, strict=True):
-                builder.store(v.fma(value, vector, builder.load(sums[r, o])), sums[r, o])
+        # One vector of x at a time: with the entries and sums it fills AVX2's 16 registers, and a spill halves speed.
+        entries = [v.broadcast(tile, r) for r in range(TILE)]
+        for o in offsets:
+            vector = v.load(source, o)
+            for r, entry in enumerate(entries):
+                builder.store(v.fma(entry, vector, builder.load(sums[r, o])), sums[r, o])
 
     corner = builder.mul(data["tile"], long(TILE * width))
     x, out, total = (v.at(data[name], corner) for name in ("x", "out", "total"))

@@ -59,7 +59,7 @@ def estimate(model: Model, sites: Sites, length: float, settings: Settings, doma
     whole = tiles * (4 + values)
     thresholded = 2 * whole * 0.82 * float(np.clip(1e-5 / settings.threshold, 1, 20)) ** 0.3
     # S, H, ρ and ρ_E share a pattern. When lean, two thirds of H and the columns of one batch take their place.
-    matrices, lean_matrices = thresholded + tiles * (4 + 4 * values), 1.1 * thresholded + 0.9 * whole
+    matrices, lean_matrices = thresholded + tiles * (4 + 4 * values), thresholded + 0.85 * whole
     blocks = 3 * ROW_BYTES * sites.size * (1 if domains == 1 else 1.7)
     owners = 4 * atoms * 0.07 * (settings.overlap_distance**3 + 12.5**3)
     per_atom, mesh = _TABLE_BYTES + _BYTES_PER_ATOM * atoms, model.mesh_bytes(sites.cell)

@@ -15,6 +15,7 @@ from .model import Model
 from .term import System
 
 _BYTES_PER_ATOM = 800  # Positions, cell lists, colours, charges, forces, their history and the mixer's.
+_SLACK = 1.15  # Resident memory over the bytes of the arrays.
 _TABLE_BYTES = 3e6  # Splines of the parameters, whatever the size.
 
 
@@ -55,19 +56,20 @@ def estimate(model: Model, sites: Sites, length: float, settings: Settings, doma
     """Return the needs of one of `domains` ranks, given the `row_length`."""
     atoms, tiles = len(sites.positions), 1.05 * length * sites.size / TILE
     values = TILE * np.dtype(settings.dtype).itemsize
-    # S^-1/2 and H′ each have their own pattern, longer the lower the threshold.
+    # S^-1/2 and H′ each have their own pattern, longer the lower the threshold (fitted to water).
     whole = tiles * (4 + values)
-    thresholded = 2 * whole * 0.82 * float(np.clip(1e-5 / settings.threshold, 1, 20)) ** 0.3
+    thresholded = 2 * whole * (0.78 + 1.4e-3 / max(settings.threshold, 4e-7) ** 0.5)
     # S, H, ρ and ρ_E share a pattern. When lean, two thirds of H and the columns of one batch take their place.
     matrices, lean_matrices = thresholded + tiles * (4 + 4 * values), thresholded + 0.85 * whole
     blocks = 3 * ROW_BYTES * sites.size * (1 if domains == 1 else 1.7)
     owners = 4 * atoms * 0.07 * (settings.overlap_distance**3 + 12.5**3)
     per_atom, mesh = _TABLE_BYTES + _BYTES_PER_ATOM * atoms, model.mesh_bytes(sites.cell)
     shared = per_atom + mesh
+    # A lean solver holds only S^-1/2 while the mesh is in use, and a seventh of the mesh stays.
+    lean = per_atom + max(mesh + thresholded / 2 / domains, mesh / 7 + (lean_matrices + blocks / 2) / domains)
     return Needs(
-        shared + (1.15 * matrices + blocks + owners) / domains,
-        # A lean solver holds only S^-1/2 while the mesh is in use, and a seventh of the mesh stays.
-        per_atom + max(mesh + thresholded / 2 / domains, mesh / 7 + (lean_matrices + blocks / 2) / domains),
+        shared + (_SLACK * matrices + blocks + owners) / domains,
+        _SLACK * lean,
         shared + dense_bytes(sites.size) + tiles * (4 + 8 * TILE * 8),
         shared + 12 * matrices,
     )

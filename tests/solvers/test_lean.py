@@ -43,3 +43,10 @@ def test_the_budget_is_kept_and_saves_half_the_memory():
     budget = least_budget(atoms, accuracy="fast")
     lean, roomy = peak_gb(atoms, accuracy="fast", max_memory_gb=budget), peak_gb(atoms, accuracy="fast")
     assert 0.7 * budget < lean < min(budget, 0.6 * roomy)
+
+
+def test_the_budget_is_kept_with_the_longer_rows_of_normal():
+    small, atoms = water_box(100), water_box(1728)
+    results(small, max_memory_gb=least_budget(small, solver="css"), solver="css")  # Compiling is not counted.
+    budget = least_budget(atoms)
+    assert 0.7 * budget < peak_gb(atoms, max_memory_gb=budget) < budget

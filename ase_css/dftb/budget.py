@@ -15,7 +15,7 @@ from .model import Model
 from .term import System
 
 _BYTES_PER_ATOM = 800  # Positions, cell lists, colours, charges, forces, their history and the mixer's.
-_SLACK = 1.15  # Resident memory over the bytes of the arrays.
+_SLACK = 1.07  # Resident memory over the bytes of the arrays.
 _TABLE_BYTES = 3e6  # Splines of the parameters, whatever the size.
 
 
@@ -38,27 +38,39 @@ def free_bytes() -> float:
         return free
 
 
-def row_length(model: Model, system: System) -> float:
-    """Return the mean number of entries in a row of S, from a sample of atoms."""
-    sites, tables, species = system.sites, model.band.tables, system.species
-    sizes = np.diff(sites.first)
+def _orbitals_within(sites: Sites, species: np.ndarray, squared_cutoffs: np.ndarray) -> float:
+    """Return the mean number of orbitals within the cutoffs of an orbital's atom, from a sample of atoms."""
+    sizes, cutoff = np.diff(sites.first), float(squared_cutoffs.max() ** 0.5)
     sample = np.linspace(0, len(species) - 1, min(len(species), 100)).astype(int)
-    found, vectors = neighbor_buffers(sites.grid, tables.cutoff)
+    found, vectors = neighbor_buffers(sites.grid, cutoff)
     lengths = []
     for i in sample:
-        near = found[: gather(sites.grid, sites.positions[i], tables.cutoff, found, vectors)]
-        coupled = vectors[: len(near), 3] < tables.squared_cutoffs[species[i], species[near]]
+        near = found[: gather(sites.grid, sites.positions[i], cutoff, found, vectors)]
+        coupled = vectors[: len(near), 3] < squared_cutoffs[species[i], species[near]]
         lengths.append(sizes[np.unique(near[coupled])].sum())
     return float(np.average(lengths, weights=sizes[sample]))
+
+
+def row_length(model: Model, system: System) -> float:
+    """Return the mean number of entries in a row of S."""
+    return _orbitals_within(system.sites, system.species, model.band.tables.squared_cutoffs)
+
+
+def _thresholded_length(sites: Sites, length: float, threshold: float) -> float:
+    """Return the entries in a row of S^-1/2 or H′, by a fit to water.
+
+    They follow the orbitals within 10 bohr, not the faint tail of a row of S, unless the orbitals are diffuse.
+    """
+    crowd = _orbitals_within(sites, np.zeros(len(sites.positions), np.int8), np.array([[10.0**2]]))
+    return min(max(crowd, 0.7 * length) * (0.355 + 2.5e-3 / max(threshold, 4e-7) ** 0.5), sites.size)
 
 
 def estimate(model: Model, sites: Sites, length: float, settings: Settings, domains: int) -> Needs:
     """Return the needs of one of `domains` ranks, given the `row_length`."""
     atoms, tiles = len(sites.positions), 1.05 * length * sites.size / TILE
     values = TILE * np.dtype(settings.dtype).itemsize
-    # S^-1/2 and H′ each have their own pattern, longer the lower the threshold (fitted to water).
     whole = tiles * (4 + values)
-    thresholded = 2 * whole * (0.78 + 1.4e-3 / max(settings.threshold, 4e-7) ** 0.5)
+    thresholded = 2 * whole * _thresholded_length(sites, length, settings.threshold) / length
     # S, H, ρ and ρ_E share a pattern. When lean, two thirds of H and the columns of one batch take their place.
     matrices, lean_matrices = thresholded + tiles * (4 + 4 * values), thresholded + 0.85 * whole
     blocks = 3 * ROW_BYTES * sites.size * (1 if domains == 1 else 1.7)
@@ -68,7 +80,7 @@ def estimate(model: Model, sites: Sites, length: float, settings: Settings, doma
     # A lean solver holds only S^-1/2 while the mesh is in use, and a seventh of the mesh stays.
     lean = per_atom + max(mesh + thresholded / 2 / domains, mesh / 7 + (lean_matrices + blocks / 2) / domains)
     return Needs(
-        shared + (_SLACK * matrices + blocks + owners) / domains,
+        shared + (1.15 * matrices + blocks + owners) / domains,
         _SLACK * lean,
         shared + dense_bytes(sites.size) + tiles * (4 + 8 * TILE * 8),
         shared + 12 * matrices,

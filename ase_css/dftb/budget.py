@@ -15,7 +15,7 @@ from .model import Model
 from .term import System
 
 _BYTES_PER_ATOM = 800  # Positions, cell lists, colours, charges, forces, their history and the mixer's.
-_SLACK = 1.07  # Resident memory over the bytes of the arrays.
+_SLACK = 1.11  # Resident memory over the bytes of the arrays.
 _TABLE_BYTES = 3e6  # Splines of the parameters, whatever the size.
 
 

@@ -5,8 +5,7 @@ BIN := .venv/bin
 
 demo: .venv/installed
 	$(BIN)/ase-css md --water 512 --steps 1000 --solver css --accuracy fast --output demo --overwrite
-	$(BIN)/ase-css rdf demo/trajectory.traj --intermolecular --output demo/rdf.csv --plot demo/rdf.png
-	@echo "Wrote demo/trajectory.traj, demo/rdf.csv and demo/rdf.png"
+	$(BIN)/ase-css rdf demo --intermolecular --output demo/rdf.csv --plot demo/rdf.png
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q

@@ -4,10 +4,11 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
+
+from ase_css.analysis import read_log
 
 path = Path(sys.argv[1])
-log = np.genfromtxt(path, delimiter=",", names=True, encoding="utf-8-sig")
+log = read_log(path)
 time_ps = log["time_fs"] / 1000
 
 figure, (energies, temperature) = plt.subplots(2, sharex=True, layout="constrained")

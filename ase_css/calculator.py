@@ -1,7 +1,8 @@
 """The ASE front: keywords in, eV and Å out. No physics."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -15,13 +16,41 @@ from .dftb.engine import Engine, Options, Result
 from .dftb.model import Model
 from .dftb.scc import Convergence
 from .keywords import DEFAULTS, clean, settings_of
-from .parameters.sets import ParameterSet, load_parameters
+from .parameters.sets import BUILT_IN, ParameterSet, load_parameters
 from .report import Report
 from .runtime.errors import CalculationFailed, InputError
 from .runtime.ranks import Ranks
 from .runtime.threads import kernel_threads
 from .solvers.protocol import Electrons
-from .validation import check_atoms, check_electrons, check_filling
+from .validation import (
+    FINGERPRINT_KEY,
+    ORIGIN_KEY,
+    check_atoms,
+    check_electrons,
+    check_filling,
+    check_origin,
+    total_charge,
+)
+
+
+class Identity(NamedTuple):
+    """What a calculation is of, beyond the atoms. `fingerprint` is a digest of every number of the parameter set."""
+
+    parameters: str
+    fingerprint: str
+    charge: float
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """The entries of `Atoms.info` with which our outputs carry it."""
+        return {"charge": self.charge, ORIGIN_KEY: self.parameters, FINGERPRINT_KEY: f"sha256:{self.fingerprint}"}
+
+
+class State(NamedTuple):
+    """All that a calculator's later results depend on: JSON-safe values, and arrays."""
+
+    values: dict[str, Any]
+    arrays: dict[str, np.ndarray]
 
 
 class CSSCalculator(Calculator):
@@ -50,10 +79,11 @@ class CSSCalculator(Calculator):
     implemented_properties = ["energy", "free_energy", "forces", "stress", "charges", "dipole"]
     default_parameters = DEFAULTS
     atoms: Atoms | None
+    results: dict[str, Any]
 
     def __init__(self, parameters: Any = None, *, atoms: Atoms | None = None, **keywords: Any) -> None:
-        self._ranks, self._sharers = Ranks(), 1
-        self._extended = False
+        self.ranks, self._sharers = Ranks(), 1
+        self._extended = False  # Whether we are inside `extended_dynamics`.
         super().__init__(atoms=atoms)
         self.set(parameters=parameters, **keywords)
 
@@ -61,11 +91,11 @@ class CSSCalculator(Calculator):
         """Change keywords and return those that changed. Any change drops the results and all that was learned."""
         cleaned = {name: clean(name, value) for name, value in keywords.items() if name != "communicator"}
         changed = {name: value for name, value in cleaned.items() if value != self.parameters[name]}
-        if (communicator := keywords.get("communicator", self._ranks.communicator)) is not self._ranks.communicator:
+        if (communicator := keywords.get("communicator", self.ranks.communicator)) is not self.ranks.communicator:
             if communicator is not None and not hasattr(communicator, "Get_rank"):
                 raise InputError(f"communicator must be an mpi4py communicator or None, not {communicator!r}.")
-            self._ranks = Ranks(communicator)
-            self._sharers = self._ranks.on_this_machine()
+            self.ranks = Ranks(communicator)
+            self._sharers = self.ranks.on_this_machine()
             self.reset()
         self.parameters.update(changed)
         if changed or not hasattr(self, "report"):
@@ -79,9 +109,23 @@ class CSSCalculator(Calculator):
         self._engine: Engine | None = None
         self._served: tuple | None = None
 
+    @contextmanager
+    def extended_dynamics(self) -> Iterator[None]:
+        """Inside, each new geometry is taken to be one time step later, and costs one density instead of an SCC loop.
+
+        The charges then lag a little behind self-consistency. Afterwards, results are converged again.
+        """
+        before, self._extended = self._extended, True
+        try:
+            yield
+        finally:
+            self._extended = before
+            if not before and self._engine is not None and self._engine.lagging:
+                self.results, self.report = {}, None
+
     def __getstate__(self) -> dict[str, Any]:
         """A copy keeps the keywords and the results, and rebuilds the engine when it needs one."""
-        return self.__dict__ | {"_engine": None, "_served": None}
+        return self.__dict__ | {"_engine": None, "_served": None, "_extended": False}
 
     def calculate(
         self, atoms: Atoms | None = None, properties: Sequence[str] = ("energy",), system_changes: Any = all_changes
@@ -95,7 +139,7 @@ class CSSCalculator(Calculator):
             raise PropertyNotImplementedError("The dipole moment is defined for molecules only (pbc=False).")
         self.results, self.report = {}, None
         try:
-            with kernel_threads(self._sharers), self._ranks.ending_together():
+            with kernel_threads(self._sharers), self.ranks.ending_together():
                 check_atoms(atoms, first_time=self._served is None or self._served[0] != atoms.numbers.tobytes())
                 engine = self._engine_for(atoms)
                 cell = atoms.cell.array / Bohr if atoms.pbc.any() else None
@@ -111,16 +155,13 @@ class CSSCalculator(Calculator):
 
     def _engine_for(self, atoms: Atoms) -> Engine:
         keywords = self.parameters
-        charge = keywords["charge"]
-        if charge is None:
-            charge = float(atoms.get_initial_charges().sum())
-            # Partial charges are stored rounded, so their sum only comes close to the whole number meant.
-            charge = float(np.rint(charge)) if abs(charge - np.rint(charge)) < 0.02 else charge
+        charge = total_charge(atoms) if keywords["charge"] is None else keywords["charge"]
         served = atoms.numbers.tobytes(), bool(atoms.pbc.any()), charge
         if self._engine is None or served != self._served:
             self._engine = None
             numbers, species = np.unique(atoms.numbers, return_inverse=True)
-            parameters = self._ranks.from_first(lambda: self._load([chemical_symbols[z] for z in numbers]))
+            parameters = self.ranks.from_first(lambda: self._load([chemical_symbols[z] for z in numbers]))
+            check_origin(atoms, keywords["parameters"] or BUILT_IN, parameters.fingerprint)
             count = float(parameters.valence[species].sum()) - charge
             orbitals = int(parameters.orbital_counts[species].sum())
             check_electrons(count, charge, orbitals)
@@ -136,7 +177,7 @@ class CSSCalculator(Calculator):
                 Convergence(tolerance, keywords["max_scc_iterations"]),
                 keywords["max_memory_gb"] and keywords["max_memory_gb"] * 1e9,
                 keywords["seed"],
-                self._ranks,
+                self.ranks,
             )
             self._engine, self._served = Engine(model, species.astype(np.int64), options), served
         return self._engine
@@ -145,28 +186,33 @@ class CSSCalculator(Calculator):
         names = ("max_angular_momentum", "hubbard_derivatives", "hydrogen_damping")
         return load_parameters(self.parameters["parameters"], elements, *(self.parameters[name] for name in names))
 
-    # What the MD driver needs. These are internal to the package.
+    # The interface of md/interface.py.
 
-    def _twin(self, atoms: Atoms) -> "CSSCalculator":
-        """Return a calculator with the same keywords, and with this one's solution of `atoms` if it has one."""
-        twin = CSSCalculator(**self.parameters, communicator=self._ranks.communicator)
-        if self._engine is not None and not self.check_state(atoms):
-            twin._restore(atoms, *self._save(geometries=1))
-        return twin
+    def identify(self, atoms: Atoms) -> Identity:
+        fingerprint = self._engine_for(atoms).model.parameters.fingerprint
+        assert self._served is not None
+        return Identity(self.parameters["parameters"] or BUILT_IN, fingerprint, self._served[2])
 
-    def _fingerprint(self, atoms: Atoms) -> str:
-        return self._engine_for(atoms).model.parameters.fingerprint
-
-    def _save(self, geometries: int | None = None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def save_state(self) -> State:
         assert self._engine is not None
-        values, arrays = self._engine.save(geometries)
-        return values, arrays | {f"results/{name}": np.asarray(value) for name, value in self.results.items()}
+        values, arrays = self._engine.save()
+        return State(values, arrays | {f"results/{name}": np.asarray(value) for name, value in self.results.items()})
 
-    def _restore(self, atoms: Atoms, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    def load_state(self, atoms: Atoms, state: State) -> None:
         with kernel_threads(self._sharers):
-            self._engine_for(atoms).restore(values, arrays)
+            self._engine_for(atoms).restore(*state)
         self.atoms = atoms.copy()
-        self.results = {name[8:]: array[()] for name, array in arrays.items() if name.startswith("results/")}
+        results = {name: array for name, array in state.arrays.items() if name.startswith("results/")}
+        self.results = {name.removeprefix("results/"): array[()] for name, array in results.items()}
+
+    def fork(self, atoms: Atoms) -> "CSSCalculator":
+        """Return a calculator with the same keywords, and with this one's converged solution of `atoms` if any."""
+        twin = CSSCalculator(**self.parameters, communicator=self.ranks.communicator)
+        if self._engine is not None and not self._engine.lagging and not self.check_state(atoms):
+            twin.load_state(atoms, self.save_state())
+            assert twin._engine is not None
+            twin._engine.forget_path()
+        return twin
 
 
 def _results(result: Result, atoms: Atoms) -> dict[str, Any]:
@@ -195,7 +241,7 @@ def _report(result: Result) -> Report:
         homo=float(levels.homo) * Hartree,
         lumo=float(levels.lumo) * Hartree,
         fermi_level=float(levels.fermi * Hartree),
-        error_estimate=sum(errors.get(name, 0.0) for name in ("krylov", "contamination", "threshold")),
+        error_estimate=sum(errors.get(name, 0.0) for name in ("krylov", "contamination", "threshold", "lag")),
         errors=errors,
         timings=result.timings,
         scc_energies=[energy * Hartree for energy in result.scc_energies],

@@ -57,18 +57,21 @@ def clean(name: str, value: Any) -> Any:
     if name in ("max_angular_momentum", "hubbard_derivatives"):
         return _by_element(name, value)
     check_choice(name, value, {"solver": SOLVERS, "accuracy": tuple(LIMITS), "dispersion": ("d3bj",)}[name])
-    return value
+    return str(value)
 
 
 def settings_of(accuracy: str | dict[str, Any]) -> Settings:
     return Settings.for_level(accuracy) if isinstance(accuracy, str) else Settings(**accuracy)
 
 
-def checked_number(name: str, value: Any, kind: type, bound: float, inclusive: bool) -> Any:
-    """Return `value` as a finite int or float above `bound`."""
+def checked_number(name: str, value: Any, kind: type, bound: float, inclusive: bool, most: float = np.inf) -> Any:
+    """Return `value` as a finite int or float above `bound`, and no larger than `most`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
     valid = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
-    if not (valid and np.isfinite(float(value)) and (value >= bound if inclusive else value > bound)):
+    if not (valid and -np.inf < value < np.inf and (value >= bound if inclusive else value > bound) and value <= most):
         limit = "" if bound == -np.inf else f" {'of at least' if inclusive else 'above'} {bound:g}"
+        limit += "" if most == np.inf else f" and at most {most:,.0f}"
         raise InputError(f"{name} must be a {'whole' if kind is int else 'finite'} number{limit}, not {value!r}.")
     return kind(value)
 

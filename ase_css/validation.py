@@ -1,6 +1,8 @@
 """Checks of an Atoms object, made before any physics. Lengths in Å."""
 
 import warnings
+from numbers import Real
+from pathlib import PurePath
 
 import numpy as np
 from ase import Atoms
@@ -10,6 +12,11 @@ from numba import get_num_threads
 
 from .geometry.cells import build_grid, nearest_other
 from .runtime.errors import InputError
+
+CHARGE_ROUNDING = 0.02
+"""Partial charges are stored rounded, so their sum only comes this close (e) to the whole number that is meant."""
+ORIGIN_KEY, FINGERPRINT_KEY = "ase_css_parameters", "ase_css_fingerprint"
+"""Where `Atoms.info` of our outputs names the parameter set that they had."""
 
 _CLOSEST = 0.3  # Slater-Koster tables hold only placeholders up to 0.25 Å.
 _DEGENERATE = 1e-3  # eV
@@ -76,6 +83,31 @@ def _check_distances(atoms: Atoms, cell: np.ndarray | None, first_time: bool) ->
                 "If the positions are in bohr, multiply them and the cell by ase.units.Bohr.",
                 stacklevel=2,
             )
+
+
+def total_charge(atoms: Atoms) -> float:
+    """Return the sum of the initial charges."""
+    charge = float(atoms.get_initial_charges().sum())
+    charge = float(np.rint(charge)) + 0.0 if abs(charge - np.rint(charge)) < CHARGE_ROUNDING else charge
+    stated = atoms.info.get("charge")
+    if isinstance(stated, Real) and abs(float(stated) - charge) > CHARGE_ROUNDING:
+        warnings.warn(
+            f"atoms.info gives a charge of {stated:g}, but the initial charges add up to {charge:g}, which is used. "
+            "Pass charge= to the calculator, or read the file with ase_css.read_structure.",
+            stacklevel=2,
+        )
+    return charge
+
+
+def check_origin(atoms: Atoms, name: str, fingerprint: str) -> None:
+    """Warn if the atoms come from one of our outputs that had another parameter set."""
+    origin = str(atoms.info.get(ORIGIN_KEY, name))
+    if PurePath(origin).name != PurePath(name).name and atoms.info.get(FINGERPRINT_KEY) != f"sha256:{fingerprint}":
+        warnings.warn(
+            f"This structure was computed with the parameters {origin}, and now has {name}. "
+            f"If that is not meant, pass --parameters {origin}.",
+            stacklevel=2,
+        )
 
 
 def check_filling(gap: float, temperature: float, count: float) -> None:

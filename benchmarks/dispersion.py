@@ -1,9 +1,8 @@
 """The time and memory of D3(BJ) against size, beside a whole SCC calculation at `fast`."""
 
-import resource
 import warnings
 
-from harness import Table, parser, solved
+from harness import Table, parser, peak_bytes, solved
 
 from ase_css import water_box
 
@@ -19,5 +18,5 @@ for molecules in options.sizes:
         molecules=molecules,
         d3_s=d3,
         whole_scc_s=sum(report.timings.values()) - d3,
-        peak_GB=resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+        peak_GB=peak_bytes() / 1e9,
     )

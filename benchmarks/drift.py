@@ -15,10 +15,11 @@ table = Table(options.output / "drift.csv")
 for accuracy, dynamics in (run.split(":") for run in options.runs):
     atoms = solved(water_box(512), solver="css", accuracy=accuracy)
     integrator, energies, densities = Integrator(atoms, Protocol(thermostat="none", dynamics=dynamics)), [], []
-    for _ in range(round(2000 * options.ps)):
-        integrator.step()
-        energies.append(1e6 * integrator.conserved_energy() / len(atoms))
-        densities.append(atoms.calc.report.scc_iterations)
+    with Protocol(dynamics=dynamics).charge_dynamics(atoms.calc):
+        for _ in range(round(2000 * options.ps)):
+            integrator.step()
+            energies.append(1e6 * integrator.conserved_energy() / len(atoms))
+            densities.append(atoms.calc.report.scc_iterations)
     table.add(
         accuracy=accuracy,
         dynamics=dynamics,

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from ase import Atoms
 
 from ase_css import CSSCalculator, read_structure, water_box
@@ -57,6 +58,15 @@ def sgemm() -> float:
     rate = 2 * 3000**3 / seconds(lambda: matrix @ matrix, 5) / 1e9
     time.sleep(0.3)  # Until BLAS's workers stop spinning.
     return rate
+
+
+def peak_bytes() -> float:
+    """Return the most memory that this process has held."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def solved(atoms: Atoms, **keywords: Any) -> Atoms:

@@ -5,14 +5,13 @@ random, so the potential has long waves. surface: the same, with as much vacuum 
 """
 
 import logging
-import resource
 import time
 
 import matplotlib.pyplot as plt
 import numpy as np
 import psutil
 from ase import Atoms
-from harness import Table, parser, sgemm, solved
+from harness import Table, parser, peak_bytes, sgemm, solved
 from scipy.spatial.transform import Rotation
 
 from ase_css import CSSCalculator, run_md, water_box
@@ -78,7 +77,7 @@ atoms.calc = CSSCalculator(options.parameters, max_memory_gb=options.max_memory_
 forces = atoms.get_forces()
 
 molecules, report = len(atoms) // 3, atoms.calc.report
-peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+peak = peak_bytes()
 name = f"{options.kind}_{molecules}"
 row = {
     "molecules": molecules,

@@ -1,10 +1,9 @@
 """Time, memory and halo traffic of single-threaded MPI ranks, for energy and forces at `normal`."""
 
 import json
-import resource
 
 import psutil
-from harness import Table, in_new_process, parser, seconds, solved
+from harness import Table, in_new_process, parser, peak_bytes, seconds, solved
 
 from ase_css import water_box
 from ase_css.sparse.halo import Halo
@@ -28,7 +27,7 @@ if options.child:
     solved(water_box(200), parameters=options.parameters)
     interpreter, Halo.exchange = psutil.Process().memory_info().rss, counted
     taken = seconds(lambda: solved(atoms, parameters=options.parameters, communicator=world))
-    memory = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - interpreter
+    memory = peak_bytes() - interpreter
     rows = world.gather(
         {"seconds": taken, "memory_GB": memory / 1e9, "received_GB": traffic.pop("bytes") / 1e9, **traffic}
     )

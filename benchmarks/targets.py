@@ -50,12 +50,13 @@ def md_profile(molecules: int, accuracy: str, steps: int, dynamics: str = "exten
     # Extended dynamics converges only its first steps, which are not timed.
     atoms = solved(water_box(molecules), accuracy=accuracy, scc_tolerance=2e-3 if dynamics == "extended" else None)
     integrator, total = Integrator(atoms, Protocol(dynamics=dynamics)), Counter()
-    for _ in range(6):
-        integrator.step()
-    start = time.perf_counter()
-    for _ in range(steps):
-        integrator.step()
-        total.update(atoms.calc.report.timings)
+    with Protocol(dynamics=dynamics).charge_dynamics(atoms.calc):
+        for _ in range(6):
+            integrator.step()
+        start = time.perf_counter()
+        for _ in range(steps):
+            integrator.step()
+            total.update(atoms.calc.report.timings)
     total["integrator and checks"] = time.perf_counter() - start - sum(total.values())
     return {phase: value / steps for phase, value in total.items()}
 

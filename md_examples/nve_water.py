@@ -21,4 +21,4 @@ dynamics = VelocityVerlet(atoms, timestep=0.5 * units.fs, logfile="-", loginterv
 energies = [atoms.get_total_energy() / len(atoms) for _ in dynamics.irun(steps)]
 
 drift = np.polyfit(0.0005 * np.arange(len(energies)), energies, 1)[0]
-print(f"drift: {drift * 1e6:.1f} µeV per atom and ps")
+print(f"drift: {drift * 1e6:.1f} micro-eV per atom and ps")

@@ -1,6 +1,7 @@
 """The CSS paper's run: 10,000 waters, NVT at 298 K, 0.5 fs, 10 ps, RDFs from the last 1 ps. Run again to resume."""
 
 import argparse
+import sys
 from pathlib import Path
 
 from ase_css import CSSCalculator, run_md, water_box
@@ -21,4 +22,5 @@ frames = read_frames(options.output / "trajectory.traj", last_ps=min(1.0, option
 rdf = compute_rdf(frames, intermolecular=True)
 rdf.write_csv(options.output / "rdf.csv")
 plot_rdf(rdf, options.output / "rdf.png")
+sys.stdout.reconfigure(errors="replace")  # For consoles that cannot print Å.
 print(peak_table(rdf))

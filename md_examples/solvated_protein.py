@@ -2,9 +2,9 @@
 
 import argparse
 import logging
-import resource
-import sys
 import time
+
+import psutil
 
 from ase_css import CSSCalculator, read_structure, run_md
 
@@ -35,5 +35,5 @@ print(f"{report.colors} colours, {report.krylov_steps} Krylov steps", flush=True
 
 start = time.perf_counter()
 run_md(atoms, options.output, options.steps, resume=True, interval=5)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-print(f"{options.steps} MD steps in {time.perf_counter() - start:.0f} s; peak memory {peak:.1f} GB")
+memory = psutil.Process().memory_info().rss / 1e9
+print(f"{options.steps} MD steps in {time.perf_counter() - start:.0f} s; memory {memory:.1f} GB")

@@ -4,7 +4,7 @@ from systems import ROOT
 
 LAYERS = [
     "runtime", "geometry", "sparse", "parameters", "coulomb", "solvers", "dftb", "keywords", "validation", "report",
-    "calculator", "structures", "md", "analysis", "fitting", "cli",
+    "calculator", "io", "build", "md", "analysis", "fitting", "cli",
 ]  # fmt: skip
 
 

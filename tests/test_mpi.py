@@ -98,3 +98,27 @@ results(water_box(20), solver="css", communicator=MPI.COMM_WORLD)
 def test_an_error_on_one_rank_ends_all():
     done = mpi(2, "-c", FAILURE)
     assert done.returncode and "rank 1: MemoryError: only here" in done.stderr
+
+
+MANY = """
+import tracemalloc
+import numpy as np
+from mpi4py import MPI
+from systems import *
+from ase_css.runtime.ranks import Ranks
+
+for _ in range(1100):  # MPICH has room for 2,048 communicators.
+    with (ranks := Ranks(MPI.COMM_WORLD)).ending_together():
+        ranks.grid(1)
+message = {"positions": np.ones(10**7)} if ranks.rank == 0 else None
+tracemalloc.start()
+message = ranks.broadcast(message)
+message["positions"] += 1
+assert ranks.rank or tracemalloc.get_traced_memory()[1] < 1e6, "the array was copied into a pickle"
+print("sum", message["positions"].sum())
+"""
+
+
+def test_communicators_do_not_leak_and_arrays_travel_outside_the_pickle():
+    done = mpi(2, "-m", "mpi4py", "-c", MANY)
+    assert done.stdout.count("sum 20000000.0") == 2, done.stderr

@@ -1,11 +1,12 @@
 """Analysis of trajectories: radial distribution functions, diffusion, hydrogen bonds and their plots."""
 
+from ..io.log import read_log
+from ..io.reference import read_reference
 from .dynamics import hydrogen_bonds, mean_square_displacement
 from .frames import read_frames
 from .peaks import peak_table
 from .plots import plot_rdf
 from .rdf import RDF, compute_rdf
-from .reference import read_reference
 
 __all__ = [
     "RDF",
@@ -15,5 +16,6 @@ __all__ = [
     "peak_table",
     "plot_rdf",
     "read_frames",
+    "read_log",
     "read_reference",
 ]

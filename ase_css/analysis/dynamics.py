@@ -28,6 +28,8 @@ def mean_square_displacement(frames: Iterable[Atoms], element: str = "O") -> tup
             paths.append(paths[-1] + step[chosen] - masses @ step / masses.sum())
         times.append(frame_time(atoms))
         last = atoms.get_positions()
+    if len(times) > 2 and times[-1] - times[-2] < times[1] - times[0] - 1e-6:  # A run's last frame may come early.
+        del times[-1], paths[-1]
     if len(times) < 2 or not len(paths[0]) or np.ptp(np.diff(times)) > 1e-6:
         raise InputError(f"A mean-square displacement needs two or more evenly spaced frames with {element} atoms.")
     path, count = np.reshape(paths, (len(paths), -1)), len(paths)

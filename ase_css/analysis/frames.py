@@ -4,12 +4,11 @@ import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ase import Atoms, units
-from ase.io.trajectory import TrajectoryReader
+from ase import Atoms
 
+from ..io.structures import TornFrameError, iterate_structures
 from ..keywords import checked_number
 from ..runtime.errors import InputError
-from ..structures import TornFrameError, iterate_structures
 
 
 def frame_time(atoms: Atoms) -> float:
@@ -21,35 +20,31 @@ def frame_time(atoms: Atoms) -> float:
     return float(atoms.info["time_fs"])
 
 
-def read_frames(path: str | Path, last_ps: float | None = None, cell: Sequence[float] | None = None) -> Iterator[Atoms]:
-    """Yield the frames of any trajectory that ASE reads, or those of its `last_ps` picoseconds.
+def read_frames(
+    path: str | Path,
+    last_ps: float | None = None,
+    cell: Sequence[float] | None = None,
+    types: Sequence[str] | None = None,
+) -> Iterator[Atoms]:
+    """Yield the frames of a trajectory or of a run's folder, or those of its `last_ps` picoseconds.
 
-    A torn last frame is left out, with a warning. `cell` is 1, 3 or 6 numbers (Å, degrees) for files that have none.
+    A torn last frame is left out, with a warning. `cell` and `types` are those of `read_structure`.
     """
-    path, start = Path(path), None
+    start = None
     if last_ps is not None:
         span = 1000 * checked_number("last_ps", last_ps, float, 0, False)
         with warnings.catch_warnings(action="ignore"):
-            times = [frame_time(atoms) for atoms in _timed_frames(path, cell)]
+            times = [frame_time(atoms) for atoms in _whole_frames(path, cell, types)]
         if times and span > times[-1] - times[0] + 1e-6:
             warnings.warn(f"{path} spans only {(times[-1] - times[0]) / 1000:g} ps; using all of it.", stacklevel=2)
         start = max(times, default=0.0) - span - 1e-6
-    for atoms in _timed_frames(path, cell):
+    for atoms in _whole_frames(path, cell, types):
         if start is None or frame_time(atoms) >= start:
             yield atoms
 
 
-def _timed_frames(path: Path, cell: Sequence[float] | None) -> Iterator[Atoms]:
-    spacing = None
+def _whole_frames(path: str | Path, cell: Sequence[float] | None, types: Sequence[str] | None) -> Iterator[Atoms]:
     try:
-        for index, atoms in enumerate(iterate_structures(path, cell)):
-            if index == 0 and path.suffix == ".traj":
-                with TrajectoryReader(path) as reader:
-                    described = reader.description or {}
-                if "timestep" in described and "interval" in described:
-                    spacing = described["timestep"] * described["interval"] / units.fs
-            if spacing is not None:
-                atoms.info.setdefault("time_fs", index * spacing)
-            yield atoms
+        yield from iterate_structures(path, cell, types)
     except TornFrameError as error:
         warnings.warn(f"{error} Using the frames before it.", stacklevel=2)

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..io.reference import Curves
 from ..report import Report
 from .peaks import WATER_LANDMARKS
 from .rdf import RDF
-from .reference import Curves
 
 
 def plot_rdf(rdf: RDF, path: str | Path, reference: Curves | None = None, reference_name: str = "reference") -> None:

@@ -20,6 +20,8 @@ from .molecules import molecule_labels
 
 _DEFAULT_RMAX, _DEFAULT_BIN = 10.0, 0.04
 _MOST_BLOCKS = 10
+MOST_RMAX, MOST_BINS = 1000.0, 100_000
+"""Half the box of 250 million waters, in Å, and bins of 0.01 Å across it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,35 +51,35 @@ def compute_rdf(
     `rmax` defaults to 10 Å, or to what the cell allows. `intermolecular` leaves out pairs within a molecule.
     """
     if rmax is not None:
-        rmax = checked_number("rmax", rmax, float, 0, False)
+        rmax = checked_number("rmax", rmax, float, 0, False, MOST_RMAX)
     if bins is not None:
-        bins = checked_number("bins", bins, int, 1, True)
+        bins = checked_number("bins", bins, int, 1, True, MOST_BINS)
     blocks: list[np.ndarray] = []  # Sums of the two normalisations, (2, species, species, bins).
     length, count, chosen = 1, 0, rmax is not None
-    with kernel_threads():
-        for count, atoms in enumerate(frames, 1):
-            cell, half = _usable_cell(atoms, count)
-            if count == 1:
-                numbers = np.unique(atoms.numbers)[::-1]
-                rmax = rmax or min(_DEFAULT_RMAX, np.floor(half / _DEFAULT_BIN) * _DEFAULT_BIN)
-                edges = np.linspace(0, rmax, (bins or max(round(rmax / _DEFAULT_BIN), 1)) + 1)
-            if half < edges[-1] * (1 - 1e-9):
-                if chosen:
-                    raise InputError(
-                        f"rmax = {edges[-1]:g} Å is beyond half the cell of frame {count} ({half:.3f} Å), where atoms "
-                        f"would be counted twice. Use an rmax of at most {np.floor(half * 100) / 100:g}."
-                    )
-                edges = edges[edges <= half]  # The cell has shrunk.
-                blocks = [block[..., : len(edges) - 1] for block in blocks]
-            if not np.array_equal(np.unique(atoms.numbers)[::-1], numbers):
-                raise InputError(f"Frame {count} has other elements than the first. Analyse one system at a time.")
+    for count, atoms in enumerate(frames, 1):
+        cell, half = _usable_cell(atoms, count)
+        if count == 1:
+            numbers = np.unique(atoms.numbers)[::-1]
+            rmax = rmax or min(_DEFAULT_RMAX, np.floor(half / _DEFAULT_BIN) * _DEFAULT_BIN)
+            edges = np.linspace(0, rmax, (bins or max(round(rmax / _DEFAULT_BIN), 1)) + 1)
+        if half < edges[-1] * (1 - 1e-9):
+            if chosen:
+                raise InputError(
+                    f"rmax = {edges[-1]:g} Å is beyond half the cell of frame {count} ({half:.3f} Å), where atoms "
+                    f"would be counted twice. Use an rmax of at most {np.floor(half * 100) / 100:g}."
+                )
+            edges = edges[edges <= half]  # The cell has shrunk.
+            blocks = [block[..., : len(edges) - 1] for block in blocks]
+        if not np.array_equal(np.unique(atoms.numbers)[::-1], numbers):
+            raise InputError(f"Frame {count} has other elements than the first. Analyse one system at a time.")
+        with kernel_threads():
             sums = _count_frame(atoms, cell, numbers, edges, intermolecular)
-            if (count - 1) % length:
-                blocks[-1] += sums
-                continue
-            if len(blocks) == _MOST_BLOCKS:
-                blocks, length = [a + b for a, b in zip(blocks[::2], blocks[1::2], strict=True)], 2 * length
-            blocks.append(sums)
+        if (count - 1) % length:
+            blocks[-1] += sums
+            continue
+        if len(blocks) == _MOST_BLOCKS:
+            blocks, length = [a + b for a, b in zip(blocks[::2], blocks[1::2], strict=True)], 2 * length
+        blocks.append(sums)
     if not count:
         raise InputError("The trajectory has no frames.")
     whole = tuple(_normalise(block, length, numbers, edges) for block in blocks[: count // length])

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ..calculator import CSSCalculator
+from ..calculator import CSSCalculator, Identity
+from ..io.charge import as_output
+from ..io.structures import read_structure
 from ..runtime.ranks import Ranks
-from ..structures import read_structure
-from .options import PICTURES, add_calculator, add_cell, calculator_keywords, check_target, progress
+from .options import PICTURES, add_calculator, add_reading, calculator_keywords, check_target, progress
 
 _UNITS = dict.fromkeys(("energy", "free_energy", "homo", "lumo", "gap"), "eV")
 _UNITS |= {"max_force": "eV/Å", "stress": "eV/Å³ (xx yy zz yz xz xy)", "dipole": "e·Å", "charge": "e", "seconds": "s"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("structure", type=Path, help="any file that ASE reads; its last frame is used")
-    add_cell(parser)
+    parser.add_argument("structure", type=Path, help="a structure file or a run's folder; its last frame is used")
+    add_reading(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     text = "write the structure with all results to .extxyz, .xyz, .traj or .json"
     parser.add_argument("--output", type=Path, metavar="FILE", help=text)
@@ -31,31 +32,38 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
     check_target(options.output, options.structure, (".extxyz", ".xyz", ".traj", ".json"))
     check_target(options.dos, options.structure, PICTURES)
     calculator = CSSCalculator(**calculator_keywords(options), communicator=ranks.communicator)
-    atoms = ranks.from_first(lambda: read_structure(options.structure, options.cell))
+    atoms = ranks.from_first(lambda: read_structure(options.structure, options.cell, options.types))
     atoms.calc = calculator
     with progress(ranks.rank == 0):
         atoms.get_forces()
-    ranks.from_first(lambda: _present(atoms, options))
+    identity = calculator.identify(atoms)
+    ranks.from_first(lambda: _present(atoms, identity, options))
 
 
-def _present(atoms: Atoms, options: argparse.Namespace) -> None:
-    summary = _summary(atoms)
-    if options.json:
+def _present(atoms: Atoms, identity: Identity, options: argparse.Namespace) -> None:
+    try:
+        _print(_summary(atoms), options.json)
+    finally:  # The files are written whatever becomes of the console.
+        if options.output:
+            import ase.io
+
+            atoms.info = {}  # What the input said about itself may not hold for these results.
+            kind = {".xyz": "extxyz"}.get(options.output.suffix.lower(), options.output.suffix.lower()[1:])
+            ase.io.write(options.output, as_output(atoms, identity), kind, parallel=False)
+        if options.dos:
+            from ..analysis.plots import plot_dos
+
+            plot_dos(atoms.calc.report, options.dos)
+
+
+def _print(summary: dict[str, Any], as_json: bool) -> None:
+    if as_json:
         print(json.dumps(summary))
-    else:
-        for name, value in summary.items():
-            style = ".6f" if "energy" in name else ".5g"
-            text = " ".join(f"{x:{style}}" for x in np.ravel(value)) if isinstance(value, float | list) else value
-            print(f"{name.replace('_', ' '):16}{text} {_UNITS.get(name, '')}".rstrip())
-    if options.output:
-        import ase.io
-
-        atoms.info = {}  # What the input said about itself may not hold for these results.
-        ase.io.write(options.output, atoms, parallel=False)
-    if options.dos:
-        from ..analysis.plots import plot_dos
-
-        plot_dos(atoms.calc.report, options.dos)
+        return
+    for name, value in summary.items():
+        style = ".6f" if "energy" in name else ".5g"
+        text = " ".join(f"{x:{style}}" for x in np.ravel(value)) if isinstance(value, float | list) else value
+        print(f"{name.replace('_', ' '):16}{text} {_UNITS.get(name, '')}".rstrip())
 
 
 def _summary(atoms: Atoms) -> dict[str, Any]:

@@ -8,34 +8,45 @@ from importlib.metadata import version
 
 from ase.calculators.calculator import CalculatorError
 
-from . import energy, md, rdf
+from . import compile, energy, md, rdf
+from .console import spell_out_what_cannot_be_printed
 from .launcher import launched_ranks
+from .options import join_numbers
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    spell_out_what_cannot_be_printed()
     parser = argparse.ArgumentParser(prog="ase-css", description="Linear-scaling DFTB: energies, MD and RDFs.")
     parser.add_argument("--version", action="version", version=version("ase-css"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (energy, md, rdf):
+    for module in (energy, md, rdf, compile):
         command = commands.add_parser(module.__name__.split(".")[-1], help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    options, rank = parser.parse_args(arguments), 0
+    options, rank = parser.parse_args(join_numbers(sys.argv[1:] if arguments is None else arguments)), 0
 
     def say(message: object) -> None:
         if rank == 0:
             print(f"ase-css: {message}", file=sys.stderr)
 
     try:
-        ranks = launched_ranks()
-        rank = ranks.rank
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            ranks = launched_ranks()
+            rank = ranks.rank
             options.run(options, ranks)
     except (CalculatorError, OSError, MemoryError) as error:
-        say(f"error: {str(error) or 'out of memory. Set --max-memory-gb to what is really free.'}")
+        say(f"error: {_explained(error)}")
         return 1
     except KeyboardInterrupt as interrupt:
         say(str(interrupt) or "interrupted")
         return 128 + getattr(interrupt, "number", 2)
     return 0
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "Out of memory. Set --max-memory-gb to what is really free."
+    if isinstance(error, OSError):
+        return f"Cannot use {error.filename or 'a file'}: {error.strerror or error}. Check the path and the free space."
+    return str(error)

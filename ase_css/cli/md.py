@@ -6,24 +6,28 @@ from pathlib import Path
 
 from ase import Atoms
 
+from ..build.water import water_box
 from ..calculator import CSSCalculator
+from ..io.structures import read_structure
+from ..keywords import checked_number
 from ..md import checkpoint
 from ..md.driver import Run
 from ..md.integrators import CHARGE_DYNAMICS, THERMOSTATS, Protocol
-from ..md.water import water_box
+from ..md.summary import describe_outcome
 from ..runtime.errors import InputError
 from ..runtime.ranks import Ranks
-from ..structures import read_structure
-from .options import add_calculator, add_cell, calculator_keywords, progress
+from .options import add_calculator, add_reading, calculator_keywords, progress
 
 _VERBOSE_FROM = 200_000  # atoms; a step then takes long enough to want its phases reported
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group()
-    source.add_argument("structure", type=Path, nargs="?", help="any file that ASE reads; its last frame is used")
+    source.add_argument(
+        "structure", type=Path, nargs="?", help="a structure file or a run's folder; its last frame is used"
+    )
     source.add_argument("--water", type=int, metavar="N", help="start from N molecules of liquid water")
-    add_cell(parser)
+    add_reading(parser)
     parser.add_argument("--steps", type=int, required=True, metavar="N", help="the total, also on resume")
     parser.add_argument("--output", type=Path, required=True, metavar="DIR")
     parser.add_argument(
@@ -50,9 +54,12 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
         lacking = f"There is no checkpoint in {options.output}. " if options.resume else ""
         raise InputError(f"{lacking}Give a structure file, or --water N, to start a run.")
     calculator, plan = CSSCalculator(**keywords, communicator=ranks.communicator), Protocol.of(**protocol)
+    checked_number("steps", options.steps, int, 0, True)
     structure = ranks.from_first(lambda: _structure(options, plan.seed))
     with progress(ranks.rank == 0 and structure is not None and len(structure) >= _VERBOSE_FROM):
-        Run(calculator, plan, options.output).start(structure, options.steps, options.resume, options.overwrite)
+        driver = Run(calculator, plan, options.output, lambda text: ranks.rank or print(text, flush=True))
+        atoms = driver.start(structure, options.steps, options.resume, options.overwrite)
+    ranks.from_first(lambda: print(describe_outcome(options.output, atoms)))
 
 
 def _structure(options: argparse.Namespace, seed: int) -> Atoms | None:
@@ -60,4 +67,4 @@ def _structure(options: argparse.Namespace, seed: int) -> Atoms | None:
         if options.cell:
             raise InputError("--water makes its own cell. Leave out --cell.")
         return water_box(options.water, seed=seed)
-    return None if options.structure is None else read_structure(options.structure, options.cell)
+    return None if options.structure is None else read_structure(options.structure, options.cell, options.types)

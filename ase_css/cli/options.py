@@ -3,29 +3,52 @@
 import argparse
 import logging
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from ..dftb.selection import SOLVERS
+from ..io.structures import structure_file
 from ..keywords import DEFAULTS
 from ..runtime.accuracy import LIMITS
 from ..runtime.errors import InputError
 from ..runtime.timing import logger
 
 
-def add_cell(parser: argparse.ArgumentParser) -> None:
-    text = "periodic cell for a file that has none: 1 or 3 lengths in Å, or 3 lengths and 3 angles"
-    parser.add_argument("--cell", type=float, nargs="+", metavar="X", help=text)
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that supply what a structure file lacks."""
+    text = "make it periodic with this cell: 1 or 3 lengths in Å, or 3 lengths and 3 angles"
+    parser.add_argument("--cell", type=_numbers, metavar="A [B C [ALPHA BETA GAMMA]]", help=text)
+    parser.add_argument("--types", metavar="O,H", help="the elements of numbered atom types, as in LAMMPS's files")
+
+
+def join_numbers(arguments: Sequence[str]) -> list[str]:
+    """Make one argument of --cell and the numbers after it. Left to itself, argparse would take a file's name too."""
+    joined: list[str] = []
+    for argument in arguments:
+        flag, equals, _ = joined[-1].partition("=") if joined else ("", "", "")
+        if len(flag) > 3 and "--cell".startswith(flag) and re.fullmatch(r"[-+.\d][-+.,\deE]*|nan|inf", argument):
+            joined[-1] += ("," if equals else "=") + argument
+        else:
+            joined.append(argument)
+    return joined
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers, not {text!r}") from None
 
 
 def _by_element(convert: Callable[[str], Any]) -> Callable[[str], dict[str, Any]]:
     def element_values(text: str) -> dict[str, Any]:
-        entries = [
-            re.split("[=:]", entry) for entry in re.sub(r"[{}\"' ]", "", text).split(",") if entry not in ("", "none")
-        ]
-        return {element.capitalize(): convert(value) for element, value in entries}
+        entries = [entry for entry in re.sub(r"[{}\"' ]", "", text).split(",") if entry not in ("", "none")]
+        try:
+            return {key.capitalize(): convert(value) for key, value in (re.split("[=:]", entry) for entry in entries)}
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"expected ELEMENT=VALUE, separated by commas, not {text!r}") from None
 
     return element_values
 
@@ -61,7 +84,7 @@ def check_target(path: Path | None, source: Path, formats: tuple[str, ...] = ())
         return
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
-    if path.resolve() == source.resolve():
+    if path.resolve() == structure_file(source).resolve():
         raise InputError(f"{path} is the input, and would be lost. Choose another name for the output.")
     if formats and path.suffix.lower() not in formats:
         raise InputError(f"Cannot tell the format of {path}. End its name in {', '.join(formats)}.")

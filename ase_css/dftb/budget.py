@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
 from ..geometry.cells import gather, neighbor_buffers
 from ..geometry.sites import Sites
@@ -26,16 +25,6 @@ class Needs(NamedTuple):
     lean_css: float
     exact: float
     sp2: float
-
-
-def free_bytes() -> float:
-    """Return the memory that is free, within the limit of a container or batch job if there is one."""
-    free = float(psutil.virtual_memory().available)
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:  # noqa: PTH123
-            return min(free, float(limit.read()) - psutil.Process().memory_info().rss)
-    except (OSError, ValueError):
-        return free
 
 
 def _orbitals_within(sites: Sites, species: np.ndarray, squared_cutoffs: np.ndarray) -> float:
@@ -90,5 +79,6 @@ def estimate(model: Model, sites: Sites, length: float, settings: Settings, doma
 def require(needed: float, budget: float, what: str, remedy: str) -> None:
     if needed > budget:
         raise MemoryBudgetError(
-            f"{what} needs about {needed / 1e9:.3g} GB, but only {budget / 1e9:.3g} GB may be used. {remedy}"
+            f"{what} needs about {needed / 1e9:.3g} GB, but only {budget / 1e9:.3g} GB may be used. {remedy}",
+            needed,
         )

@@ -65,10 +65,15 @@ class Engine:
         self._choice = SolverChoice(model, options.settings, options.solver, options.seed, options.ranks, self._timer)
         self._layout: Layout | None = None
         self._solver: Solver | None = None
+        self.lagging = False  # The last charges were propagated, not converged.
+        self._stepping = False  # The last geometry was one of a series of time steps.
 
     def compute(self, positions: np.ndarray, cell: np.ndarray | None, extended: bool = False) -> Result:
         """With `extended`, successive calls are equal MD time steps, and each takes one density instead of an SCC."""
         self._timer.seconds = {}
+        if extended and not self._stepping:
+            self.forget_path()
+        self._stepping = extended
         with self._timer("other"):
             with self._timer("ordering"):
                 if self._layout is None or not self._layout.suits(positions, cell):
@@ -82,6 +87,10 @@ class Engine:
                 self._solver = self._choice.fallback(self._solver, error)
                 result = self._compute(layout, system, self._solver, positions, extended)
         return replace(result, timings=dict(self._timer.seconds))
+
+    def forget_path(self) -> None:
+        """Keep the last geometry alone: those before it were not equal time steps."""
+        self._history.keep(1)
 
     def _new_layout(self, positions: np.ndarray, cell: np.ndarray | None) -> Layout:
         return Layout(positions, cell, self.model.parameters.orbital_counts[self.species])
@@ -127,6 +136,9 @@ class Engine:
         density, given, charges, energy = final.density, final.given, final.excess, final.energy
         summary = density.levels, solver.name, energies, density.colors, density.krylov_steps
         errors = {**density.errors, "force": force_error} if density.errors else {}
+        self.lagging = extended
+        if extended:
+            errors["lag"] = float(np.abs(charges - given).max())
         entropy_energy = options.electrons.temperature * density.entropy
         del final, density, samples
         with timer("forces"):
@@ -171,20 +183,25 @@ class Engine:
         self.model.band = BandTerm(self.model.parameters, settings.integral_tolerance / 100)
         return True
 
-    def save(self, geometries: int | None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Return all that later results depend on, as JSON-safe values and arrays, with so many past geometries."""
+    def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Return all that later results depend on, as JSON-safe values and arrays."""
         assert self._layout is not None and self._solver is not None
         history, layout = self._history, self._layout
-        arrays = {name: getattr(history, name)[:geometries] for name in ("positions", "given", "excess")}
+        arrays = {name: getattr(history, name) for name in ("positions", "given", "excess")}
         arrays |= {"reference": layout.positions} | ({} if layout.cell is None else {"cell": layout.cell})
         values = {"solver": self._solver.name, "learned": self._solver.learned()}
-        return values | {"integral_tolerance": self.model.band.tolerance, "kernel": history.kernel}, arrays
+        return values | {
+            "integral_tolerance": self.model.band.tolerance,
+            "kernel": history.kernel,
+            "lagging": self.lagging,
+        }, arrays
 
     def restore(self, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Continue from what `save` returned."""
         history = self._history
         history.positions, history.given, history.excess = arrays["positions"], arrays["given"], arrays["excess"]
-        history.kernel = values["kernel"]
+        history.kernel, self._stepping = values["kernel"], True
+        self.lagging = values.get("lagging", True)
         self._layout = self._new_layout(arrays["reference"], arrays.get("cell"))
         system = System(self._layout.reference, self.species[self._layout.order])
         self._solver = self._choice.first(system, self.options.memory, values["solver"])

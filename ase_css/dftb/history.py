@@ -31,6 +31,9 @@ class ChargeHistory:
         self.given = np.concatenate([given[None], self.given[:keep]])
         self.excess = np.concatenate([excess[None], self.excess[:keep]])
 
+    def keep(self, count: int) -> None:
+        self.positions, self.given, self.excess = self.positions[:count], self.given[:count], self.excess[:count]
+
     def extrapolate(self, step: np.ndarray, earlier: np.ndarray) -> tuple[np.ndarray, float]:
         """Return charges for a new geometry, and the largest displacement that the past does not explain.
 

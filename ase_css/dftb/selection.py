@@ -3,13 +3,14 @@
 from ..geometry.shells import has_shells
 from ..runtime.accuracy import Settings
 from ..runtime.errors import AccuracyError
+from ..runtime.limits import free_bytes
 from ..runtime.ranks import Ranks
 from ..runtime.timing import Timer, logger
 from ..solvers.css import CSSSolver, Resources
 from ..solvers.exact import ExactSolver
 from ..solvers.protocol import Solver
 from ..solvers.sp2 import SP2Solver
-from .budget import estimate, free_bytes, require, row_length
+from .budget import estimate, require, row_length
 from .dispersion import dispersion_bytes
 from .model import Model
 from .term import System

@@ -4,7 +4,7 @@ import argparse
 import logging
 from pathlib import Path
 
-from ..analysis.reference import read_reference
+from ..io.reference import read_reference
 from ..runtime.timing import logger
 from .repulsive import write_set
 from .water import NOTE, SCHEDULE, gas_phase_set, liquid_inversion

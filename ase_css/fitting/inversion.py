@@ -16,9 +16,10 @@ from ase import Atoms, units
 from ase.symbols import string2symbols
 from scipy.interpolate import BSpline
 
+from ..analysis.deviation import deviation
 from ..analysis.rdf import RDF, compute_rdf
-from ..analysis.reference import Curves, deviation
 from ..calculator import CSSCalculator
+from ..io.reference import Curves
 from ..md.integrators import Integrator, Protocol
 from ..parameters.sets import load_parameters
 from ..runtime.errors import InputError
@@ -66,7 +67,8 @@ def sample_liquid(atoms: Atoms, protocol: Protocol, steps: int) -> tuple[RDF, fl
                 if step % _SAMPLE_EVERY == 0:
                     yield atoms
 
-    return compute_rdf(frames(), intermolecular=True), float(np.mean(pressures))
+    with protocol.charge_dynamics(atoms.calc):
+        return compute_rdf(frames(), intermolecular=True), float(np.mean(pressures))
 
 
 @dataclass

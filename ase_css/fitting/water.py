@@ -11,9 +11,9 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_masses, atomic_numbers
 
-from ..analysis.reference import Curves
+from ..build.water import water_box
+from ..io.reference import Curves
 from ..md.integrators import Protocol
-from ..md.water import water_box
 from ..parameters.skf import FreeAtom, Repulsive, SlaterKosterFile
 from ..runtime.accuracy import Settings
 from .atom import Shell, hubbard_value, solve_atom

@@ -1,1 +1,1 @@
-"""Molecular dynamics: the driver, its checkpoint and outputs, and the water box."""
+"""Molecular dynamics: the driver, its integrators, checkpoint and outputs."""

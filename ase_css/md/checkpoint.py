@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
-from ase.constraints import dict2constraint
-from ase.io.jsonio import decode, encode
 
 from ..runtime.errors import InputError
+from . import constraints
 
 FORMAT_VERSION = 1
 NAME = "checkpoint.npz"
@@ -28,8 +27,11 @@ class Checkpoint(NamedTuple):
 def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     """Whatever happens meanwhile, the folder keeps a whole checkpoint: the old one or the new."""
     atoms = checkpoint.atoms
-    constraints = encode([constraint.todict() for constraint in atoms.constraints])
-    header = {"version": FORMAT_VERSION, "constraints": constraints, "values": checkpoint.values}
+    header = {
+        "version": FORMAT_VERSION,
+        "constraints": constraints.to_text(atoms.constraints),
+        "values": checkpoint.values,
+    }
     entries: dict[str, Any] = {"header": np.array(json.dumps(header)), "cell": atoms.cell.array, "pbc": atoms.pbc}
     entries |= {f"atoms/{name}": array for name, array in atoms.arrays.items() if not array.dtype.hasobject}
     entries |= {f"calculator/{name}": array for name, array in checkpoint.arrays.items()}
@@ -51,9 +53,9 @@ def read_checkpoint(folder: Path) -> Checkpoint:
             entries = dict(archive)
         header = json.loads(str(entries["header"]))
         version = header["version"]
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         raise InputError(
-            f"{path} is damaged or is not a checkpoint ({type(error).__name__}). Restore it from a copy, or start a "
+            f"{path} is damaged or is not a checkpoint. Restore it from a copy, or start a "
             f"new run from the last frame of {folder / 'trajectory.traj'}."
         ) from None
     if version != FORMAT_VERSION:
@@ -66,5 +68,5 @@ def read_checkpoint(folder: Path) -> Checkpoint:
 
     atoms = Atoms(numbers=entries["atoms/numbers"], cell=entries["cell"], pbc=entries["pbc"])
     atoms.arrays.update(section("atoms/"))
-    atoms.set_constraint([dict2constraint(entry) for entry in decode(header["constraints"])])
+    atoms.set_constraint(constraints.from_text(header["constraints"]))
     return Checkpoint(atoms, header["values"], section("calculator/"))

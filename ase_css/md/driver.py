@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,18 @@ import numpy as np
 from ase import Atoms
 from tqdm import tqdm
 
-from ..calculator import CSSCalculator
+from ..calculator import CSSCalculator, State
+from ..io.log import LOG
+from ..io.structures import TRAJECTORY
 from ..keywords import checked_number
 from ..runtime.errors import CalculationFailed, InputError
-from . import checkpoint
+from ..runtime.timing import logger
+from . import checkpoint, constraints
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from .integrators import Integrator, Protocol
-from .outputs import EMPTY, LOG, TRAJECTORY, FolderLock, Outputs
+from .interface import Resumable
+from .outputs import EMPTY, FolderLock, Outputs
+from .summary import describe_plan
 
 _CHECKPOINT_SHARE = 0.01  # of the run time
 _RESOURCES = ("max_memory_gb", "max_scc_iterations", "parameters")  # These may change; the set's numbers may not.
@@ -45,42 +51,40 @@ def run_md(
     """
     if not isinstance(atoms.calc, CSSCalculator):
         raise InputError("run_md needs atoms with a CSSCalculator. Set atoms.calc = CSSCalculator().")
-    return Run(atoms.calc._twin(atoms), Protocol.of(**protocol), Path(output)).start(atoms, steps, resume, overwrite)
+    return Run(atoms.calc.fork(atoms), Protocol.of(**protocol), Path(output)).start(atoms, steps, resume, overwrite)
 
 
-def _digest(atoms: Atoms) -> str:
-    arrays = (
-        atoms.numbers,
-        atoms.positions,
-        atoms.cell.array,
-        atoms.pbc,
-        atoms.get_masses(),
-        atoms.get_initial_charges(),
-    )
-    return hashlib.sha256(b"".join((np.round(np.asarray(a, float), 6) + 0.0).tobytes() for a in arrays)).hexdigest()[
-        :16
-    ]
+def _digest(atoms: Atoms, charges: np.ndarray) -> str:
+    arrays = atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.get_masses(), charges
+    rounded = b"".join((np.round(np.asarray(array, float), 6) + 0.0).tobytes() for array in arrays)
+    return hashlib.sha256(rounded).hexdigest()[:16]
 
 
 class Run:
     """Every rank moves the same atoms; rank 0 alone touches the folder."""
 
-    def __init__(self, calculator: CSSCalculator, protocol: Protocol, folder: Path) -> None:
+    def __init__(
+        self, calculator: Resumable, protocol: Protocol, folder: Path, say: Callable[[str], object] = logger.info
+    ) -> None:
+        """`say` is told what is about to run."""
+        self._say = say
         self._calculator, self._protocol, self._folder = calculator, protocol, folder
-        self._ranks, self._signal = calculator._ranks, 0
+        self._ranks, self._signal = calculator.ranks, 0
         self._saved_step: int | None = None
 
     def start(self, structure: Atoms | None, steps: int, resume: bool, overwrite: bool) -> Atoms:
         """Run to step `steps`. A resumed run needs no `structure`."""
-        checked_number("steps", steps, int, 0, True)
+        steps = checked_number("steps", steps, int, 0, True)
+        constraints.check_storable([] if structure is None else structure.constraints)
         with ExitStack() as self._cleanup, self._ranks.ending_together():
             stored = self._on_disk(lambda: self._claim_folder(resume, overwrite))
             if stored is None and structure is None:
                 raise InputError(f"There is no checkpoint in {self._folder}. Give a structure to start a new run.")
             self._cleanup.enter_context(self._deferred_signals())
-            step = self._begin(structure) if stored is None else self._continue(stored, structure, steps)
+            self._cleanup.enter_context(self._protocol.charge_dynamics(self._calculator))
+            step = self._begin(structure, steps) if stored is None else self._continue(stored, structure, steps)
             self._advance(step, steps)
-        return self._atoms
+        return self._labelled(steps)
 
     def _on_disk(self, work: Callable[[], Any]) -> Any:
         try:
@@ -111,11 +115,13 @@ class Run:
             )
         return None
 
-    def _begin(self, structure: Atoms | None) -> int:
+    def _begin(self, structure: Atoms | None, steps: int) -> int:
         assert structure is not None
-        self._atoms, self._structure = structure.copy(), _digest(structure)
+        self._atoms, self._structure = structure.copy(), _digest(structure, structure.get_initial_charges())
+        self._identity = self._calculator.identify(structure)
         self._atoms.calc, self._atoms.info = self._calculator, {}
         self._integrator, start = Integrator(self._atoms, self._protocol), time.perf_counter()
+        self._announce(0, steps)
         self._atoms.get_forces()
         # The checkpoint comes first, so that outputs never exist without one.
         self._save(0, EMPTY)
@@ -128,9 +134,11 @@ class Run:
         keywords = {name: value for name, value in self._calculator.parameters.items() if name not in _RESOURCES}
         then, now = values["keywords"] | values["protocol"], keywords | asdict(self._protocol)
         differences = [f"{name} was {then[name]!r} and is now {now[name]!r}" for name in now if then[name] != now[name]]
-        if structure is not None and _digest(structure) != self._structure:
-            differences.append("the starting structure is not the same")
-        if not differences and self._calculator._fingerprint(self._atoms) != values["fingerprint"]:
+        if structure is not None:
+            differences += self._changes_of(structure)
+        if not differences:
+            self._identity = self._calculator.identify(self._atoms)
+        if not differences and self._identity.fingerprint != values["fingerprint"]:
             was = values["keywords"]["parameters"] or "water-1"
             differences.append(f"the parameters differ from those it had ({was})")
         if differences:
@@ -142,12 +150,31 @@ class Run:
             raise InputError(
                 f"The run is already at step {values['step']}. --steps is the total, so give at least that."
             )
-        self._calculator._restore(self._atoms, values["calculator"], stored.arrays)
+        self._calculator.load_state(self._atoms, State(values["calculator"], stored.arrays))
         self._integrator = Integrator(self._atoms, self._protocol, fresh=False)
         self._integrator.restore(values["integrator"])
         self._saved_step = values["step"]
         self._open(values["outputs"], 0.0)
+        self._announce(values["step"], steps)
         return values["step"]
+
+    def _changes_of(self, structure: Atoms) -> list[str]:
+        """Return how `structure` differs from the one that the stored run began with."""
+        changes, charges = [], structure.get_initial_charges()
+        # A run that had its charge from the keyword may have begun when the file's own charge was not yet read.
+        unread = (
+            self._calculator.parameters["charge"] is not None and _digest(structure, 0 * charges) == self._structure
+        )
+        if _digest(structure, charges) != self._structure and not unread:
+            changes.append("the starting structure is not the same")
+        then, now = (constraints.users_constraints(atoms) for atoms in (self._atoms, structure))
+        if constraints.to_text(then) != constraints.to_text(now):
+            names = ", ".join(type(constraint).__name__ for constraint in then) or "none"
+            changes.append(f"the constraints differ from those it had ({names})")
+        return changes
+
+    def _announce(self, step: int, steps: int) -> None:
+        self._say(describe_plan(self._atoms, self._identity, self._calculator.parameters, self._protocol, step, steps))
 
     def _open(self, mark: dict[str, Any], seconds: float) -> None:
         def open_files() -> None:
@@ -171,6 +198,9 @@ class Run:
                     start = time.monotonic()
                     self._save(step, self._on_disk(lambda: self._outputs.mark()))
                     due = start + (time.monotonic() - start) / _CHECKPOINT_SHARE
+                if (stop or step == steps) and step % self._protocol.interval:
+                    # After the checkpoint, so that a resumed run drops this frame and stays evenly spaced.
+                    self._on_disk(partial(self._write_frame, step))
                 if step == steps:
                     return
                 if stop:
@@ -207,23 +237,29 @@ class Run:
         atoms, time_fs = self._atoms, step * self._protocol.timestep
         energies = atoms.get_potential_energy(force_consistent=True), atoms.get_kinetic_energy()
         row = (time_fs, atoms.get_temperature(), *energies, self._integrator.conserved_energy(), seconds)
-        atoms.info.update(step=step, time_fs=time_fs)
 
         def write() -> None:
             if step % self._protocol.interval == 0:
-                self._outputs.add_frame(atoms)
+                self._write_frame(step)
             self._outputs.add_row(step, *row)
 
         self._on_disk(write)
 
+    def _write_frame(self, step: int) -> None:
+        self._outputs.add_frame(self._labelled(step), self._identity)
+
+    def _labelled(self, step: int) -> Atoms:
+        self._atoms.info.update(step=step, time_fs=step * self._protocol.timestep)
+        return self._atoms
+
     def _save(self, step: int, mark: dict[str, Any]) -> None:
-        state, arrays = self._calculator._save()
+        state, arrays = self._calculator.save_state()
         values = {
             "step": step,
             "structure": self._structure,
             "protocol": asdict(self._protocol),
             "keywords": dict(self._calculator.parameters),
-            "fingerprint": self._calculator._fingerprint(self._atoms),
+            "fingerprint": self._identity.fingerprint,
             "calculator": state,
             "integrator": self._integrator.save(),
             "outputs": mark,

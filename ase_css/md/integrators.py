@@ -1,5 +1,6 @@
 """ASE's integrators, with the two things they lack in common: a conserved energy and a state to restart from."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields
 from functools import reduce
 from typing import Any
@@ -16,6 +17,8 @@ from ase.parallel import DummyMPI
 
 from ..keywords import checked_number
 from ..runtime.errors import InputError, check_choice
+from .constraints import users_constraints
+from .interface import Resumable
 
 THERMOSTATS = ("langevin", "bussi", "nose-hoover", "none")
 CHARGE_DYNAMICS = ("extended", "converged")
@@ -55,14 +58,22 @@ class Protocol:
     def __post_init__(self) -> None:
         check_choice("thermostat", self.thermostat, THERMOSTATS)
         check_choice("dynamics", self.dynamics, CHARGE_DYNAMICS)
-        checked_number("timestep", self.timestep, float, 0, False)
-        checked_number("temperature", self.temperature, float, 0, self.thermostat in ("langevin", "none"))
-        checked_number("interval", self.interval, int, 1, True)
-        checked_number("seed", self.seed, int, 0, True)
+        bounds: dict[str, tuple[type, float, bool]] = {
+            "timestep": (float, 0, False),
+            "temperature": (float, 0, self.thermostat in ("langevin", "none")),
+            "interval": (int, 1, True),
+            "seed": (int, 0, True),
+        }
         if self.pressure is not None:
-            checked_number("pressure", self.pressure, float, -np.inf, False)
-            if self.thermostat != "nose-hoover":
-                raise InputError(f"Constant pressure needs the nose-hoover thermostat, not {self.thermostat}.")
+            bounds["pressure"] = (float, -np.inf, False)
+        for name, (kind, bound, inclusive) in bounds.items():  # NumPy's numbers become Python's, which JSON takes.
+            object.__setattr__(self, name, checked_number(name, getattr(self, name), kind, bound, inclusive))
+        if self.pressure is not None and self.thermostat != "nose-hoover":
+            raise InputError(f"Constant pressure needs the nose-hoover thermostat, not {self.thermostat}.")
+
+    def charge_dynamics(self, calculator: Resumable) -> AbstractContextManager[None]:
+        """Return the scope in which to take the steps."""
+        return calculator.extended_dynamics() if self.dynamics == "extended" else nullcontext()
 
 
 class Integrator:
@@ -74,6 +85,8 @@ class Integrator:
         self._timestep = protocol.timestep * units.fs
         # Every rank draws the same numbers, so ASE has nothing to communicate.
         common: dict[str, Any] = {"timestep": self._timestep, "comm": DummyMPI()}
+        if fresh:
+            atoms.set_constraint(users_constraints(atoms))
         if protocol.pressure is not None and (atoms.constraints or not atoms.pbc.all()):
             raise InputError("Constant pressure needs a periodic cell and no constraints. Give a cell, or run at NVT.")
         if fresh and not atoms.get_momenta().any() and protocol.temperature > 0:
@@ -98,7 +111,6 @@ class Integrator:
             self._ase = Bussi(atoms, taut=_THERMOSTAT_TIME, rng=self._rng, **common)
         else:
             self._ase = VelocityVerlet(atoms, **common)
-        atoms.calc._extended = protocol.dynamics == "extended"
 
     def step(self) -> None:
         atoms = self.atoms

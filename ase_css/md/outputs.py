@@ -10,10 +10,12 @@ from ase import Atoms
 from ase.io.trajectory import TrajectoryWriter
 from ase.parallel import DummyMPI
 
+from ..calculator import Identity
+from ..io.charge import as_output
+from ..io.log import COLUMNS, LOG
+from ..io.structures import TRAJECTORY
 from ..runtime.errors import InputError
 
-TRAJECTORY, LOG = "trajectory.traj", "md.csv"
-COLUMNS = ("step", "time_fs", "temperature_K", "potential_eV", "kinetic_eV", "conserved_eV", "seconds")
 FORMAT_VERSION = 1
 EMPTY = {"log_bytes": 0, "trajectory_bytes": 0, "trajectory_header": ""}
 
@@ -75,8 +77,8 @@ class Outputs:
         self._log.write(",".join(cells).encode() + b"\n")
         self._log.flush()
 
-    def add_frame(self, atoms: Atoms) -> None:
-        self._trajectory.write(atoms)
+    def add_frame(self, atoms: Atoms, identity: Identity) -> None:
+        self._trajectory.write(as_output(atoms, identity))
 
     def mark(self) -> dict[str, Any]:
         """Put both files on disk, and return their state."""

@@ -60,6 +60,8 @@ class Settings:
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
+            if isinstance(value, np.generic):  # JSON takes only Python's own numbers.
+                object.__setattr__(self, field.name, value := value.item())
             if field.name in _CHOICES:
                 check_choice(field.name, value, _CHOICES[field.name])
             elif field.type is float and not (isinstance(value, Real) and 0 < float(value) < np.inf):

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from ase.calculators.calculator import CalculationFailed, CalculatorSetupError, InputError, SCFError
 
 __all__ = [
+    "MOST_ATOMS",
     "AccuracyError",
     "CalculationFailed",
     "CalculatorSetupError",
@@ -16,12 +17,20 @@ __all__ = [
 ]
 
 
+MOST_ATOMS = 200_000_000
+"""The 9 orbitals that an atom may have are then still numbered within 32 bits."""
+
+
 class AccuracyError(CalculationFailed):
     """The solver cannot hold the requested accuracy at a sane cost."""
 
 
 class MemoryBudgetError(CalculatorSetupError):
-    """The calculation would not fit in the memory it may use."""
+    """The calculation would not fit in the memory it may use. It would take `needed` bytes."""
+
+    def __init__(self, message: str = "", needed: float = 0.0) -> None:
+        super().__init__(message)
+        self.needed = needed
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:

@@ -1,13 +1,18 @@
 """The one way kernels are compiled: cached on disk where possible, and never silently."""
 
+import hashlib
+import inspect
+import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 # Sums may be reordered and fused; NaN and infinity keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz", "arcp"}
@@ -32,12 +37,41 @@ def kernel(parallel: bool = False, reorder: bool = False, inline: bool = False) 
             # Inlined helpers allocate nothing, and counting references to their arrays would cost more than they do.
             "_nrt": not inline,
         }
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # Neither the install nor the home folder is writable.
-            return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+        with suppress(RuntimeError):  # Neither the install nor the home folder is writable.
+            compiled._cache = _SourceCache(function)
+        return compiled
 
     return decorate
+
+
+class _SourceCache(FunctionCache):
+    """Numba's cache looks at a kernel's own file alone, but the code holds its callees and constants from others."""
+
+    def __init__(self, function: Callable) -> None:
+        super().__init__(function)
+        self._cache_file._source_stamp = _sources_digest(Path(inspect.getfile(function)))
+
+
+@cache
+def _sources_digest(path: Path) -> str:
+    """Return a digest of a module and of all of the package that it imports, however indirectly."""
+    found, waiting = set(), [path]
+    while waiting:
+        if (module := waiting.pop()) not in found and module.is_file():
+            found.add(module)
+            waiting += _source(module)[1]
+    return hashlib.sha256(b"".join(_source(module)[0] for module in sorted(found))).hexdigest()
+
+
+@cache
+def _source(path: Path) -> tuple[bytes, list[Path]]:
+    """Return a module's digest, and the files that its relative imports may refer to."""
+    text, imported = path.read_text(encoding="utf-8"), []
+    for dots, name, members in re.findall(r"^from (\.+)([\w.]*) import (.*)", text, re.MULTILINE):
+        target = path.parents[len(dots) - 1].joinpath(*name.split("."))
+        imported += [target.with_suffix(".py"), *(target / f"{member}.py" for member in re.findall(r"\w+", members))]
+    return hashlib.sha256(text.encode()).digest(), imported
 
 
 def _only_prange() -> Any:
@@ -50,7 +84,8 @@ def _only_prange() -> Any:
 def _say_compiling() -> None:
     print(
         "ase_css: compiling kernels for this CPU, which takes up to a minute. They are cached for later runs "
-        "(set NUMBA_CACHE_DIR if neither the install nor your home folder is writable).",
+        "(`ase-css compile` does all ahead; set NUMBA_CACHE_DIR if neither the install nor your home folder "
+        "is writable).",
         file=sys.stderr,
         flush=True,
     )

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,22 @@ import numpy as np
 _PATIENCE_SECONDS = 20.0
 
 
+@cache
+def _derived_key() -> int:
+    from mpi4py import MPI
+
+    def free(_communicator: Any, _key: int, derived: dict) -> None:
+        for communicator in derived.values():
+            communicator.Free()
+
+    return MPI.Comm.Create_keyval(delete_fn=free)
+
+
 class Ranks:
     """A group of processes; `Ranks()` is this process alone."""
 
     def __init__(self, communicator: Any = None) -> None:
         self.communicator = communicator
-        self._spare: Any = None
         self.rank: int = 0 if communicator is None else communicator.Get_rank()
         self.size: int = 1 if communicator is None else communicator.Get_size()
 
@@ -41,11 +52,26 @@ class Ranks:
 
     def gather(self, value: Any) -> list:
         """Return every rank's object, in rank order, on every rank."""
-        return [value] if self.size == 1 else self.communicator.allgather(value)
+        return [value] if self.size == 1 else self._for_objects().allgather(value)
 
     def broadcast(self, value: Any) -> Any:
         """Return rank 0's object."""
-        return value if self.size == 1 else self.communicator.bcast(value)
+        return value if self.size == 1 else self._for_objects().bcast(value)
+
+    def _for_objects(self) -> Any:
+        """Return the communicator that sends an object's arrays beside its pickle, with no copy and no 2 GiB limit."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.communicator)
+
+    def _derived(self, purpose: object, make: Callable[[], Any]) -> Any:
+        """Return a communicator that is made once and lives as long as this one: MPI has room for only so many."""
+        derived = self.communicator.Get_attr(_derived_key())
+        if derived is None:
+            self.communicator.Set_attr(_derived_key(), derived := {})
+        if purpose not in derived:
+            derived[purpose] = make()
+        return derived[purpose]
 
     def from_first(self, work: Callable[[], Any]) -> Any:
         """Let rank 0 alone do `work`, such as reading or writing a file. All ranks return its result or its error."""
@@ -65,14 +91,13 @@ class Ranks:
     @contextmanager
     def ending_together(self) -> Iterator[None]:
         """Let an error pass if every rank meets one. If the others do not come, print it and abort them all."""
-        if self.size > 1 and self._spare is None:
-            self._spare = self.communicator.Dup()
+        spare: Any = self._derived("errors", self.communicator.Dup) if self.size > 1 else None
         try:
             yield
         except Exception as error:
             if self.size > 1:
                 # The others may be inside any collective of the main communicator, so this uses a spare one.
-                request, deadline = self._spare.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
+                request, deadline = spare.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
                 while not request.Test():
                     if time.monotonic() > deadline:
                         print(
@@ -83,14 +108,16 @@ class Ranks:
                     time.sleep(0.01)
             raise
 
-    def split(self, color: int) -> "Ranks":
-        """Return the group of the ranks that pass the same `color`."""
-        return self if self.size == 1 else Ranks(self.communicator.Split(color, self.rank))
-
     def grid(self, most_domains: int) -> tuple["Ranks", "Ranks"]:
         """Arrange the ranks as domains × colour groups; return this rank's domains and its groups."""
         domains = max(d for d in range(1, self.size + 1) if self.size % d == 0 and d <= max(most_domains, 1))
-        return self.split(self.rank // domains), self.split(self.rank % domains)
+        if self.size == 1:
+            return self, self
+        split, (group, domain) = self.communicator.Split, divmod(self.rank, domains)
+        return (
+            Ranks(self._derived(("domains", domains), lambda: split(group, self.rank))),
+            Ranks(self._derived(("groups", domains), lambda: split(domain, self.rank))),
+        )
 
     def on_this_machine(self) -> int:
         """Return how many of the ranks share this machine's cores and memory."""

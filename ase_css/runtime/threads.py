@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -12,12 +13,16 @@ from threadpoolctl import ThreadpoolController
 
 from .errors import CalculatorSetupError
 from .jit import announce_compilation
+from .limits import usable_cores
 
 _forked_from_openmp = False
+# Numba's workqueue layer aborts when two Python threads enter it, and BLAS has one thread count for the process.
+_turn = threading.RLock()
 
 
 def _note_fork() -> None:
-    global _forked_from_openmp
+    global _forked_from_openmp, _turn
+    _turn = threading.RLock()  # The thread that held it is gone.
     with suppress(ValueError):  # Raised while no threads have been started.
         _forked_from_openmp = sys.platform == "linux" and numba.threading_layer() == "omp"
 
@@ -39,24 +44,28 @@ def thread_count(sharers: int = 1) -> int:
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if requested.isdigit() and int(requested) > 0:
         return min(available, int(requested))
-    return max(1, min(available, (os.cpu_count() or 1) // sharers))
+    return max(1, min(available, usable_cores() // sharers))
 
 
 @contextmanager
 def kernel_threads(sharers: int = 1) -> Iterator[None]:
-    """Give the cores to Numba and one thread to BLAS, whose idle workers would otherwise spin against it."""
+    """Give the cores to Numba and one thread to BLAS, whose idle workers would otherwise spin against it.
+
+    Python threads take turns here.
+    """
     if _forked_from_openmp:
         raise CalculatorSetupError(
             "This process was forked after ase_css had started its threads, which GNU OpenMP cannot survive. "
             "Create the pool with multiprocessing.get_context('spawn') or 'forkserver'."
         )
-    before = numba.get_num_threads()
-    numba.set_num_threads(thread_count(sharers))
-    try:
-        with announce_compilation(), _blas().limit(limits=1):
-            yield
-    finally:
-        numba.set_num_threads(before)
+    with _turn:
+        before = numba.get_num_threads()
+        numba.set_num_threads(thread_count(sharers))
+        try:
+            with announce_compilation(), _blas().limit(limits=1):
+                yield
+        finally:
+            numba.set_num_threads(before)
 
 
 @contextmanager

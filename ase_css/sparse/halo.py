@@ -19,7 +19,7 @@ class Halo:
             return
         bounds = np.array([0, *ranks.gather(own.stop)])
         coarsest = np.full(bounds[-1], -1, np.int8)
-        _mark_tiers(starts, stops, columns, coarsest)
+        mark_tiers(starts, stops, columns, coarsest)
         coarsest[own.start : own.stop] = -1
         local = np.arange(-own.start, bounds[-1] - own.start, dtype=np.int32)
         wanted, self._receives = [], []
@@ -49,7 +49,7 @@ class Halo:
 
 
 @kernel()
-def _mark_tiers(starts: np.ndarray, stops: np.ndarray, columns: np.ndarray, coarsest: np.ndarray) -> None:
+def mark_tiers(starts: np.ndarray, stops: np.ndarray, columns: np.ndarray, coarsest: np.ndarray) -> None:
     """Raise coarsest[j] to the coarsest tier that has a tile in column j."""
     for t in range(stops.shape[1]):
         start = starts[t]

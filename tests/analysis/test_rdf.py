@@ -10,7 +10,7 @@ from systems import SAVED_AS, SHARED, dimer, needs_shared, with_calculator
 from ase_css import water_box
 from ase_css.analysis import RDF, compute_rdf, hydrogen_bonds, mean_square_displacement, plot_rdf, read_frames
 from ase_css.analysis.peaks import extrema
-from ase_css.analysis.reference import read_reference
+from ase_css.io.reference import read_reference
 
 TRICLINIC = np.array([[14.0, 0, 0], [5, 13, 0], [-3, 4, 15]])
 

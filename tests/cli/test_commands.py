@@ -70,6 +70,12 @@ def test_md_then_rdf(capsys, tmp_path):
         ("md --water 2 --steps 1 --output run --pressure 1 --thermostat bussi", "nose-hoover"),
         ("md dimer.xyz --steps 1 --output run --pressure 1", "periodic cell"),
         ("rdf dimer.xyz --output rdf.csv", "--cell"),
+        ("rdf --cell 9 dimer.xyz --bins 1000000000", "at most 100,000"),
+        ("rdf --cell 9 9 9 dimer.xyz --rmax 1e9", "at most 1,000"),
+        ("energy --cell 1e9 dimer.xyz", "to 10,000 Å"),
+        ("energy --cell -9 dimer.xyz", "not a cell"),
+        ("energy dimer.xyz --types O,Q", "chemical symbols"),
+        ("md --water 1000000000000 --steps 1 --output run", "at most 66,666,666"),
         ("rdf dimer.xyz --output rdf.csv --cell 9 --bins 0", "bins must be"),
     ],
 )
@@ -94,7 +100,7 @@ def test_example_scripts(monkeypatch, capsys, tmp_path):
         "md_examples/solvated_protein.py": (["box.pdb", "--charge", 0, "--steps", 2, "--parameters", "water-1"], "gap"),
         "md_examples/paper_protocol.py": (["--molecules", 40, "--ps", 0.05], "OO"),
         "analysis/rdf.py": (["nvt.traj"], "neighbours"),
-        "analysis/diffusion.py": (["paper/trajectory.traj"], "cm²/s"),
+        "analysis/diffusion.py": (["paper/trajectory.traj"], "cm^2/s"),
         "analysis/hydrogen_bonds.py": (["paper/trajectory.traj"], "per molecule"),
         "analysis/energy_plot.py": (["paper/md.csv"], "md.png"),
     }

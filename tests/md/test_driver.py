@@ -66,10 +66,12 @@ def test_extended_dynamics_takes_one_density_and_follows_the_converged_path():
     for dynamics in ("converged", "extended"):
         atoms = with_calculator(water_box(8))
         integrator = Integrator(atoms, Protocol(thermostat="none", dynamics=dynamics))
-        for _ in range(40):
-            integrator.step()
+        with Protocol(dynamics=dynamics).charge_dynamics(atoms.calc):
+            for _ in range(40):
+                integrator.step()
+            densities = atoms.calc.report.scc_iterations
         ends.append(atoms.positions)
-    assert atoms.calc.report.scc_iterations == 1
+    assert densities == 1
     np.testing.assert_allclose(*ends, atol=3e-3)
 
 

@@ -18,3 +18,20 @@ def test_cached_kernels_give_the_bits_of_newly_compiled_ones(tmp_path):
     """Otherwise the first run ever could not be resumed exactly."""
     first, later = (python("-c", SUMS, environment={"NUMBA_CACHE_DIR": str(tmp_path)}) for _ in range(2))
     assert first.stdout and first.stdout == later.stdout, first.stderr
+
+
+CALLEE = "from ase_css.runtime.jit import kernel\n@kernel()\ndef inner():\n    return {}\n"
+CALLER = (
+    "from ase_css.runtime.jit import kernel\nfrom .between import inner\n@kernel()\ndef outer():\n    return inner()\n"
+)
+
+
+def test_a_change_to_a_callee_in_another_file_is_noticed(tmp_path):
+    (package := tmp_path / "package").mkdir()
+    (package / "caller.py").write_text(CALLER)
+    (package / "between.py").write_text("from .callee import inner\n")
+    program, printed = "from package.caller import outer; print(outer(), len(outer.stats.cache_hits))", []
+    for value in (1, 1, 22):
+        (package / "callee.py").write_text(CALLEE.format(value))
+        printed.append(python("-c", program, cwd=tmp_path).stdout)
+    assert printed == ["1 0\n", "1 1\n", "22 0\n"]

@@ -73,8 +73,8 @@ def test_force_field_names_are_not_taken_for_elements(tmp_path):
         atoms = read_structure(tmp_path / name)
         assert list(atoms.symbols) == [symbol for *_, symbol in NAMES] and atoms.pbc.all() == (name == "a.gro")
         np.testing.assert_allclose(atoms.positions[:, 0], np.arange(len(NAMES)))
-    (tmp_path / "a.gro").write_text((tmp_path / "a.gro").read_text().replace("OW", "MW"))
-    with pytest.raises(InputError, match="line 13.*virtual site"):
+    (tmp_path / "a.gro").write_text((tmp_path / "a.gro").read_text().replace("OW", "QQ"))
+    with pytest.raises(InputError, match="atom 11, 'QQ' of residue SOL"):
         read_structure(tmp_path / "a.gro")
 
 

@@ -8,14 +8,16 @@ from ase.data import atomic_masses
 from ase.units import _amu
 
 from ..keywords import checked_number
-from ..runtime.errors import InputError
+from ..runtime.errors import MOST_ATOMS, InputError, MemoryBudgetError
 from ..runtime.jit import announce_compilation
+from ..runtime.limits import free_bytes
 from .seams import anneal
 
 TEMPLATE = Path(__file__).parent / "data" / "liquid.txt"
 """One molecule a row (O, H, H; Å), in a cubic box at TEMPLATE_DENSITY."""
 TEMPLATE_DENSITY = 0.997
 
+_BYTES_PER_MOLECULE = 800  # At the peak, measured on a million.
 _SEAM = 2.5  # Å on each side of a face
 
 
@@ -29,7 +31,13 @@ def water_box(count: int, density: float = 0.997, seed: int = 0) -> Atoms:
 
     The cube is cut from tiled liquid that was equilibrated with water-1 at 298 K. `seed` chooses the cut.
     """
-    count = checked_number("The number of molecules", count, int, 1, True)
+    count = checked_number("The number of molecules", count, int, 1, True, MOST_ATOMS // 3)
+    if (needed := _BYTES_PER_MOLECULE * count) > (free := free_bytes()):
+        raise MemoryBudgetError(
+            f"A box of {count:,} molecules needs {needed / 1e9:.3g} GB to build, and {free / 1e9:.3g} GB is free. "
+            "Ask for fewer.",
+            needed,
+        )
     density = checked_number("density", density, float, 0, False)
     if density > 2:
         raise InputError(f"A density of {density:g} g/cm³ is beyond liquid water. If it is in kg/m³, divide by 1000.")

@@ -1,0 +1,1 @@
+"""Structures made from nothing: boxes of water."""

@@ -1,0 +1,47 @@
+"""Compile every kernel now, so that the ranks of a batch job need not."""
+
+import argparse
+import warnings
+
+import numpy as np
+
+from ..build.water import water_box
+from ..calculator import CSSCalculator
+from ..runtime.accuracy import Settings
+from ..runtime.errors import MemoryBudgetError
+from ..runtime.ranks import Ranks
+from ..sparse.halo import mark_tiers
+
+_MOLECULES = 150  # Enough that orbitals share colours.
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The command has no flags."""
+
+
+def run(options: argparse.Namespace, ranks: Ranks) -> None:
+    ranks.from_first(_compile)
+
+
+def _compile() -> None:
+    """A kernel is compiled for the types that it is called with, so small calculations take every path."""
+    from ..analysis import compute_rdf, hydrogen_bonds
+
+    box, droplet = water_box(_MOLECULES), water_box(4)
+    droplet.pbc = False
+    with warnings.catch_warnings(action="ignore"):
+        for precision in ("float32", "float64"):
+            print(f"CSS in {precision}", flush=True)
+            keywords = {"solver": "css", "accuracy": Settings.for_level("fast", precision=precision)}
+            CSSCalculator(**keywords).get_forces(box)
+            try:
+                CSSCalculator(**keywords, max_memory_gb=1e-9).get_forces(box)
+            except MemoryBudgetError as refusal:  # The least budget calls for the lean strategy.
+                CSSCalculator(**keywords, max_memory_gb=1.01 * refusal.needed / 1e9).get_forces(box)
+        print("The other solvers, MPI and analysis", flush=True)
+        for solver in ("exact", "sp2"):
+            CSSCalculator(solver=solver).get_forces(droplet)
+    mark_tiers(np.zeros(1, np.int64), np.zeros((1, 0), np.int64), np.zeros(0, np.int32), np.zeros(0, np.int8))
+    compute_rdf([box], intermolecular=True)
+    hydrogen_bonds(box)
+    print("All kernels are compiled for this kind of CPU.")

@@ -1,0 +1,1 @@
+"""Structures, trajectories and tables as people bring them. Å, fs and e."""

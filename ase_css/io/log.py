@@ -1,0 +1,32 @@
+"""The log of a run, md.csv, also after a spreadsheet has saved it."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..runtime.errors import InputError
+from .tables import read_table
+
+LOG = "md.csv"
+COLUMNS = ("step", "time_fs", "temperature_K", "potential_eV", "kinetic_eV", "conserved_eV", "seconds")
+_EXAMPLE = f"A log's header is {','.join(COLUMNS)}."
+
+
+def read_log(path: str | Path) -> dict[str, np.ndarray]:
+    """Return the columns of an md.csv, or of the one in a run's folder, by name and in the order of the steps."""
+    path = Path(path) / LOG if Path(path).is_dir() else Path(path)
+    table = read_table(path, _EXAMPLE, least_rows=1)
+    for names in table.headers():
+        keys = [_key(name.partition("\n")[0]) for name in names]
+        if all(_key(name) in keys for name in COLUMNS[:-1]):
+            log = {name: table.values[:, keys.index(_key(name))] for name in COLUMNS if _key(name) in keys}
+            if lacking := [name for name in COLUMNS[:-1] if np.isnan(log[name]).any()]:
+                raise InputError(f"{path} has empty cells in {', '.join(lacking)}. Remove or mend those rows.")
+            order = np.argsort(log["step"], kind="stable")
+            return {name: column[order] for name, column in log.items()}
+    raise InputError(f"{path} is not the log of a run. {_EXAMPLE}")
+
+
+def _key(name: str) -> str:
+    return re.sub("[^a-z]", "", name.lower())

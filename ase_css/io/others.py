@@ -1,0 +1,103 @@
+"""The formats that ASE's readers handle alone."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from ase import Atoms, units
+
+from ..runtime.errors import InputError
+from ..runtime.text import decompressor, opened, plain_name
+from .source import Frames, Source
+
+
+@contextmanager
+def _unpacked(path: Path) -> Iterator[Path]:
+    if decompressor(path) is None and plain_name(path) == path:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / plain_name(path).name
+        with opened(path) as packed, copy.open("wb") as file:
+            shutil.copyfileobj(packed, file)
+        yield copy
+
+
+def knows(extension: str) -> bool:
+    """Whether the extension is the name of one of ASE's formats."""
+    from ase.io.formats import ioformats
+
+    return extension in ioformats and ioformats[extension].can_read
+
+
+def frames(source: Source) -> Frames:
+    from ase.io import iread
+    from ase.io.formats import filetype
+
+    with _unpacked(source.path) as path:
+        extension = path.suffix.lower()[1:]
+        # ASE would take OUTCAR.json for an OUTCAR.
+        kind = extension if knows(extension) else filetype(str(path))
+        if kind == "traj":
+            yield from _trajectory(source, path)
+            return
+        if kind in ("json", "db"):
+            yield from _database(source, path)
+            return
+        for atoms in iread(path, ":", kind, parallel=False, do_not_split_by_at_sign=True):
+            if kind in ("mol", "sdf"):
+                atoms.set_initial_charges(_molfile_charges(source, len(atoms)))
+            yield partial(_real_atoms, source, atoms)
+
+
+def _trajectory(source: Source, path: Path) -> Frames:
+    from ase.io.trajectory import TrajectoryReader
+
+    def frame(index: int) -> Atoms:
+        atoms = reader[index]
+        if "timestep" in described and "interval" in described:
+            atoms.info.setdefault("time_fs", index * described["timestep"] * described["interval"] / units.fs)
+        return _real_atoms(source, atoms)
+
+    with TrajectoryReader(path) as reader:
+        described = reader.description or {}
+        for index in range(len(reader) - 1):
+            yield partial(frame, index)
+        if len(reader):
+            yield partial(_real_atoms, source, frame(len(reader) - 1))  # Read now: the file is about to be closed.
+
+
+def _database(source: Source, path: Path) -> Frames:
+    from ase.db import connect
+
+    for row in connect(path, path.suffix.lower()[1:], serial=True).select():
+        atoms = row.toatoms()
+        if atoms.calc is not None:  # ASE leaves the calculator's keywords in the row.
+            atoms.calc.parameters.update(row.get("calculator_parameters", {}))
+        yield partial(_real_atoms, source, atoms)
+
+
+def _real_atoms(source: Source, atoms: Atoms) -> Atoms:
+    if atoms.numbers.all():
+        return atoms
+    if not atoms.numbers.any():
+        raise InputError(f"{source.path} names no elements. Use a format that does, such as .xyz or .pdb.")
+    source.note(f"{len(atoms) - atoms.numbers.astype(bool).sum()} virtual sites were dropped (X)")
+    return atoms[atoms.numbers > 0]
+
+
+def _molfile_charges(source: Source, count: int) -> list[float]:
+    """Return the formal charges of the first molecule. Lines of "M  CHG" replace the atoms' own column."""
+    texts = [text for _, text in source.lines()]
+    end = next((k for k, text in enumerate(texts) if text.startswith("M  END")), len(texts))
+    if any(text.startswith("M  END") for text in texts[end + 1 :]):
+        source.note("only the first of its molecules is read")
+    listed = [int(word) for text in texts[:end] if text.startswith("M  CHG") for word in text.split()[3:]]
+    if listed:
+        charges = dict(zip(listed[::2], listed[1::2], strict=True))
+        return [charges.get(number, 0) for number in range(1, count + 1)]
+    codes = [int(text[36:39].strip() or 0) for text in texts[4 : 4 + count]]
+    return [4 - code if code else 0 for code in codes]

@@ -1,0 +1,56 @@
+"""A run in words: what is about to run, and how it went."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.units import _amu
+
+from ..calculator import Identity
+from ..io.log import LOG, read_log
+from ..io.structures import TRAJECTORY
+from . import checkpoint
+from .constraints import users_constraints
+from .integrators import Protocol
+
+_FS_PER_DAY_TO_PS = 86_400 / 1000
+
+
+def describe_plan(
+    atoms: Atoms, identity: Identity, keywords: dict[str, Any], protocol: Protocol, step: int, steps: int
+) -> str:
+    place = "a molecule, with no cell"
+    if atoms.pbc.any():
+        place = f"periodic in {' x '.join(f'{length:.2f}' for length in atoms.cell.lengths()[atoms.pbc])} Å"
+    ensemble = "NVE"
+    if protocol.thermostat != "none":
+        ensemble = f"{'NVT' if protocol.pressure is None else 'NPT'} at {protocol.temperature:g} K"
+        ensemble += "" if protocol.pressure is None else f" and {protocol.pressure:g} bar"
+        ensemble += f" ({protocol.thermostat})"
+    held = "".join(f", {type(constraint).__name__}" for constraint in users_constraints(atoms))
+    accuracy = keywords["accuracy"] if isinstance(keywords["accuracy"], str) else "custom"
+    return (
+        f"System:   {atoms.get_chemical_formula()}, {len(atoms):,} atoms, charge {identity.charge:g}, {place}\n"
+        f"Model:    {identity.parameters}, accuracy {accuracy}\n"
+        f"Dynamics: {ensemble}{held}; steps {step} to {steps} of {protocol.timestep:g} fs, "
+        f"ending at {steps * protocol.timestep / 1000:g} ps"
+    )
+
+
+def describe_outcome(folder: Path, atoms: Atoms) -> str:
+    """Return the averages over the second half of the run's log, and the files that it has written."""
+    log = read_log(folder)
+    late, time_ps = slice(len(log["step"]) // 2, None), log["time_fs"] / 1000
+    lines = [f"Finished: {log['step'][-1]:.0f} steps, {time_ps[-1]:g} ps"]
+    if len(time_ps[late]) > 1:
+        temperature, seconds = log["temperature_K"][late], max(log["seconds"][late].mean(), 1e-4)
+        drift = np.polyfit(time_ps[late], log["conserved_eV"][late] / len(atoms), 1)[0]
+        lines += [
+            f"Its second half: {temperature.mean():.0f} ± {temperature.std():.0f} K, "
+            f"conserved energy drifting by {1e6 * drift:.0f} µeV/atom/ps",
+            f"Speed:    {seconds:.3g} s per step, {_FS_PER_DAY_TO_PS * log['time_fs'][1] / seconds:.1f} ps per day",
+        ]
+    if atoms.pbc.all():
+        lines.append(f"Density:  {atoms.get_masses().sum() * _amu * 1e27 / atoms.get_volume():.3f} g/cm³ at the end")
+    return "\n".join([*lines, f"Wrote {', '.join(str(folder / name) for name in (TRAJECTORY, LOG, checkpoint.NAME))}"])

@@ -1,0 +1,59 @@
+"""The memory and the cores that this process may use, within the control groups of a container or a batch job."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import psutil
+
+ROOT = Path("/")
+
+
+def _groups(root: Path, controller: str) -> Iterator[Path]:
+    """Yield the folder of this process's control group, v1 or v2, and those above it: a limit on any of them holds."""
+    mount = root / "sys/fs/cgroup"
+    for line in _read(root / "proc/self/cgroup").splitlines() or ["0::/"]:
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            # In a container the mount starts at its own group, so the deeper folders do not exist.
+            yield from (mount / (controller if controllers else "") / group for group in (own, *own.parents))
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def free_bytes() -> float:
+    """Return the memory that is free on the machine and in every control group."""
+    free = float(psutil.virtual_memory().available)
+    for group in _groups(ROOT, "memory"):
+        limit = (_read(group / "memory.max") or _read(group / "memory.limit_in_bytes")).strip()
+        if limit.isdigit():
+            # Cached files count as used, but make way when asked.
+            usage = dict(line.split() for line in _read(group / "memory.stat").splitlines())
+            used = usage.get("anon") or usage.get("total_rss") or psutil.Process().memory_info().rss
+            free = min(free, float(limit) - float(used))
+    return free
+
+
+def usable_cores() -> int:
+    """Return the cores of the machine, or fewer if a control group rations their time."""
+    return _usable_cores(ROOT)
+
+
+@cache
+def _usable_cores(root: Path) -> int:
+    cores = os.cpu_count() or 1
+    for group in _groups(root, "cpu"):
+        ration = _read(group / "cpu.max") or f"{_read(group / 'cpu.cfs_quota_us')} {_read(group / 'cpu.cfs_period_us')}"
+        with suppress(ValueError):  # "max", or no such file.
+            quota, period = map(int, ration.split())
+            cores = min(cores, math.ceil(quota / period)) if quota > 0 else cores
+    return cores

@@ -7,26 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
-from ase.data import chemical_symbols
 from ase.stress import full_3x3_to_voigt_6_stress
-from ase.units import Bohr, Hartree, kB
+from ase.units import Bohr, Hartree
 
-from .dftb.dispersion import Dispersion
-from .dftb.engine import Engine, Options, Result
-from .dftb.model import Model
-from .dftb.scc import Convergence
-from .keywords import DEFAULTS, clean, settings_of
-from .parameters.sets import BUILT_IN, ParameterSet, load_parameters
+from .assembly import build_engine
+from .engine.engine import Engine, Result
+from .engine.state import Saved, State
+from .keywords import DEFAULTS, clean
+from .models.protocol import Orbitals
+from .parameters.sets import BUILT_IN
 from .report import Report
 from .runtime.errors import CalculationFailed, InputError
 from .runtime.ranks import Ranks
 from .runtime.threads import kernel_threads
-from .solvers.protocol import Electrons
 from .validation import (
     FINGERPRINT_KEY,
     ORIGIN_KEY,
     check_atoms,
-    check_electrons,
     check_filling,
     check_origin,
     total_charge,
@@ -46,13 +43,6 @@ class Identity(NamedTuple):
         return {"charge": self.charge, ORIGIN_KEY: self.parameters, FINGERPRINT_KEY: f"sha256:{self.fingerprint}"}
 
 
-class State(NamedTuple):
-    """All that a calculator's later results depend on: JSON-safe values, and arrays."""
-
-    values: dict[str, Any]
-    arrays: dict[str, np.ndarray]
-
-
 class CSSCalculator(Calculator):
     """Self-consistent-charge DFTB at linear cost.
 
@@ -64,6 +54,7 @@ class CSSCalculator(Calculator):
     charge: the total charge in e; None is the sum of the atoms' initial charges.
     electronic_temperature: in K.
     max_angular_momentum: like {"S": "d"}; a known set brings its own.
+    shell_resolved: whether each shell has a charge of its own; None is as the set needs.
     hubbard_derivatives: like {"H": -0.1857}, which turns on DFTB3; a known set brings its own.
     hydrogen_damping: the exponent of the X-H damping.
     dispersion: None or "d3bj".
@@ -150,7 +141,7 @@ class CSSCalculator(Calculator):
             self.reset()  # So that a retry equals a fresh run.
             raise
         self.atoms = atoms.copy()
-        self.results, self.report = _results(result, atoms), _report(result)
+        self.results, self.report = _results(result, atoms, engine.model.orbitals), _report(result)
         check_filling(self.report.gap, self.parameters["electronic_temperature"], engine.options.electrons.count)
 
     def _engine_for(self, atoms: Atoms) -> Engine:
@@ -159,48 +150,26 @@ class CSSCalculator(Calculator):
         served = atoms.numbers.tobytes(), bool(atoms.pbc.any()), charge
         if self._engine is None or served != self._served:
             self._engine = None
-            numbers, species = np.unique(atoms.numbers, return_inverse=True)
-            parameters = self.ranks.from_first(lambda: self._load([chemical_symbols[z] for z in numbers]))
-            check_origin(atoms, keywords["parameters"] or BUILT_IN, parameters.fingerprint)
-            count = float(parameters.valence[species].sum()) - charge
-            orbitals = int(parameters.orbital_counts[species].sum())
-            check_electrons(count, charge, orbitals)
-            settings = settings_of(keywords["accuracy"]).for_model(orbitals)
-            model = Model(parameters, settings, served[1])
-            if keywords["dispersion"]:
-                model.geometry_terms["dispersion"] = Dispersion(parameters, len(atoms))
-            tolerance = keywords["scc_tolerance"] or settings.scc_tolerance
-            options = Options(
-                settings.quiet_enough(tolerance),
-                keywords["solver"],
-                Electrons(count, keywords["electronic_temperature"] * kB / Hartree),
-                Convergence(tolerance, keywords["max_scc_iterations"]),
-                keywords["max_memory_gb"] and keywords["max_memory_gb"] * 1e9,
-                keywords["seed"],
-                self.ranks,
-            )
-            self._engine, self._served = Engine(model, species.astype(np.int64), options), served
+            engine = build_engine(keywords, atoms.numbers, served[1], charge, self.ranks)
+            check_origin(atoms, keywords["parameters"] or BUILT_IN, engine.model.fingerprint)
+            self._engine, self._served = engine, served
         return self._engine
-
-    def _load(self, elements: list[str]) -> ParameterSet:
-        names = ("max_angular_momentum", "hubbard_derivatives", "hydrogen_damping")
-        return load_parameters(self.parameters["parameters"], elements, *(self.parameters[name] for name in names))
 
     # The interface of md/interface.py.
 
     def identify(self, atoms: Atoms) -> Identity:
-        fingerprint = self._engine_for(atoms).model.parameters.fingerprint
+        fingerprint = self._engine_for(atoms).model.fingerprint
         assert self._served is not None
         return Identity(self.parameters["parameters"] or BUILT_IN, fingerprint, self._served[2])
 
     def save_state(self) -> State:
         assert self._engine is not None
-        values, arrays = self._engine.save()
+        values, arrays = self._engine.save().stored()
         return State(values, arrays | {f"results/{name}": np.asarray(value) for name, value in self.results.items()})
 
     def load_state(self, atoms: Atoms, state: State) -> None:
         with kernel_threads(self._sharers):
-            self._engine_for(atoms).restore(*state)
+            self._engine_for(atoms).restore(Saved.from_stored(state))
         self.atoms = atoms.copy()
         results = {name: array for name, array in state.arrays.items() if name.startswith("results/")}
         self.results = {name.removeprefix("results/"): array[()] for name, array in results.items()}
@@ -215,16 +184,17 @@ class CSSCalculator(Calculator):
         return twin
 
 
-def _results(result: Result, atoms: Atoms) -> dict[str, Any]:
+def _results(result: Result, atoms: Atoms, orbitals: Orbitals) -> dict[str, Any]:
+    charges = -result.moments[:, : orbitals.charge_width].sum(axis=1)
     results = {
         "energy": (result.energy - result.entropy_energy / 2) * Hartree,  # Extrapolated to 0 K.
         "free_energy": (result.energy - result.entropy_energy) * Hartree,
         "forces": -result.gradient.positions * (Hartree / Bohr),
-        "charges": -result.excess,
+        "charges": charges,
     }
     if atoms.pbc.any():
         return results | {"stress": full_3x3_to_voigt_6_stress(result.gradient.strain) * Hartree / atoms.get_volume()}
-    return results | {"dipole": -result.excess @ atoms.positions}
+    return results | {"dipole": charges @ atoms.positions}
 
 
 def _report(result: Result) -> Report:

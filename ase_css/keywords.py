@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from ase.data import chemical_symbols
 
-from .dftb.selection import SOLVERS
+from .engine.selection import SOLVERS
 from .runtime.accuracy import LIMITS, Settings
 from .runtime.errors import InputError, check_choice
 
@@ -20,6 +20,7 @@ DEFAULTS: dict[str, Any] = {
     "charge": None,
     "electronic_temperature": 0.0,
     "max_angular_momentum": None,
+    "shell_resolved": None,
     "hubbard_derivatives": None,
     "hydrogen_damping": None,
     "dispersion": None,
@@ -48,6 +49,10 @@ def clean(name: str, value: Any) -> Any:
         return None
     if name in _NUMBERS:
         return checked_number(name, value, *_NUMBERS[name])
+    if name == "shell_resolved":
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"shell_resolved must be True, False or None, not {value!r}.")
+        return bool(value)
     if name == "parameters":
         if not isinstance(value, str | os.PathLike):
             raise InputError(f"parameters must be the name of a set or a folder of .skf files, not {value!r}.")

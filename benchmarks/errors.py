@@ -16,9 +16,9 @@ papers = Settings.for_level(error_control=False)  # SP2 at the paper's threshold
 results["sp2"] = solved(box, parameters=options.parameters, solver="sp2", accuracy=papers)
 # Started from charges that are already converged, the dense solver only has to confirm them.
 exact = solved(box, parameters=options.parameters, solver="css", accuracy="tight", scc_tolerance=2e-7)
-state, history = exact.calc._save()
+state = exact.calc.save_state()
 exact.calc.set(solver="exact", scc_tolerance=1e-6)
-exact.calc._restore(exact, state | {"solver": "exact", "learned": {}}, history)
+exact.calc.load_state(exact, state._replace(values=state.values | {"solver": "exact", "learned": {}}))
 exact.calc.calculate(exact)
 
 figure, panels = plt.subplots(2, 2, figsize=(9, 5), sharex="row", sharey="row", layout="constrained")

@@ -16,8 +16,8 @@ import psutil
 from ase import Atoms
 
 from ase_css import CSSCalculator, read_structure, water_box
-from ase_css.dftb.scc import Problem
-from ase_css.dftb.term import System
+from ase_css.engine.scc import Problem
+from ase_css.models.protocol import System
 from ase_css.runtime.timing import Timer
 
 REFERENCE_SGEMM = 196.0
@@ -84,7 +84,7 @@ def problem_of(atoms: Atoms) -> tuple[Problem, np.ndarray]:
     system = System(layout.reference, engine.species[layout.order])
     problem = Problem(engine.model, system, solver, engine.options.electrons, engine._timer)
     problem.prepare(layout.reference)
-    return problem, -atoms.get_charges()[layout.order]
+    return problem, -atoms.get_charges()[layout.order, None]
 
 
 def phases(timer: Timer, work: Callable[[], Any]) -> dict[str, float]:

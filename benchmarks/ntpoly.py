@@ -57,7 +57,7 @@ for source in options.boxes:
     atoms = solved(liquid(source), parameters=options.parameters, solver="css")
     with kernel_threads(), tempfile.TemporaryDirectory() as name:
         problem, charges = problem_of(atoms)
-        potential = problem.model.electrostatics(problem.system, charges)[1]
+        potential = problem.potential(charges)[1]
         matrices = problem.solver.basis.matrices
         band_energy = problem.solver.solve(potential, problem.electrons, False, False).band_energy
         ours = seconds(lambda p=problem, v=potential: p.solver.solve(v, p.electrons, False, False), 5)

@@ -16,7 +16,7 @@ from ase.units import Bohr
 from ase_css import CSSCalculator, water_box
 from ase_css.fitting.repulsive import write_set
 from ase_css.geometry.sites import Sites
-from ase_css.parameters.published import DATA
+from ase_css.parameters.catalogue import DATA
 from ase_css.parameters.skf import INTEGRALS, FreeAtom, read_skf
 from ase_css.runtime.accuracy import LIMITS
 
@@ -113,7 +113,8 @@ def write_spd_set(folder):
         files[pair] = replace(files[pair], table=table)
     atom = files["O", "O"].atom
     files["O", "O"] = replace(
-        files["O", "O"], atom=FreeAtom(atom.energies + [0, 0, 0.5], atom.hubbard, atom.occupations, 16)
+        files["O", "O"],
+        atom=FreeAtom(atom.energies + [0, 0, 0.5], atom.hubbard[0] * np.array([1, 0.9, 0.7]), atom.occupations, 16),
     )
     write_set(folder, files)
     return {"parameters": folder, "max_angular_momentum": {"O": "d"}}

@@ -176,7 +176,7 @@ def test_what_cannot_fit_is_refused_with_the_figure(solver):
 
 
 def test_thread_counts_are_honoured_and_restored(monkeypatch):
-    from ase_css.dftb.engine import Engine
+    from ase_css.engine.engine import Engine
 
     before, seen, compute = (numba.get_num_threads(), threadpool_info()), [], Engine.compute
     monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)

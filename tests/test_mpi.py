@@ -32,7 +32,7 @@ import numpy as np
 from mpi4py import MPI
 from systems import *
 from ase_css import Settings
-from ase_css.dftb import selection
+from ase_css.engine import selection
 
 world, estimate = MPI.COMM_WORLD, selection.estimate
 cases = [
@@ -83,14 +83,14 @@ FAILURE = """
 from mpi4py import MPI
 from systems import *
 from ase_css.runtime import ranks
-from ase_css.solvers import css
+from ase_css.solvers.css import variants
 
 def fail(*_):
     raise MemoryError("only here")
 
 ranks._PATIENCE_SECONDS = 1
 if MPI.COMM_WORLD.rank == 1:
-    css.scalar_density = fail
+    variants.scalar_density = fail
 results(water_box(20), solver="css", communicator=MPI.COMM_WORLD)
 """
 

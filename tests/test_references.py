@@ -31,3 +31,18 @@ SMALL = [
 def test_reference_results(solver, accuracy, cases):
     done = python(SHARED / "check_references.py", "--solver", solver, "--accuracy", accuracy, "--stress", *cases)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+@needs_shared
+@pytest.mark.parametrize(("solver", "accuracy"), [("exact", "tight"), ("css", "normal"), ("sp2", "normal")])
+def test_other_sets_and_shell_resolved_charges(solver, accuracy):
+    cases = "sets/water*" if solver == "sp2" else "sets/*"
+    done = python(SHARED / "check_references.py", "--solver", solver, "--accuracy", accuracy, "--stress", cases)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@needs_shared
+@pytest.mark.parametrize("check", ["check_inputs.py", "check_released.py"])
+def test_users_files_and_what_releases_stored(check):
+    done = python(SHARED / check)
+    assert done.returncode == 0, done.stdout + done.stderr

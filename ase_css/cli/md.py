@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from ase import Atoms
 
@@ -48,8 +49,8 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
     keywords = calculator_keywords(options)
     protocol = {field.name: getattr(options, field.name) for field in fields(Protocol) if field.name in options}
     if options.resume and ranks.from_first((options.output / checkpoint.NAME).exists):
-        stored = ranks.from_first(lambda: checkpoint.read_checkpoint(options.output).values)
-        keywords, protocol = stored["keywords"] | keywords, stored["protocol"] | protocol
+        stored_keywords, stored_protocol = ranks.from_first(lambda: _stored_settings(options.output))
+        keywords, protocol = stored_keywords | keywords, stored_protocol | protocol
     elif options.structure is None and options.water is None:
         lacking = f"There is no checkpoint in {options.output}. " if options.resume else ""
         raise InputError(f"{lacking}Give a structure file, or --water N, to start a run.")
@@ -60,6 +61,11 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
         driver = Run(calculator, plan, options.output, lambda text: ranks.rank or print(text, flush=True))
         atoms = driver.start(structure, options.steps, options.resume, options.overwrite)
     ranks.from_first(lambda: print(describe_outcome(options.output, atoms)))
+
+
+def _stored_settings(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    stored = checkpoint.read_checkpoint(folder)
+    return stored.keywords, stored.protocol
 
 
 def _structure(options: argparse.Namespace, seed: int) -> Atoms | None:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..dftb.selection import SOLVERS
+from ..engine.selection import SOLVERS
 from ..io.structures import structure_file
 from ..keywords import DEFAULTS
 from ..runtime.accuracy import LIMITS
@@ -62,6 +62,7 @@ def add_calculator(parser: argparse.ArgumentParser) -> None:
     add("--charge", type=float, help="total charge (default: the sum of the file's initial charges)")
     add("--electronic-temperature", type=float, metavar="K", help="default: 0")
     add("--max-angular-momentum", type=_by_element(str), metavar="S=d,…", help="a known set brings its own")
+    add("--shell-resolved", action=argparse.BooleanOptionalAction, help="default: as the set needs")
     add("--hubbard-derivatives", type=_by_element(float), metavar="H=-0.1857,…", help="turns on DFTB3; none: off")
     add("--hydrogen-damping", type=float, metavar="EXPONENT", help="X-H damping; 0: off")
     add("--dispersion", choices=["d3bj"])

@@ -19,6 +19,9 @@ class DirectSum:
         """Return the part of 1/r that is left to a pair sum: none."""
         return np.zeros_like(distances)
 
+    def mesh_bytes(self, cell: np.ndarray | None) -> float:
+        return 0.0
+
     def potential(self, sites: Sites, charges: np.ndarray) -> np.ndarray:
         return _fields(np.ascontiguousarray(sites.positions.T), charges)[:, 3].copy()
 

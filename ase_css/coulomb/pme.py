@@ -13,6 +13,7 @@ from ..geometry.pairs import Gradient
 from ..geometry.sites import Sites
 from .splines import ORDER, interpolate, spline_weights, spread
 
+_BYTES_PER_POINT = 28
 _CHARGE_NOISE = 0.01  # Σq² per bohr³ of a strongly polar solid; water has a quarter of this.
 
 
@@ -65,6 +66,10 @@ class ParticleMeshEwald:
         transform *= self._influence
         mesh = fft.irfftn(transform, self._shape, norm="forward", overwrite_x=True, workers=_workers(transform))
         return interpolate(points, mesh, get_num_threads())
+
+    def mesh_bytes(self, cell: np.ndarray | None) -> float:
+        """Return the memory of the mesh, its transform and the influence function."""
+        return 0.0 if cell is None else _BYTES_PER_POINT * float(np.prod(self.mesh_shape(cell), dtype=float))
 
     def mesh_shape(self, cell: np.ndarray) -> tuple[int, ...]:
         lengths = np.linalg.norm(cell, axis=1)

@@ -21,7 +21,7 @@ from ..analysis.rdf import RDF, compute_rdf
 from ..calculator import CSSCalculator
 from ..io.reference import Curves
 from ..md.integrators import Integrator, Protocol
-from ..parameters.sets import load_parameters
+from ..parameters.sets import Choices, load_parameters
 from ..runtime.errors import InputError
 from ..runtime.timing import logger
 from .repulsive import Files, spline_through, with_repulsive, write_set
@@ -123,7 +123,9 @@ class Inversion:
 
     def _corrected(self, coefficients: Mapping[str, Any]) -> Files:
         elements = sorted(set(self.atoms.symbols))
-        loaded = load_parameters(str(self.parameters), elements, (self.keywords or {}).get("max_angular_momentum"))
+        loaded = load_parameters(
+            str(self.parameters), elements, Choices((self.keywords or {}).get("max_angular_momentum"))
+        )
         files = {(a, b): loaded.files[i][j] for i, a in enumerate(elements) for j, b in enumerate(elements)}
         for correction in (c for c in self.corrections if c.pair in coefficients):
             first, second = string2symbols(correction.pair)

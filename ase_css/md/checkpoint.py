@@ -3,38 +3,55 @@
 import json
 import os
 import zipfile
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 
+from ..engine.state import State
+from ..keywords import DEFAULTS
 from ..runtime.errors import InputError
 from . import constraints
+from .integrators import Protocol
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 NAME = "checkpoint.npz"
 
 
-class Checkpoint(NamedTuple):
-    """`values` is JSON-safe. `arrays` belongs to the calculator."""
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """A run at one step. `write_checkpoint` and `read_checkpoint` give the names under which it is stored."""
 
+    step: int
     atoms: Atoms
-    values: dict[str, Any]
-    arrays: dict[str, np.ndarray]
+    structure: str  # A digest of the one that the run began with.
+    protocol: dict[str, Any]
+    keywords: dict[str, Any]
+    fingerprint: str  # Of the parameter set.
+    calculator: State
+    integrator: dict[str, Any]
+    outputs: dict[str, Any]  # How far the log and the trajectory had got.
 
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     """Whatever happens meanwhile, the folder keeps a whole checkpoint: the old one or the new."""
     atoms = checkpoint.atoms
-    header = {
-        "version": FORMAT_VERSION,
-        "constraints": constraints.to_text(atoms.constraints),
-        "values": checkpoint.values,
+    values = {
+        "step": checkpoint.step,
+        "structure": checkpoint.structure,
+        "protocol": checkpoint.protocol,
+        "keywords": checkpoint.keywords,
+        "fingerprint": checkpoint.fingerprint,
+        "calculator": checkpoint.calculator.values,
+        "integrator": checkpoint.integrator,
+        "outputs": checkpoint.outputs,
     }
+    header = {"version": FORMAT_VERSION, "constraints": constraints.to_text(atoms.constraints), "values": values}
     entries: dict[str, Any] = {"header": np.array(json.dumps(header)), "cell": atoms.cell.array, "pbc": atoms.pbc}
     entries |= {f"atoms/{name}": array for name, array in atoms.arrays.items() if not array.dtype.hasobject}
-    entries |= {f"calculator/{name}": array for name, array in checkpoint.arrays.items()}
+    entries |= {f"calculator/{name}": array for name, array in checkpoint.calculator.arrays.items()}
     partial = folder / f"{NAME}.partial"
     try:
         with partial.open("wb") as file:
@@ -58,9 +75,9 @@ def read_checkpoint(folder: Path) -> Checkpoint:
             f"{path} is damaged or is not a checkpoint. Restore it from a copy, or start a "
             f"new run from the last frame of {folder / 'trajectory.traj'}."
         ) from None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has format version {version}, and this ase_css reads {FORMAT_VERSION}. Upgrade ase_css."
+            f"{path} has format version {version}, and this ase_css reads up to {FORMAT_VERSION}. Upgrade ase_css."
         )
 
     def section(prefix: str) -> dict[str, np.ndarray]:
@@ -69,4 +86,30 @@ def read_checkpoint(folder: Path) -> Checkpoint:
     atoms = Atoms(numbers=entries["atoms/numbers"], cell=entries["cell"], pbc=entries["pbc"])
     atoms.arrays.update(section("atoms/"))
     atoms.set_constraint(constraints.from_text(header["constraints"]))
-    return Checkpoint(atoms, header["values"], section("calculator/"))
+    values, arrays = header["values"], section("calculator/")
+    if version == 1:
+        _upgrade_version_1(values, arrays)
+    return Checkpoint(
+        step=values["step"],
+        atoms=atoms,
+        structure=values["structure"],
+        protocol=asdict(Protocol()) | values["protocol"],  # A setting that is newer than the file had its default.
+        keywords=DEFAULTS | values["keywords"],
+        fingerprint=values["fingerprint"],
+        calculator=State(values["calculator"], arrays),
+        integrator=values["integrator"],
+        outputs=values["outputs"],
+    )
+
+
+def _upgrade_version_1(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """Version 1 had one charge per atom, and other names for the calculator's state."""
+    values["keywords"]["shell_resolved"] = False
+    state, learned = values["calculator"], values["calculator"]["learned"]
+    state["coupling"], state["lagging"] = state.pop("kernel"), values["protocol"]["dynamics"] == "extended"
+    if state["solver"] == "css":
+        learned["fermi_level"], learned["gap_confirmed"] = learned.pop("fermi"), learned.pop("counted")
+    arrays["history/positions"], arrays["order/positions"] = arrays.pop("positions"), arrays.pop("reference")
+    arrays["history/given"], arrays["history/found"] = arrays.pop("given")[..., None], arrays.pop("excess")[..., None]
+    if "cell" in arrays:
+        arrays["order/cell"] = arrays.pop("cell")

@@ -15,7 +15,7 @@ import numpy as np
 from ase import Atoms
 from tqdm import tqdm
 
-from ..calculator import CSSCalculator, State
+from ..calculator import CSSCalculator
 from ..io.log import LOG
 from ..io.structures import TRAJECTORY
 from ..keywords import checked_number
@@ -29,7 +29,11 @@ from .outputs import EMPTY, FolderLock, Outputs
 from .summary import describe_plan
 
 _CHECKPOINT_SHARE = 0.01  # of the run time
-_RESOURCES = ("max_memory_gb", "max_scc_iterations", "parameters")  # These may change; the set's numbers may not.
+# On resume the set's fingerprint stands in for these, so that its folder may move.
+_OF_THE_SET = ("parameters", "max_angular_momentum", "shell_resolved", "hubbard_derivatives", "hydrogen_damping")
+_MAY_CHANGE = ("max_memory_gb", "max_scc_iterations", *_OF_THE_SET)
+_LONGEST_LEAP = 0.6  # Å in one step; half a bond
+_HOTTEST, _HOTTEST_FACTOR = 2e4, 10  # K, and times the thermostat's temperature; no chemistry is left beyond
 
 
 class Interrupted(KeyboardInterrupt):
@@ -129,34 +133,32 @@ class Run:
         return 0
 
     def _continue(self, stored: Checkpoint, structure: Atoms | None, steps: int) -> int:
-        values, self._atoms = stored.values, stored.atoms
-        self._structure, self._atoms.calc = values["structure"], self._calculator
-        keywords = {name: value for name, value in self._calculator.parameters.items() if name not in _RESOURCES}
-        then, now = values["keywords"] | values["protocol"], keywords | asdict(self._protocol)
+        self._atoms, self._structure = stored.atoms, stored.structure
+        self._atoms.calc = self._calculator
+        keywords = {name: value for name, value in self._calculator.parameters.items() if name not in _MAY_CHANGE}
+        then, now = stored.keywords | stored.protocol, keywords | asdict(self._protocol)
         differences = [f"{name} was {then[name]!r} and is now {now[name]!r}" for name in now if then[name] != now[name]]
         if structure is not None:
             differences += self._changes_of(structure)
         if not differences:
             self._identity = self._calculator.identify(self._atoms)
-        if not differences and self._identity.fingerprint != values["fingerprint"]:
-            was = values["keywords"]["parameters"] or "water-1"
-            differences.append(f"the parameters differ from those it had ({was})")
+            if self._identity.fingerprint != stored.fingerprint:
+                had = ", ".join(f"{name}={then[name]!r}" for name in _OF_THE_SET if then[name] is not None)
+                differences.append(f"the parameters differ from those it had ({had or 'water-1'})")
         if differences:
             raise InputError(
                 f"The run in {self._folder} cannot be resumed with different physics: {'; '.join(differences)}. "
                 "Restore the setting, or start a new run in another folder from the last frame."
             )
-        if steps < values["step"]:
-            raise InputError(
-                f"The run is already at step {values['step']}. --steps is the total, so give at least that."
-            )
-        self._calculator.load_state(self._atoms, State(values["calculator"], stored.arrays))
+        if steps < stored.step:
+            raise InputError(f"The run is already at step {stored.step}. --steps is the total, so give at least that.")
+        self._calculator.load_state(self._atoms, stored.calculator)
         self._integrator = Integrator(self._atoms, self._protocol, fresh=False)
-        self._integrator.restore(values["integrator"])
-        self._saved_step = values["step"]
-        self._open(values["outputs"], 0.0)
-        self._announce(values["step"], steps)
-        return values["step"]
+        self._integrator.restore(stored.integrator)
+        self._saved_step = stored.step
+        self._open(stored.outputs, 0.0)
+        self._announce(stored.step, steps)
+        return stored.step
 
     def _changes_of(self, structure: Atoms) -> list[str]:
         """Return how `structure` differs from the one that the stored run began with."""
@@ -227,7 +229,7 @@ class Run:
                 f"At step {step}: {error} If the run is unstable: {advice}{self._how_to_resume()}"
             ) from None
         leap, temperature = np.linalg.norm(atoms.positions - before, axis=1).max(), atoms.get_temperature()
-        if not (leap < 0.6 and temperature < 2e4 + 10 * protocol.temperature):
+        if not (leap < _LONGEST_LEAP and temperature < _HOTTEST + _HOTTEST_FACTOR * protocol.temperature):
             raise CalculationFailed(
                 f"The run blew up at step {step}: it is at {temperature:.3g} K, and an atom moved {leap:.2g} Å. "
                 + advice
@@ -253,18 +255,12 @@ class Run:
         return self._atoms
 
     def _save(self, step: int, mark: dict[str, Any]) -> None:
-        state, arrays = self._calculator.save_state()
-        values = {
-            "step": step,
-            "structure": self._structure,
-            "protocol": asdict(self._protocol),
-            "keywords": dict(self._calculator.parameters),
-            "fingerprint": self._identity.fingerprint,
-            "calculator": state,
-            "integrator": self._integrator.save(),
-            "outputs": mark,
-        }
-        self._on_disk(lambda: write_checkpoint(self._folder, Checkpoint(self._atoms, values, arrays)))
+        calculator = self._calculator
+        current = Checkpoint(
+            step, self._atoms, self._structure, asdict(self._protocol), dict(calculator.parameters),
+            self._identity.fingerprint, calculator.save_state(), self._integrator.save(), mark,
+        )  # fmt: skip
+        self._on_disk(lambda: write_checkpoint(self._folder, current))
         self._saved_step = step
 
     @contextmanager

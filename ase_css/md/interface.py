@@ -5,7 +5,8 @@ from typing import Any, Protocol
 
 from ase import Atoms
 
-from ..calculator import Identity, State
+from ..calculator import Identity
+from ..engine.state import State
 from ..runtime.ranks import Ranks
 
 

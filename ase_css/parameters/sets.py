@@ -2,21 +2,38 @@
 
 import hashlib
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import combinations, product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime.errors import CalculatorSetupError, InputError
-from .published import DATA, PUBLISHED, PublishedSet, locate, recognise
+from .catalogue import DATA, PUBLISHED, PublishedSet
+from .published import by_name, locate, recognise
 from .skf import INTEGRALS, FreeAtom, SlaterKosterFile, read_skf
 
 BUILT_IN = "water-1"
 SHELLS = "spd"
+_PLACEHOLDERS = 1.5  # bohr; up to here a table may hold dummy rows
+_SAME_REPULSIVE = 1e-6  # Hartree; A-B and B-A may be rounded differently
+_BONDS = np.linspace(1.0, 12.0, 1000)  # bohr; where repulsives are compared
+
+
+class Choices(NamedTuple):
+    """The user's keywords. None leaves a choice to the set; mappings override its values element by element.
+
+    An empty `hubbard_derivatives` asks for DFTB2, and a `hydrogen_damping` of 0 for no damping.
+    """
+
+    max_angular_momentum: Mapping[str, str] | None = None
+    hubbard_derivatives: Mapping[str, float] | None = None
+    hydrogen_damping: float | None = None
+    shell_resolved: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,30 +44,34 @@ class ParameterSet:
     files: tuple[tuple[SlaterKosterFile, ...], ...]
     atoms: tuple[FreeAtom, ...]
     angular_momenta: np.ndarray
+    shell_resolved: bool
     hubbard_derivatives: np.ndarray | None
     hydrogen_damping: float | None
-    d3bj: dict[str, float] | None
+    published: PublishedSet | None
 
     @property
     def orbital_counts(self) -> np.ndarray:
         return (self.angular_momenta + 1) ** 2
 
-    @property
-    def hubbard(self) -> np.ndarray:
-        """Without shell resolution, every atom uses the value of its s shell."""
-        return np.array([atom.hubbard[0] for atom in self.atoms])
+    def _by_shell(self, values: list[np.ndarray]) -> np.ndarray:
+        return np.where(np.arange(len(SHELLS)) <= self.angular_momenta[:, None], values, 0.0)
 
     @property
-    def valence(self) -> np.ndarray:
-        """The electrons of each neutral atom."""
-        return np.array(
-            [a.occupations[: top + 1].sum() for a, top in zip(self.atoms, self.angular_momenta, strict=True)]
-        )
+    def hubbard(self) -> np.ndarray:
+        """U of each shell (species, 3), or without shell resolution that of the s shell (species, 1)."""
+        by_shell = self._by_shell([atom.hubbard for atom in self.atoms])
+        return by_shell if self.shell_resolved else by_shell[:, :1]
+
+    @property
+    def occupations(self) -> np.ndarray:
+        """The electrons of each neutral atom, in the shape of `hubbard`."""
+        by_shell = self._by_shell([atom.occupations for atom in self.atoms])
+        return by_shell if self.shell_resolved else by_shell.sum(axis=1, keepdims=True)
 
     @cached_property
     def fingerprint(self) -> str:
         """A digest of every number that enters a result."""
-        digest = hashlib.sha256(repr((self.elements, self.hydrogen_damping)).encode())
+        digest = hashlib.sha256(repr((self.elements, self.hydrogen_damping)).encode() + b"shells" * self.shell_resolved)
         arrays: list[Any] = [self.angular_momenta, [] if self.hubbard_derivatives is None else self.hubbard_derivatives]
         for atom in self.atoms:
             arrays += [atom.energies, atom.hubbard, atom.occupations]
@@ -61,49 +82,82 @@ class ParameterSet:
         return digest.hexdigest()[:16]
 
 
-def load_parameters(
-    source: str | None,
-    elements: Sequence[str],
-    max_angular_momentum: Mapping[str, str] | None = None,
-    hubbard_derivatives: Mapping[str, float] | None = None,
-    hydrogen_damping: float | None = None,
-) -> ParameterSet:
-    """Load a set by name or folder. The mappings override a known set's own values, element by element.
-
-    An empty `hubbard_derivatives` asks for DFTB2, and a `hydrogen_damping` of 0 for no damping.
-    """
-    paths, known = _find_files(source or BUILT_IN, elements)
+def load_parameters(source: str | None, elements: Sequence[str], choices: Choices | None = None) -> ParameterSet:
+    """Load a set by name or folder."""
+    choices = choices or Choices()
+    settings_given = choices.hubbard_derivatives is not None or choices.shell_resolved is not None
+    paths, known = _find_files(source or BUILT_IN, elements, settings_given)
     files = tuple(tuple(read_skf(paths[f"{a}-{b}"], a == b) for b in elements) for a in elements)
+    _check_repulsives(elements, files)
     atoms = tuple(atom for k in range(len(elements)) if (atom := files[k][k].atom))
-    documented = {name: atom.documented_shell for name, atom in zip(elements, atoms, strict=True)}
-    shells = {**({**documented, **known.shells} if known else {}), **(max_angular_momentum or {})}
-    momenta = np.array([_top_shell(name, shells.get(name), files[k][k], atoms[k]) for k, name in enumerate(elements)])
-    derivatives = None
-    if hubbard_derivatives or (hubbard_derivatives is None and known and known.hubbard_derivatives):
-        given = {**(known.hubbard_derivatives if known else {}), **(hubbard_derivatives or {})}
-        if missing := [name for name in elements if name not in given]:
-            raise InputError(f"DFTB3 needs a Hubbard derivative for {', '.join(missing)}; add to hubbard_derivatives.")
-        derivatives = np.array([given[name] for name in elements], float)
-    if hydrogen_damping is None and known and derivatives is not None:
-        hydrogen_damping = known.hydrogen_damping
-    d3bj = known.d3bj if known else None
-    return ParameterSet(tuple(elements), files, atoms, momenta, derivatives, hydrogen_damping or None, d3bj)
+    shells: dict[str, str | None] = {}
+    if known:
+        shells |= {name: atom.documented_shell for name, atom in zip(elements, atoms, strict=True)} | known.shells
+        shells |= known.shells_with_oxygen if "O" in elements else {}
+    shells |= choices.max_angular_momentum or {}
+    momenta = np.array(
+        [_top_shell(name, shells.get(name), [row[k] for row in files], atoms[k]) for k, name in enumerate(elements)]
+    )
+    derivatives, damping = _hubbard_derivatives(elements, known, choices.hubbard_derivatives), choices.hydrogen_damping
+    if damping is None and known and derivatives is not None:
+        damping = known.hydrogen_damping
+    resolved = bool(known and known.shell_resolved) if choices.shell_resolved is None else choices.shell_resolved
+    for name, atom, top in zip(elements, atoms, momenta, strict=True):
+        if atom.hubbard[: 1 + top * resolved].min() <= 0:
+            raise InputError(f"{name}-{name}.skf has no Hubbard value for one of its shells. Use shell_resolved=False.")
+    return ParameterSet(tuple(elements), files, atoms, momenta, resolved, derivatives, damping or None, known)
 
 
-def _find_files(source: str, elements: Sequence[str]) -> tuple[dict[str, Path], PublishedSet | None]:
+def _hubbard_derivatives(
+    elements: Sequence[str], known: PublishedSet | None, chosen: Mapping[str, float] | None
+) -> np.ndarray | None:
+    published = known.hubbard_derivatives if known else {}
+    if not (published if chosen is None else chosen):
+        return None
+    given = {**published, **(chosen or {})}
+    if missing := [name for name in elements if name not in given]:
+        raise InputError(f"DFTB3 needs a Hubbard derivative for {', '.join(missing)}; add to hubbard_derivatives.")
+    return np.array([given[name] for name in elements], float)
+
+
+def _check_repulsives(elements: Sequence[str], files: tuple[tuple[SlaterKosterFile, ...], ...]) -> None:
+    curves = [[file.repulsive(_BONDS) for file in row] for row in files]
+    for a, b in combinations(range(len(elements)), 2):
+        if not np.allclose(curves[a][b], curves[b][a], rtol=_SAME_REPULSIVE, atol=_SAME_REPULSIVE):
+            raise InputError(
+                f"{elements[a]}-{elements[b]}.skf and {elements[b]}-{elements[a]}.skf have different repulsive "
+                "potentials, and one pair can have only one. Copy the one that you mean into both files."
+            )
+    pairs = ((a, b) for a in range(len(elements)) for b in range(a + 1))
+    if lacking := [f"{elements[a]}-{elements[b]}" for a, b in pairs if not curves[a][b].any()]:
+        warnings.warn(
+            f"The parameters have no repulsive potential for {', '.join(lacking)}. Where such atoms are bonded, levels "
+            "and charges are meaningful, but energies and forces are not: do not relax them or run MD.",
+            stacklevel=2,
+        )
+
+
+def _find_files(
+    source: str, elements: Sequence[str], settings_given: bool
+) -> tuple[dict[str, Path], PublishedSet | None]:
     pairs = [f"{a}-{b}" for a, b in product(elements, repeat=2)]
     folder = DATA / source if source == BUILT_IN else Path(source).expanduser()
     if not folder.is_dir():
-        if source in PUBLISHED:
-            return locate(PUBLISHED[source], pairs), PUBLISHED[source]
+        if entry := by_name(source):
+            return locate(entry, pairs), entry
         raise InputError(
             f"parameters={source!r} is neither a folder nor a known set ({', '.join([BUILT_IN, *PUBLISHED])})."
         )
+    sets_folder = folder.absolute().parent
     if (folder / "skfiles").is_dir():
         folder = folder / "skfiles"
     names = sorted(path.name for path in folder.iterdir() if path.suffix.lower() == ".skf")
     paths = {pair: folder / name for pair in pairs if (name := _file_name(pair, names))}
-    if missing := [pair for pair in pairs if pair not in paths]:
+    known = recognise(paths, folder, settings_given)
+    missing = [pair for pair in pairs if pair not in paths]
+    if missing and known and known.base and not set(missing) & set(known.checksums):
+        return paths | locate(known, missing, sets_folder), known
+    if missing:
         lacking = [name for name in elements if f"{name}-{name}" in missing]
         what = f"the element {', '.join(lacking)}" if lacking else f"the pair {', '.join(missing)}"
         where = f"The built-in set {BUILT_IN} (H and O)" if source == BUILT_IN else f"The folder {folder}"
@@ -111,7 +165,7 @@ def _find_files(source: str, elements: Sequence[str]) -> tuple[dict[str, Path], 
             f"{where} has no parameters for {what}: {missing[0]}.skf is missing. Pass a set that has it, "
             "such as parameters='3ob-3-1' or 'mio-1-1'."
         )
-    return paths, recognise(paths)
+    return paths, known
 
 
 def _file_name(pair: str, names: list[str]) -> str | None:
@@ -124,20 +178,27 @@ def _file_name(pair: str, names: list[str]) -> str | None:
     return None
 
 
-def _top_shell(element: str, given: str | None, file: SlaterKosterFile, atom: FreeAtom) -> int:
-    """Return the highest angular momentum of an element; it is inferred only where the file leaves no choice."""
-    beyond_placeholders = file.table[int(1.5 / file.step) :]
-    tabulated = [beyond_placeholders[:, 10 + INTEGRALS.index(f"{s}{s}0")].any() for s in SHELLS]
-    highest = max((momentum for momentum in range(3) if tabulated[momentum]), default=0)
+def _top_shell(element: str, given: str | None, files: list[SlaterKosterFile], atom: FreeAtom) -> int:
+    """Return the highest angular momentum of an element; it is inferred only where its own file leaves no choice.
+
+    `files` are X-A for this element A and every X. Some sets have a shell's integrals only in those of two elements.
+    """
     occupied = int(np.flatnonzero(atom.occupations).max(initial=0))
     if given is None:
-        if highest > occupied:
+        if (own := _tabulated(next(file for file in files if file.atom is atom))) > occupied:
             raise InputError(
-                f"The file for {element} has an empty {SHELLS[highest]} shell, which the set may or may not intend to "
-                f"use. See its README, and pass for example max_angular_momentum={{'{element}': '{SHELLS[highest]}'}}."
+                f"The file for {element} has an empty {SHELLS[own]} shell, which the set may or may not intend to "
+                f"use. See its README, and pass for example max_angular_momentum={{'{element}': '{SHELLS[own]}'}}."
             )
         return occupied
-    if not occupied <= SHELLS.index(given) <= max(highest, occupied):
-        allowed = " or ".join(repr(shell) for shell in SHELLS[occupied : max(highest, occupied) + 1])
-        raise InputError(f"max_angular_momentum of {element} is {given!r}, but its file allows only {allowed}.")
+    highest = max(occupied, SHELLS.index(atom.documented_shell or "s"), *map(_tabulated, files))
+    if not occupied <= SHELLS.index(given) <= highest:
+        allowed = " or ".join(repr(shell) for shell in SHELLS[occupied : highest + 1])
+        raise InputError(f"max_angular_momentum of {element} is {given!r}, but its files allow only {allowed}.")
     return SHELLS.index(given)
+
+
+def _tabulated(file: SlaterKosterFile) -> int:
+    """Return the highest shell of the second element for which a file has overlaps."""
+    used = np.count_nonzero(file.table[int(_PLACEHOLDERS / file.step) :, len(INTEGRALS) :], axis=0)
+    return max((SHELLS.index(name[1]) for name, has in zip(INTEGRALS, used, strict=True) if has), default=0)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +15,7 @@ INTEGRALS = ("dd0", "dd1", "dd2", "pd0", "pd1", "pp0", "pp1", "sd0", "sp0", "ss0
 """The columns of a table, for H and then again for S: two shells and |m| (σ, π, δ)."""
 
 _MOST_REPEATS = 100
+_JOINT = 1e-5  # bohr; the ends of spline pieces are rounded
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d+$)")  # Fortran drops the E from 1.0E-100.
 
 
@@ -94,6 +96,19 @@ class _Lines:
             raise self.error(f"{what} needs {count} numbers, but has {len(values)}. The file is truncated or damaged.")
         return values[:count]
 
+    def has_header(self) -> bool:
+        """Whether the next line is one of on-site energies: ten numbers that end in a free atom's occupations."""
+        start = self.position
+        try:
+            *_, hubbard, d, p, s = self.numbers(10, "the line of mass and repulsive polynomial")
+            self.position = start
+            with suppress(InputError):
+                self.numbers(11, "")
+                return False  # The line of mass and polynomial has twenty.
+            return bool(0 < hubbard < 2 and 0 <= d <= 10 and 0 <= p <= 6 and 0 < s <= 2 and not hubbard == s == p)
+        finally:
+            self.position = start
+
     def _number(self, token: str, what: str) -> float:
         try:
             value = float(token)
@@ -110,6 +125,9 @@ class _Lines:
 def read_skf(path: Path, homonuclear: bool) -> SlaterKosterFile:
     """Read a file in the simple (s, p, d) format. A Spline block takes precedence over the polynomial."""
     lines = _Lines(path)
+    # A download or a Windows checkout turns a symbolic link into a file that holds its target's name.
+    if len(lines.lines) == 1 and re.fullmatch(r"[\w-]+\.skf", target := lines.lines[0][1].strip()):
+        lines = _Lines(path.with_name(target))
     if lines.seek("rangesep"):
         raise lines.error("this is a range-separated set, which is not supported. Use a set such as mio or 3ob.")
     if lines.seek("@"):
@@ -118,6 +136,9 @@ def read_skf(path: Path, homonuclear: bool) -> SlaterKosterFile:
     if step <= 0 or points != int(points) or points < 10:
         raise lines.error(f"a grid of {points:g} points spaced by {step:g} bohr makes no sense. Is this a .skf file?")
     header = np.array(lines.numbers(10, "the line of on-site energies")) if homonuclear else None
+    if not homonuclear and lines.has_header():
+        lines.position += 1
+        raise lines.error("this is the header of an element's own file, in the file of two elements. Remove the line.")
     mass, *polynomial = lines.numbers(10, "the line of mass and repulsive polynomial")
     table = np.array([lines.numbers(20, f"table row {row} of {points - 1:.0f}") for row in range(1, int(points))])
     repulsive = _read_spline(lines) if lines.seek("spline") else _from_polynomial(lines, polynomial)
@@ -136,10 +157,11 @@ def _read_spline(lines: _Lines) -> Repulsive:
     rows: list[list[float]] = []
     for piece in range(1, int(count) + 1):
         row = lines.numbers(8 if piece == count else 6, f"spline piece {piece} of {count:.0f}")
-        if row[1] <= row[0] or (rows and abs(row[0] - rows[-1][1]) > 1e-5):
+        # The cutoff ends the spline wherever its last piece claims to, and in miomod-hh that piece lies beyond it.
+        if (row[1] <= row[0] and piece < count) or (rows and abs(row[0] - rows[-1][1]) > _JOINT):
             raise lines.error(f"spline piece {piece} does not continue from the one before. The file is damaged.")
         rows.append(row + [0.0] * (8 - len(row)))
-    return Repulsive((a, b, c), np.array([row[0] for row in rows] + [cutoff]), np.array(rows)[:, 2:])
+    return Repulsive((a, b, c), np.minimum([row[0] for row in rows] + [cutoff], cutoff), np.array(rows)[:, 2:])
 
 
 def _from_polynomial(lines: _Lines, numbers: list[float]) -> Repulsive:

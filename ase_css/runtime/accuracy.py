@@ -25,6 +25,15 @@ LIMITS = {
     "tight": Limits(3e-7, 1e-5, 1e-4, 3e-7, 5e-6),
 }
 
+# How the levels' numbers, which are set for bulk water, are adapted. Each was found on benchmarks/estimates.py.
+_FEW_ORBITALS = 200  # With fewer, errors do not average out, and tighter numbers cost nothing.
+_FEW_SCC, _FEW_INTEGRALS, _FEW_COULOMB = 4, 30, 30  # Their tolerances are divided by these.
+_QUIET_SHARE = 0.1  # of a level's SCC tolerance; its charges vary by about this from one iteration to the next
+_SINGLE_PRECISION_NOISE = 4e-6  # e
+_BULK_ORBITALS, _WATER_ROW = 4000, 160  # The orbitals, and the entries in a row of S, for which the levels are set.
+_CROWDED = 1.6  # times water's row; float32 then rounds away enough small terms to bias the energy
+_CRYSTAL_THRESHOLD, _CRYSTAL_TIER_POWER = 0.2, 0.7  # What ice and rock salt need, as factors.
+
 _CHOICES = {"level": tuple(LIMITS), "precision": ("float32", "float64"), "variant": ("auto", "scalar", "matrix")}
 
 
@@ -71,18 +80,23 @@ class Settings:
 
     def for_model(self, orbitals: int) -> "Settings":
         """Return the numbers that every solver shares. In a molecule or a small cell, errors do not average out."""
-        if not self.error_control or orbitals >= 200:
+        if not self.error_control or orbitals >= _FEW_ORBITALS:
             return self
-        return replace(self, scc_tolerance=self.scc_tolerance / 4, integral_tolerance=self.integral_tolerance / 30)
+        return replace(
+            self,
+            scc_tolerance=self.scc_tolerance / _FEW_SCC,
+            integral_tolerance=self.integral_tolerance / _FEW_INTEGRALS,
+            coulomb_tolerance=self.coulomb_tolerance / _FEW_COULOMB,
+        )
 
     def quiet_enough(self, scc_tolerance: float) -> "Settings":
         """Return numbers with which the charges vary less between SCC iterations than `scc_tolerance`."""
-        factor = scc_tolerance / (0.1 * _LEVELS[self.level].scc_tolerance)
+        factor = scc_tolerance / (_QUIET_SHARE * _LEVELS[self.level].scc_tolerance)
         if not self.error_control or factor >= 1:
             return self
         return replace(
             self,
-            precision="float64" if scc_tolerance < 4e-6 else self.precision,
+            precision="float64" if scc_tolerance < _SINGLE_PRECISION_NOISE else self.precision,
             threshold=self.threshold * factor,
             krylov_tolerance=self.krylov_tolerance * factor,
         )
@@ -95,13 +109,13 @@ class Settings:
         """
         if not self.error_control:
             return self
-        small, crowded = min(1.0, (orbitals / 4000) ** 0.5), max(1.0, row_length / 160)
-        rounding_shows = orbitals < 200 or crowded > 1.6 or (crystal and self.level != "fast")
+        small, crowded = min(1.0, (orbitals / _BULK_ORBITALS) ** 0.5), max(1.0, row_length / _WATER_ROW)
+        rounding_shows = orbitals < _FEW_ORBITALS or crowded > _CROWDED or (crystal and self.level != "fast")
         return replace(
             self,
             precision="float64" if rounding_shows else self.precision,
-            threshold=self.threshold * min(small / crowded**1.5, 0.2 if crystal else 1.0),
-            tier_power=self.tier_power * min(crowded**-0.5, 0.7 if crystal else 1.0),
+            threshold=self.threshold * min(small / crowded**1.5, _CRYSTAL_THRESHOLD if crystal else 1.0),
+            tier_power=self.tier_power * min(crowded**-0.5, _CRYSTAL_TIER_POWER if crystal else 1.0),
             krylov_tolerance=self.krylov_tolerance * small,
         )
 

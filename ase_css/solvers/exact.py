@@ -19,11 +19,12 @@ SINGULAR_OVERLAP = (
     "The overlap matrix is not positive definite: atoms are too close for this parameter set. "
     "Check the structure, its units and its cell."
 )
+_DENSE_COPIES = 4.2
 
 
 def dense_bytes(size: int) -> float:
     """Return the peak memory for matrices of order `size`: S's factor, H, and LAPACK's work space."""
-    return 8.0 * 4.2 * size**2
+    return 8.0 * _DENSE_COPIES * size**2
 
 
 class ExactSolver:
@@ -62,9 +63,6 @@ class ExactSolver:
         tally.add(density, energy_density)
         entropy = filling.entropy(energies, levels.capacities)
         return Density(tally.populations(), float(occupations @ energies), entropy, levels, tally.forces())
-
-    def refine(self, excess: float) -> bool:
-        return False
 
     def release(self) -> None:
         del self._matrices, self._factor

@@ -25,7 +25,7 @@ class Matrices(Protocol):
         """Return S, whole or on a pattern from `pattern`."""
 
     def hamiltonian(self, potential: np.ndarray, pattern: Pattern | None = None) -> TiledMatrix:
-        """Return H for the `potential` (n,) on the sites, whole or on a pattern from `pattern`."""
+        """Return H for the `potential` (n, …) on the sites, whole or on a pattern from `pattern`."""
 
     def gradient(
         self, density: TiledMatrix, energy_density: TiledMatrix, potential: np.ndarray
@@ -49,6 +49,12 @@ class Levels(NamedTuple):
     lumo: float
 
 
+def effective_gap(levels: Levels, electrons: Electrons) -> float:
+    """Return the energy by which an error of H is divided in ρ. With no level on one side, it is large."""
+    narrowest = 1e-4  # Hartree; closer levels are as good as degenerate
+    return float(max(np.nan_to_num(levels.lumo - levels.homo, nan=1.0), 2 * np.pi * electrons.temperature, narrowest))
+
+
 class BandForces(NamedTuple):
     """The derivatives of Tr ρH − Tr ρ_E S at fixed ρ, ρ_E and potential."""
 
@@ -60,7 +66,7 @@ class BandForces(NamedTuple):
 class Density:
     """The ground state of one Hamiltonian."""
 
-    populations: np.ndarray  # Mulliken, per site
+    populations: np.ndarray  # Mulliken, per orbital
     band_energy: float  # Tr ρH
     entropy: float  # in units of k_B
     levels: Levels
@@ -89,9 +95,6 @@ class Solver(Protocol):
 
     def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
         """Return the density in this potential. Only with `forces` is the level held; a `draft` may be far off."""
-
-    def refine(self, excess: float) -> bool:
-        """Become more accurate, as the forces' estimated error was `excess` times too large; False if it cannot."""
 
     def release(self) -> None:
         """Free what belongs to the current geometry."""

@@ -1,25 +1,30 @@
 """The paper's baseline: Newton-Schulz for S^-1/2 and SP2 purification (Niklasson, Phys. Rev. B 66, 155115)."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import bsr_array, eye_array
 
 from ..geometry.sites import Sites
 from ..runtime.accuracy import Settings
+from ..runtime.checks import Attempt, until_checks_pass
 from ..runtime.errors import AccuracyError, CalculationFailed, InputError
 from ..runtime.ranks import Ranks
 from ..runtime.timing import Timer
 from ..sparse.matrix import Rows
 from ..sparse.simd import TILE
 from ..sparse.spgemm import on_pattern, product, to_blocks
+from .checks import force_excess
 from .exact import SINGULAR_OVERLAP
 from .protocol import Density, Electrons, Levels, Matrices
 from .tally import Tally
 
 _MOST_ITERATIONS = 70
 _WATER_ITERATIONS = 20  # Every two more mean half the gap, which calls for half the threshold.
+_GAP_SLACK = 3  # The iterations tell the gap only roughly.
+_THRESHOLD_SHARE = 0.4  # Every product is thresholded, so at CSS's threshold the errors would be twice the level's.
+_RESULT_SHARE = 0.25  # ρ and ρ_E keep smaller entries, as forces sum over many.
+_SMALLEST_THRESHOLD = 1e-10
 
 
 def _identity(like: bsr_array, value: float) -> bsr_array:
@@ -65,63 +70,78 @@ def purify(hamiltonian: bsr_array, states: float, threshold: float) -> tuple[bsr
     )
 
 
+class _SmallerThreshold(NamedTuple):
+    """Measures the gap by the iterations, or the forces' asymmetry. Lowers the threshold of every product."""
+
+    solver: "SP2Solver"
+    ratio: float
+    slack: float = 1.0
+
+    def excess(self) -> float:
+        return self.ratio / self.slack
+
+    def tighten(self, excess: float) -> bool:
+        if self.solver.threshold < _SMALLEST_THRESHOLD:
+            raise AccuracyError("SP2 cannot hold this accuracy: the gap is too small. Use solver='auto'.")
+        self.solver.threshold /= max(2.0, self.ratio)
+        return True
+
+
 class SP2Solver:
     name, drafts, lean = "sp2", False, False
     dtype: type = np.float64
 
     def __init__(self, settings: Settings, timer: Timer) -> None:
-        # Every product is thresholded, so at CSS's threshold the errors would be twice what the level allows.
-        self._settings = replace(settings, threshold=settings.threshold / 2.5) if settings.error_control else settings
-        self._threshold, self._timer = self._settings.threshold, timer
+        self._settings, self._timer = settings, timer
+        self.threshold = self._first_threshold = settings.threshold * (
+            _THRESHOLD_SHARE if settings.error_control else 1
+        )
 
     def rows(self, size: int) -> tuple[Rows, Ranks]:
         return Rows(size), Ranks()
 
     def prepare(self, sites: Sites, matrices: Matrices) -> None:
-        self._sites, self._matrices = sites, matrices
+        self._sites, self._matrices, self._root_threshold = sites, matrices, self.threshold
         with self._timer("inverse root"):
-            self._root = newton_schulz(to_blocks(matrices.overlap(), 1.0), self._threshold)
+            self._root = newton_schulz(to_blocks(matrices.overlap(), 1.0), self.threshold)
 
     def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
         if electrons.temperature or electrons.count % 2:
             raise InputError("solver='sp2' is for closed shells at an electronic_temperature of 0. Use solver='auto'.")
+        return until_checks_pass(lambda: self._attempt(potential, electrons, forces), self._settings.error_control)
+
+    def _attempt(self, potential: np.ndarray, electrons: Electrons, forces: bool) -> Attempt[Density]:
+        if self._root_threshold != self.threshold:
+            self.prepare(self._sites, self._matrices)
         hamiltonian = self._matrices.hamiltonian(potential)
-        threshold, pattern, root = self._threshold, hamiltonian.pattern, self._root
+        threshold, pattern, root = self.threshold, hamiltonian.pattern, self._root
         with self._timer("orthogonalisation"):
             blocks = to_blocks(hamiltonian, 2.0)
             orthogonal = product(product(root, blocks, threshold), root, threshold)
         with self._timer("purification"):
             projector, iterations = purify(orthogonal, electrons.count / 2, threshold)
-        wanted = self._settings.threshold * 2 ** ((_WATER_ITERATIONS - iterations) / 2)
-        if wanted < threshold / 3 and self._settings.error_control:
-            self._threshold = wanted
-            self.prepare(self._sites, self._matrices)
-            return self.solve(potential, electrons, draft, forces)
+        wanted = self._first_threshold * 2 ** ((_WATER_ITERATIONS - iterations) / 2)
+        yield _SmallerThreshold(self, threshold / wanted, _GAP_SLACK)
         with self._timer("back-transform"):
-            full = product(product(root, projector, threshold), root, threshold / 4, (2.0, 0.0, 0.0))
+            finer = _RESULT_SHARE * threshold
+            full = product(product(root, projector, threshold), root, finer, (2.0, 0.0, 0.0))
             density, energy_density = on_pattern(full, pattern), None
             if forces:
                 for factor in (blocks, root, root):
-                    full = product(factor, full, threshold / 4)
+                    full = product(factor, full, finer)
                 energy_density = on_pattern(full, pattern)
         tally = Tally(self._matrices, self._sites, potential, forces)
         tally.add(density, energy_density)
-        unknown = Levels(np.empty(0), np.empty(0), np.nan, np.nan, np.nan)
-        errors = {"contamination": float(tally.population_samples().max())}
-        return Density(tally.populations(), tally.energy, 0.0, unknown, tally.forces(), errors=errors)
-
-    def refine(self, excess: float) -> bool:
-        if not self._settings.error_control or self._threshold < 1e-10:
-            return False
-        self._threshold /= max(2.0, excess)
-        self.prepare(self._sites, self._matrices)
-        return True
+        result = tally.density(Levels(np.empty(0), np.empty(0), np.nan, np.nan, np.nan), 0.0, electrons)[0]
+        if result.forces is not None:
+            yield _SmallerThreshold(self, force_excess(result.forces.samples, self._settings.limits))
+        return result
 
     def release(self) -> None:
         del self._matrices, self._root
 
     def learned(self) -> dict[str, Any]:
-        return {"threshold": self._threshold}
+        return {"threshold": self.threshold}
 
     def restore(self, learned: dict[str, Any]) -> None:
-        self._threshold = learned["threshold"]
+        self.threshold = learned["threshold"]

@@ -1,5 +1,7 @@
 """From ρ and ρ_E to charges, energy and gradient. All are sums over tiles, so ρ need never be whole."""
 
+from functools import cached_property
+
 import numpy as np
 from numba import get_num_threads
 
@@ -9,7 +11,7 @@ from ..geometry.sites import Sites
 from ..runtime.ranks import Ranks
 from ..sparse.matrix import TiledMatrix
 from ..sparse.traces import empty_band, fill_band, product_sums, pruned_products, site_asymmetry
-from .protocol import BandForces, Matrices
+from .protocol import BandForces, Density, Electrons, Levels, Matrices
 
 
 class Tally:
@@ -22,7 +24,7 @@ class Tally:
         self._matrices, self._sites, self._potential, self._with_forces = matrices, sites, potential, forces
         self.energy, self._pruning, self._band = 0.0, pruning, empty_band(sites, matrices.dtype)
         self.last_steps: np.ndarray = np.zeros(sites.size, matrices.dtype)  # The diagonal of the last two terms.
-        self._sums = np.zeros((2, len(potential)))
+        self._sums = np.zeros((2, sites.size))
         self._halves, self._strain = np.zeros((2, len(potential) if forces else 0, 3)), np.zeros((3, 3))
 
     def targets(self, chosen: np.ndarray | None = None) -> list[TiledMatrix]:
@@ -43,7 +45,7 @@ class Tally:
             self.energy -= pruned_products(density.values, hamiltonian.values, self._pruning, get_num_threads()).sum()
         del hamiltonian
         overlap = matrices.overlap(pattern)
-        self._sums += np.add.reduceat(product_sums(density, overlap), self._sites.first[:-1], axis=1)
+        self._sums += product_sums(density, overlap)
         if energy_density is not None:
             energy = 2 * energy - float(product_sums(energy_density, overlap)[0].sum())
             halves, strain = matrices.gradient(density, energy_density, self._potential)
@@ -56,13 +58,25 @@ class Tally:
         for array in (self.last_steps, self._band, self._sums, self._halves, self._strain):
             ranks.sum(array)
 
+    def density(self, levels: Levels, entropy: float, electrons: Electrons) -> tuple[Density, float]:
+        """Return the density with its count restored and its asymmetries as errors, and the count's error."""
+        populations, forces = self.populations(), self.forces()
+        count = float(populations.sum())
+        scale = electrons.count / count if count > 0 else 0.0
+        errors = {"contamination": float(self.population_samples.max())}
+        errors |= {"force": float(np.abs(forces.samples).max())} if forces else {}
+        energy = self.energy * (1 if forces else scale)  # With ρ_E, the energy has lost this error already.
+        return Density(populations * scale, energy, entropy, levels, forces, errors=errors), count - electrons.count
+
     def populations(self) -> np.ndarray:
-        """Return Mulliken's Σ_{m on site} ½ (ρS + Sρ)_mm."""
+        """Return Mulliken's ½ (ρS + Sρ)_mm of each orbital."""
         return (self._sums[0] + self._sums[1]) / 2
 
+    @cached_property
     def population_samples(self) -> np.ndarray:
         """Return samples of the populations' error, from differences that vanish for a symmetric ρ."""
-        return np.hypot((self._sums[0] - self._sums[1]) / 2, site_asymmetry(self._band, self._sites))
+        difference = np.add.reduceat(self._sums[0] - self._sums[1], self._sites.first[:-1])
+        return np.hypot(difference / 2, site_asymmetry(self._band, self._sites))
 
     def truncation_waves(self) -> LongWaves:
         """Estimate the smooth potential of the electrons that an expansion's error moves from region to region."""

@@ -16,7 +16,7 @@ from systems import ROOT, WATER_SET, dimer, with_calculator
 
 from ase_css import run_md, water_box
 from ase_css.cli.main import main
-from ase_css.dftb.engine import Engine
+from ase_css.engine.engine import Engine
 from ase_css.md import checkpoint, driver
 from ase_css.md.integrators import Integrator, Protocol
 from ase_css.md.outputs import FolderLock, Outputs
@@ -119,7 +119,7 @@ def test_signals_checkpoint_and_exit(number, tmp_path):
     process.send_signal(number)
     said = process.communicate(timeout=60)[1]
     assert process.returncode == 128 + number and "--resume" in said and "Traceback" not in said
-    assert checkpoint.read_checkpoint(tmp_path).values["step"] == log(tmp_path)[-1, 0]
+    assert checkpoint.read_checkpoint(tmp_path).step == log(tmp_path)[-1, 0]
 
 
 @pytest.mark.parametrize(("owner", "name"), [(np, "savez"), (Outputs, "add_frame"), (Outputs, "add_row")])
@@ -182,7 +182,7 @@ def test_checkpoints_are_versioned_and_hold_no_pickle(tmp_path):
     np.savez(
         tmp_path / checkpoint.NAME, **entries | {"header": json.dumps(header | {"version": header["version"] + 1})}
     )
-    with pytest.raises(InputError, match="format version 2"):
+    with pytest.raises(InputError, match="format version 3"):
         checkpoint.read_checkpoint(tmp_path)
     (tmp_path / checkpoint.NAME).write_bytes(b"PK torn")
     with pytest.raises(InputError, match="damaged"):

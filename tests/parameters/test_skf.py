@@ -7,7 +7,7 @@ import pytest
 from ase.calculators.calculator import InputError
 from systems import SAVED_AS, WATER_SET, dimer, results, write_spd_set
 
-from ase_css.parameters.sets import load_parameters
+from ase_css.parameters.sets import Choices, load_parameters
 from ase_css.parameters.skf import FreeAtom, Repulsive, SlaterKosterFile, read_skf, write_skf
 
 TEXT = (WATER_SET / "O-O.skf").read_text()
@@ -96,6 +96,7 @@ def test_damage_never_escapes_as_another_error(seed, tmp_path):
         assert np.isfinite(content.table).all() and np.all(np.diff(content.repulsive.knots[:-1]) > 0)
 
 
+@pytest.mark.filterwarnings("ignore:The parameters have no repulsive")
 def test_polynomial_repulsive(tmp_path):
     shutil.copytree(WATER_SET, tmp_path, dirs_exist_ok=True)
     none = replace(
@@ -124,9 +125,31 @@ def test_shells_are_not_guessed(tmp_path):
     write_spd_set(tmp_path)
     with pytest.raises(InputError, match="empty d shell.*max_angular_momentum"):
         load_parameters(str(tmp_path), ["O"])
-    with pytest.raises(InputError, match="allows only 'p'"):
-        load_parameters(None, ["O"], {"O": "d"})
+    with pytest.raises(InputError, match="allow only 'p'"):
+        load_parameters(None, ["O"], Choices({"O": "d"}))
     with pytest.raises(InputError, match="Hubbard derivative for O"):
-        load_parameters(None, ["H", "O"], hubbard_derivatives={"H": -0.2})
+        load_parameters(None, ["H", "O"], Choices(hubbard_derivatives={"H": -0.2}))
     with pytest.raises(InputError, match="neither a folder nor a known set"):
         load_parameters("mio-9", ["H"])
+
+
+def test_a_file_of_two_elements_with_one_element_s_header_is_refused(tmp_path):
+    (tmp_path / "O-H.skf").write_text(TEXT)
+    with pytest.raises(InputError, match="line 2: this is the header of an element's own file"):
+        read_skf(tmp_path / "O-H.skf", False)
+
+
+def test_a_link_that_was_saved_as_text_is_followed(tmp_path):
+    (tmp_path / "link.skf").write_text("O-O.skf")
+    assert_same(read(tmp_path, TEXT), read_skf(tmp_path / "link.skf", True))
+
+
+def test_repulsives_that_differ_are_refused_and_missing_ones_pointed_out(tmp_path):
+    shutil.copytree(WATER_SET, tmp_path, dirs_exist_ok=True)
+    none = Repulsive((9, -99, 0), np.array([0, 0.1]), np.zeros((1, 6)))
+    write_skf(tmp_path / "O-H.skf", replace(read_skf(WATER_SET / "O-H.skf", False), repulsive=none))
+    with pytest.raises(InputError, match="H-O.skf and O-H.skf have different repulsive"):
+        load_parameters(str(tmp_path), ["H", "O"])
+    write_skf(tmp_path / "H-O.skf", replace(read_skf(WATER_SET / "H-O.skf", False), repulsive=none))
+    with pytest.warns(UserWarning, match="no repulsive potential for O-H"):
+        load_parameters(str(tmp_path), ["H", "O"])

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk
+from ase.build import bulk, molecule
 from ase.calculators.calculator import InputError
 from hard_systems import HARD
 from systems import DFTB3, SHARED, assert_within, dimer, hydrogen_chain, needs_shared, results, with_calculator
@@ -26,6 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:No two atoms are bonded")
 CASES = {
     "water": (lambda: water_box(150), {}),
     "third order": (lambda: water_box(60), DFTB3),
+    "shells": (lambda: water_box(60), {"shell_resolved": True, **DFTB3}),
     "molecule": (dimer, {}),
     "hydroxide": (lambda: water_box(60)[:-1], {"charge": -1}),
     "defect": (with_defect, {}),
@@ -102,7 +103,7 @@ def test_a_defect_gets_more_steps_and_the_gap_is_reported():
 
 
 def test_lessons_are_remembered_for_the_next_step(monkeypatch):
-    from ase_css.solvers.control import Control
+    from ase_css.solvers.css.control import Control
 
     atoms = with_calculator(
         exact("water")[0], solver="css", accuracy=Settings.for_level("normal", density_distance=9.0)
@@ -175,3 +176,10 @@ def test_density_of_states_counts_the_electrons():
         assert density.sum() * np.diff(energies)[0] == pytest.approx(2 * 900, rel=1e-3)
         assert density[energies < report.fermi_level].sum() * np.diff(energies)[0] == pytest.approx(8 * 150, rel=5e-3)
         assert report.homo < report.fermi_level < report.lumo
+
+
+@needs_shared
+def test_an_ill_conditioned_overlap_is_not_taken_for_a_singular_one():
+    atoms, keywords = molecule("CH4", cell=[1.5] * 3, pbc=True), {"parameters": SHARED / "skf/mio-1-1"}
+    expected = results(atoms, solver="exact", accuracy="tight", electronic_temperature=300, **keywords)
+    assert_within("normal", results(atoms, solver="css", electronic_temperature=300, **keywords), expected)

@@ -7,8 +7,8 @@ from ase import Atoms
 from systems import assert_within, cubic_ice, results, with_calculator
 
 from ase_css import water_box
-from ase_css.solvers import css
-from ase_css.solvers.pilot import Pilot
+from ase_css.solvers.css import checks
+from ase_css.solvers.css.pilot import Pilot
 
 
 def test_the_errors_of_a_perfect_crystal_do_not_add_up():
@@ -38,7 +38,7 @@ def test_a_survey_confirms_the_gap_when_the_count_is_too_coarse(monkeypatch):
 
     atoms = water_box(1000)
     expected = results(atoms)["charges"]
-    monkeypatch.setattr(css, "_COUNTABLE", 0)
+    monkeypatch.setattr(checks, "COUNTABLE", 0)
     monkeypatch.setattr(Pilot, "confirms", both_ways)
     np.testing.assert_allclose(results(atoms)["charges"], expected, atol=5e-5)
     assert verdicts == [(True, False)]

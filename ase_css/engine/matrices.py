@@ -1,0 +1,57 @@
+"""S and H of one geometry, as a solver asks for them."""
+
+import numpy as np
+
+from ..models.protocol import Band, System
+from ..models.tiles import pattern_of
+from ..runtime.timing import Timer
+from ..solvers.protocol import Solver
+from ..sparse.matrix import Pattern, TiledMatrix
+
+
+class BandMatrices:
+    """Keeps the whole pattern, S and the last H, unless the solver is lean."""
+
+    def __init__(self, band: Band, system: System, solver: Solver, timer: Timer) -> None:
+        self._band, self._system, self._timer = band, system, timer
+        self.rows, self.dtype, self._lean = solver.rows(system.sites.size)[0], solver.dtype, solver.lean
+        self._pattern: Pattern | None = None
+        self._overlap: TiledMatrix | None = None
+        self._hamiltonian: tuple[np.ndarray, TiledMatrix] | None = None
+
+    def pattern(self, chosen: np.ndarray | None = None) -> Pattern:
+        if chosen is None and self._pattern is not None:
+            return self._pattern
+        with self._timer("matrices"):
+            pattern = pattern_of(self._system, self._band.squared_cutoffs, self.rows, chosen)
+        if chosen is None and not self._lean:
+            self._pattern = pattern
+        return pattern
+
+    def overlap(self, pattern: Pattern | None = None) -> TiledMatrix:
+        pattern = pattern or self.pattern()
+        if pattern is self._pattern and self._overlap is not None:
+            return self._overlap
+        with self._timer("matrices"):
+            overlap = self._band.overlap(self._system, pattern, self.dtype)
+        if pattern is self._pattern:
+            self._overlap = overlap
+        return overlap
+
+    def hamiltonian(self, potential: np.ndarray, pattern: Pattern | None = None) -> TiledMatrix:
+        pattern = pattern or self.pattern()
+        if pattern is self._pattern and self._hamiltonian is not None:
+            if self._hamiltonian[0] is potential:
+                return self._hamiltonian[1]
+            self._hamiltonian = None  # First, so that the old and the new never coexist.
+        with self._timer("matrices"):
+            hamiltonian = self._band.hamiltonian(self._system, pattern, potential, self.dtype)
+        if pattern is self._pattern:
+            self._hamiltonian = potential, hamiltonian
+        return hamiltonian
+
+    def gradient(
+        self, density: TiledMatrix, energy_density: TiledMatrix, potential: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        with self._timer("forces"):
+            return self._band.gradient(self._system, density, energy_density, potential)

@@ -1,0 +1,61 @@
+"""Anderson mixing of the moments."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+_MEMORY = 20  # steps; a protein converges in about as many
+_PROGRESS = 0.9  # A step that leaves more of the best residual has made none.
+_RETREAT, _RECOVERY = 4, 1.2  # Steps shrink by the first after an overshoot, and grow by the second with each success.
+_RIDGE = 1e-4  # Keeps nearly parallel steps from amplifying the solver's noise.
+_PATIENCE = 4  # steps without progress, after which the old ones are taken to mislead
+_OVERSHOOT = 3.0  # times the best residual
+_LINEAR = 0.02  # e; below this residual even a bad step tells the slope of F
+
+
+class AndersonMixer:
+    """Proposes the next input x from the residuals r = F(x) − x seen so far.
+
+    It finds the combination of past steps that cancels most of r, and adds `damping` times what remains.
+    After an overshoot it goes back to the best point, and takes shorter steps until they have proved safe.
+    """
+
+    def __init__(self, damping: float) -> None:
+        self.damping = damping
+        self._steps: list[np.ndarray] = []
+        self._changes: list[np.ndarray] = []
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._best: tuple[float, np.ndarray, np.ndarray] | None = None
+        self._caution, self._idle = 1.0, 0
+        self._approximation: Hashable = None
+
+    def propose(self, x: np.ndarray, residual: np.ndarray, approximation: Hashable = None) -> np.ndarray:
+        """Where the `approximation` of F has changed, no difference is taken; what is known of its slope is kept."""
+        if approximation != self._approximation:
+            self._approximation, self._last, self._best = approximation, None, None
+        size = float(np.linalg.norm(residual))
+        self._idle = 0 if self._best is None or size < _PROGRESS * self._best[0] else self._idle + 1
+        if self._idle == _PATIENCE:
+            self._steps, self._changes = self._steps[-1:], self._changes[-1:]
+        if self._best is None or size < self._best[0]:
+            self._best, self._caution = (size, x, residual), min(1.0, _RECOVERY * self._caution)
+        elif size > _OVERSHOOT * self._best[0] and np.abs(residual).max() > _LINEAR:
+            _, x, residual = self._best
+            self._steps, self._changes, self._last, self._caution = [], [], None, self._caution / _RETREAT
+        damping = self.damping * self._caution
+        if self._last is not None:
+            change = residual - self._last[1]
+            norm = np.linalg.norm(change)
+            if norm > 0:
+                # Single precision is ample for directions, and halves the memory.
+                self._steps = [*self._steps[1 - _MEMORY :], ((x - self._last[0]) / norm).astype(np.float32)]
+                self._changes = [*self._changes[1 - _MEMORY :], (change / norm).astype(np.float32)]
+        self._last = x, residual
+        proposal = x + damping * residual
+        if self._changes:
+            changes = np.array(self._changes)
+            gram = (changes @ changes.T).astype(float) + _RIDGE * np.eye(len(changes))
+            weights = np.linalg.solve(gram, changes @ residual.astype(np.float32))
+            for weight, step, change in zip(weights, self._steps, self._changes, strict=True):
+                proposal -= weight * (step + damping * change)
+        return proposal

@@ -1,0 +1,62 @@
+"""Which solver serves a system, given its size, the memory and the ranks."""
+
+from ..geometry.shells import has_shells
+from ..models.protocol import Model, System
+from ..runtime.accuracy import Settings
+from ..runtime.errors import AccuracyError
+from ..runtime.limits import free_bytes
+from ..runtime.ranks import Ranks
+from ..runtime.timing import Timer, logger
+from ..solvers.css.basis import Resources
+from ..solvers.css.solver import CSSSolver
+from ..solvers.exact import ExactSolver
+from ..solvers.protocol import Solver
+from ..solvers.sp2 import SP2Solver
+from .budget import estimate, require, row_length
+
+SOLVERS = ("auto", "css", "exact", "sp2")
+
+CROSSOVER = {"fast": 290, "normal": 250, "tight": 560}
+"""Orbitals below which diagonalising water is faster than CSS; measured by benchmarks/crossover.py."""
+
+_ATOMS_PER_DOMAIN = 1500  # In a smaller domain the halo outweighs the interior, and colour groups do better.
+
+
+class SolverChoice:
+    def __init__(self, model: Model, settings: Settings, name: str, seed: int, ranks: Ranks, timer: Timer) -> None:
+        self._model, self._settings, self._name = model, settings, name
+        self._seed, self._ranks, self._timer = seed, ranks, timer
+
+    def first(self, system: System, memory: float | None, resumed: str | None = None) -> Solver:
+        """Return the solver to start with, or the one that a `resumed` run was using; refuse what cannot fit."""
+        ranks, size, atoms = self._ranks, system.sites.size, len(system.species)
+        budget = -ranks.max(-min(memory or float("inf"), free_bytes() / ranks.on_this_machine()))
+        domains, groups = ranks.grid(atoms // _ATOMS_PER_DOMAIN)
+        length = row_length(self._model, system)
+        settings = self._settings.for_system(size, length, has_shells(system.sites))
+        needs = estimate(self._model, system.sites, length, settings, domains.size)
+        self._exact_fits, self._exact_bytes = needs.exact <= budget, needs.exact
+        name = resumed or self._name
+        if name == "auto":
+            name = "exact" if size < CROSSOVER[self._settings.level] and self._exact_fits else "css"
+        what = f"The {name} solver, for {atoms} atoms ({size} orbitals),"
+        if name == "exact":
+            require(needs.exact, budget, what, "Use solver='css', whose memory is linear in size.")
+            return ExactSolver(self._timer)
+        if name == "sp2":
+            require(needs.sp2, budget, what, "Use solver='css', which needs far less.")
+            return SP2Solver(settings, self._timer)
+        remedy = "Raise max_memory_gb if it is set, lower the accuracy, remove vacuum, or add machines with MPI."
+        require(needs.lean_css, budget, what, remedy)
+        yields = self._name == "auto" and self._exact_fits
+        resources = Resources(budget - needs.lean_css, needs.css > budget, yields, (ranks, domains, groups))
+        return CSSSolver(settings, self._seed, resources, self._timer)
+
+    def fallback(self, failed: Solver, error: AccuracyError) -> Solver:
+        """Return the exact solver if the choice is ours and it fits; else raise `error`."""
+        if self._name != "auto" or failed.name == "exact":
+            raise error
+        if not self._exact_fits:
+            raise AccuracyError(f"{error} (Diagonalising would need {self._exact_bytes / 1e9:.3g} GB.)") from None
+        logger.info("Changing to the exact solver: CSS would be slower or could not hold the accuracy.")
+        return ExactSolver(self._timer)

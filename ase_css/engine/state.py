@@ -1,0 +1,61 @@
+"""All that an engine's later results depend on, and the names under which checkpoints store it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class State(NamedTuple):
+    """JSON-safe values, and arrays. Their names are part of the checkpoint's format."""
+
+    values: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """Atomic units, with the atoms in the user's order. The first three are those of `History`."""
+
+    positions: np.ndarray
+    given: np.ndarray
+    found: np.ndarray
+    coupling: float
+    lagging: bool
+    ordered_positions: np.ndarray  # The geometry for which the atoms were put in spatial order.
+    ordered_cell: np.ndarray | None
+    integral_tolerance: float
+    solver: str
+    learned: dict[str, Any]  # The solver's own; it names them.
+
+    def stored(self) -> State:
+        values = {
+            "coupling": self.coupling,
+            "lagging": self.lagging,
+            "integral_tolerance": self.integral_tolerance,
+            "solver": self.solver,
+            "learned": self.learned,
+        }
+        arrays = {
+            "history/positions": self.positions,
+            "history/given": self.given,
+            "history/found": self.found,
+            "order/positions": self.ordered_positions,
+        }
+        return State(values, arrays | ({} if self.ordered_cell is None else {"order/cell": self.ordered_cell}))
+
+    @classmethod
+    def from_stored(cls, state: State) -> "Saved":
+        values, arrays = state
+        return cls(
+            positions=arrays["history/positions"],
+            given=arrays["history/given"],
+            found=arrays["history/found"],
+            coupling=values["coupling"],
+            lagging=values["lagging"],
+            ordered_positions=arrays["order/positions"],
+            ordered_cell=arrays.get("order/cell"),
+            integral_tolerance=values["integral_tolerance"],
+            solver=values["solver"],
+            learned=values["learned"],
+        )

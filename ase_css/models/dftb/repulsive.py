@@ -1,0 +1,85 @@
+"""The repulsive term, E = ½ Σ_ij V_ab(r_ij)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import prange
+
+from ...geometry.cells import SELF, Grid, gather, neighbor_buffers
+from ...geometry.pairs import Gradient, thread_cuts
+from ...parameters.sets import ParameterSet
+from ...runtime.jit import kernel
+from ..protocol import System
+
+
+class _Splines(NamedTuple):
+    heads: np.ndarray  # (species, species, 3)
+    knots: np.ndarray  # (species, species, pieces + 1), padded with infinity
+    pieces: np.ndarray  # (species, species, pieces + 1, powers), zero from the cutoff on
+    cutoffs: np.ndarray  # (species, species)
+    reach: np.ndarray  # (species,), the largest of each one's cutoffs
+
+
+class RepulsiveTerm:
+    def __init__(self, parameters: ParameterSet) -> None:
+        curves = [[file.repulsive for file in row] for row in parameters.files]
+        count, powers = np.max([curve.pieces.shape for row in curves for curve in row], axis=0)
+        shape = (len(curves), len(curves))
+        heads, knots = np.zeros((*shape, 3)), np.full((*shape, count + 1), np.inf)
+        pieces = np.zeros((*shape, count + 1, powers))
+        for a, b in np.ndindex(shape):
+            # A-B and B-A may differ in their last digits, and the forces must balance.
+            curve = curves[min(a, b)][max(a, b)]
+            heads[a, b], knots[a, b, : len(curve.knots)] = curve.head, curve.knots
+            pieces[a, b, : len(curve.pieces), : curve.pieces.shape[1]] = curve.pieces
+        cutoffs = np.where(np.isfinite(knots), knots, 0).max(axis=2)
+        self._splines = _Splines(heads, knots, pieces, cutoffs, cutoffs.max(axis=1))
+
+    def evaluate(self, system: System) -> tuple[float, Gradient]:
+        sites, ranks = system.sites, system.ranks
+        cuts = thread_cuts(*ranks.share(len(system.species)))
+        energies, gradient = np.zeros(len(system.species)), np.zeros_like(sites.positions)
+        strain = np.zeros((len(cuts) - 1, 8, 3))  # Spare rows keep the threads off one cache line.
+        arguments = sites.grid, sites.positions, system.species, self._splines, self._splines.reach.max()
+        _evaluate(*arguments, energies, gradient, strain, cuts)
+        return ranks.sum(float(energies.sum())), Gradient(ranks.sum(gradient), ranks.sum(strain.sum(axis=0)[:3]))
+
+
+@kernel(inline=True)
+def _value_and_slope(splines: _Splines, a: int, b: int, r: float) -> tuple[float, float]:
+    heads, knots, pieces = splines.heads, splines.knots, splines.pieces
+    if r < knots[a, b, 0]:
+        exponential = np.exp(-heads[a, b, 0] * r + heads[a, b, 1])
+        return exponential + heads[a, b, 2], -heads[a, b, 0] * exponential
+    low, span = np.uint64(0), np.uint64(knots.shape[2])
+    while span > 1:
+        half = span >> np.uint64(1)
+        low += half * np.uint64(knots[a, b, low + half] <= r)
+        span -= half
+    value, slope, x = 0.0, 0.0, r - knots[a, b, low]
+    for power in range(pieces.shape[3] - 1, -1, -1):
+        slope = slope * x + value
+        value = value * x + pieces[a, b, low, np.uint64(power)]
+    return value, slope
+
+
+@kernel(parallel=True)
+def _evaluate(
+    grid: Grid, positions: np.ndarray, species: np.ndarray, splines: _Splines, reach: float, energies: np.ndarray,
+    gradient: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
+) -> None:  # fmt: skip
+    for part in prange(len(cuts) - 1):
+        found, vectors = neighbor_buffers(grid, reach)
+        for i in range(cuts[part], cuts[part + 1]):
+            a = np.uint64(species[i])
+            for n in range(gather(grid, positions[i], splines.reach[a], found, vectors)):
+                b = np.uint64(species[np.uint32(found[n])])
+                if SELF < vectors[n, 3] < splines.cutoffs[a, b] * splines.cutoffs[a, b]:
+                    r = np.sqrt(vectors[n, 3])
+                    value, slope = _value_and_slope(splines, a, b, r)
+                    energies[i] += value / 2
+                    for c in range(3):
+                        pull = slope / r * vectors[n, c]
+                        gradient[i, c] -= pull
+                        for d in range(3):
+                            strain[part, c, d] += pull * vectors[n, d] / 2

@@ -1,0 +1,37 @@
+"""The full third-order term of DFTB3 (Gaus, Cui and Elstner, J. Chem. Theory Comput. 7, 931).
+
+E₃ = ⅓ Σ_ab Δq_A Δq_a Γ_ab Δq_b, with Γ_ab = (∂γ_ab/∂U_a)·U′_A. Channel a belongs to atom A, whose charge is Δq_A.
+"""
+
+import numpy as np
+
+from ...geometry.pairs import Gradient, PairTable
+from ..protocol import System
+from .gamma import Gamma
+
+
+class ThirdOrder:
+    """Γ is short-ranged, so the term is a pair sum in cells and molecules alike."""
+
+    def __init__(self, gamma: Gamma, derivatives: np.ndarray, radii: np.ndarray) -> None:
+        """`derivatives` (species,) are U′. Γ is cut off at `radii` (kinds, kinds)."""
+        self.shells, self.on_site = gamma.shells, gamma.on_site()[1] * derivatives[:, None, None]
+
+        def kernel(a: int, b: int, r: np.ndarray) -> np.ndarray:
+            return -gamma.penetration(a, b, r)[1] * derivatives[self.shells.species[a]]
+
+        self.table = PairTable(kernel, radii)
+        self.transposed = PairTable(lambda a, b, r: kernel(b, a, r), radii)
+
+    def evaluate(self, system: System, moments: np.ndarray) -> tuple[float, np.ndarray]:
+        shells, on_site = self.shells.of(system), self.on_site[system.species]
+        of_atom = moments.sum(axis=1, keepdims=True)
+        squares = of_atom * moments
+        from_charges = np.einsum("nab,nb->na", on_site, moments) + shells.sums(self.table, moments)
+        from_squares = np.einsum("nba,nb->na", on_site, squares) + shells.sums(self.transposed, squares)
+        through_atom = np.sum(moments * from_charges, axis=1, keepdims=True)
+        return float(np.vdot(squares, from_charges)) / 3, (of_atom * from_charges + through_atom + from_squares) / 3
+
+    def gradient(self, system: System, moments: np.ndarray) -> Gradient:
+        squares = moments.sum(axis=1, keepdims=True) * moments
+        return self.shells.of(system).gradient(self.table, squares / 3, moments)

@@ -1,0 +1,116 @@
+"""What the engine needs of a Hamiltonian. Hartree and bohr.
+
+E = Tr ρH⁰ + Σ moment terms + Σ geometry terms. The moment terms see ρ only through its **moments** (n, width): on each
+atom, the excess electrons in each of its **channels** (the whole atom, or each shell), and then any multipoles. Their
+derivative by the moments is the **potential** (n, width), and H is H⁰ plus the operators that the potential multiplies.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from ..geometry.pairs import Gradient
+from ..geometry.sites import Sites
+from ..runtime.ranks import Ranks
+from ..sparse.matrix import Pattern, TiledMatrix
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """One geometry in spatial order. `species` indexes the model's elements; `ranks` share the pair loops."""
+
+    sites: Sites
+    species: np.ndarray
+    ranks: Ranks = field(default_factory=Ranks)
+    _known: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Return what depends on the geometry alone, so that the SCC iterations need not compute it again."""
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]
+
+
+class Orbitals(NamedTuple):
+    """Which orbitals sit on each species, and which moments they give."""
+
+    counts: np.ndarray  # (species,)
+    channels: np.ndarray  # (species, 9), the channel that counts each orbital's electrons
+    neutral: np.ndarray  # (species, channels), the electrons of the free atom
+    multipoles: int = 0  # The moments after the channels.
+
+    @property
+    def charge_width(self) -> int:
+        return self.neutral.shape[1]
+
+    @property
+    def width(self) -> int:
+        return self.charge_width + self.multipoles
+
+    def channel_of_row(self, system: System) -> np.ndarray:
+        """Return each orbital's place (size,) in a flattened array (n, channels)."""
+        sites = system.sites
+        own = np.arange(sites.size) - sites.first[sites.site_of_row]
+        return self.charge_width * sites.site_of_row + self.channels[system.species[sites.site_of_row], own]
+
+
+class Band(Protocol):
+    """The matrices. Each method works on one rank's rows, and on the columns that its pattern has chosen."""
+
+    tolerance: float
+    """Smaller integrals are left out."""
+    squared_cutoffs: np.ndarray
+    """(species, species), where that happens."""
+
+    def with_tolerance(self, tolerance: float) -> "Band":
+        """Return the same band with other cutoffs."""
+
+    def overlap(self, system: System, pattern: Pattern, dtype: type) -> TiledMatrix:
+        """Return S."""
+
+    def hamiltonian(self, system: System, pattern: Pattern, potential: np.ndarray, dtype: type) -> TiledMatrix:
+        """Return H."""
+
+    def gradient(
+        self, system: System, density: TiledMatrix, energy_density: TiledMatrix, potential: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return these tiles' part of the derivatives of Tr ρH − Tr ρ_E S, at fixed ρ, ρ_E and potential.
+
+        The first is by position, (2, n, 3): the terms from an atom's rows, and those from its columns. The second is
+        by strain, (3, 3).
+        """
+
+
+class MomentTerm(Protocol):
+    """An energy of the moments."""
+
+    def evaluate(self, system: System, moments: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the energy and its potential."""
+
+    def gradient(self, system: System, moments: np.ndarray) -> Gradient:
+        """Return the derivatives of the energy at fixed moments."""
+
+
+class GeometryTerm(Protocol):
+    """An energy of the positions alone."""
+
+    def evaluate(self, system: System) -> tuple[float, Gradient]:
+        """Return the energy and its derivatives."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A Hamiltonian for a list of elements. Nothing here depends on the positions."""
+
+    orbitals: Orbitals
+    band: Band
+    moment_terms: dict[str, MomentTerm]
+    geometry_terms: dict[str, GeometryTerm]
+    mesh_bytes: Callable[[np.ndarray | None], float]
+    """The memory that its terms need for a cell, beyond a few numbers per atom."""
+    fingerprint: str
+    """A digest of every parameter that enters a result."""

@@ -1,0 +1,134 @@
+"""What is known about each published set, from its README and the headers of its files."""
+
+import json
+from dataclasses import dataclass, field, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+DATA = Path(__file__).parent / "data"
+
+
+@dataclass(frozen=True)
+class PublishedSet:
+    name: str
+    url: str
+    citation: str
+    shells: dict[str, str] = field(
+        default_factory=dict
+    )  # Where they differ from what the files document, or add to it.
+    base: str | None = None  # The set that supplies the pairs which this one lacks.
+    shell_resolved: bool = False
+    hubbard_derivatives: dict[str, float] = field(default_factory=dict)
+    hydrogen_damping: float | None = None
+    d3bj: dict[str, float] | None = None
+    shells_with_oxygen: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def checksums(self) -> dict[str, str]:
+        """The SHA-256 of each of its own files, by pair ("O-H")."""
+        return _checksums()[self.name]
+
+    @property
+    def family(self) -> list["PublishedSet"]:
+        """The set itself, and then the one that it extends."""
+        return [self, PUBLISHED[self.base]] if self.base else [self]
+
+
+@cache
+def _checksums() -> dict[str, dict[str, str]]:
+    return json.loads((DATA / "sha256.json").read_text())
+
+
+def short_name(name: str) -> str:
+    """Return "mio" for "mio-1-1"."""
+    return name.rsplit("-", 2)[0]
+
+
+def _set(name: str, commit: str, citation: str, **facts: Any) -> PublishedSet:
+    url = f"https://raw.githubusercontent.com/dftbparams/{short_name(name)}/{commit}/skfiles/"
+    return PublishedSet(name, url, citation, **facts)
+
+
+def _extension(base: PublishedSet, name: str, commit: str, citation: str, **shells: str) -> PublishedSet:
+    """Return a set that runs with the settings of its `base`."""
+    own = _set(name, commit, citation)
+    return replace(base, name=name, url=own.url, citation=citation, shells=base.shells | shells, base=base.name)
+
+
+def _shells(p: str, d: str) -> dict[str, str]:
+    return {"H": "s"} | dict.fromkeys(p.split(), "p") | dict.fromkeys(d.split(), "d")
+
+
+_ELSTNER, _GAUS = "Phys. Rev. B 58, 7260 (1998)", "J. Chem. Theory Comput. 9, 338 (2013)"
+_README = "the papers that the set's README lists for your elements"
+_MIO = _set(
+    "mio-1-1", "263e52419ce15222c864df9b3f6fbf58bfbdfa0f",
+    f"{_ELSTNER}; for S also J. Mol. Struct. (THEOCHEM) 541, 185 (2001); for P see the set's README",
+    shells=_shells("C N O", "P S"),
+)  # fmt: skip
+_3OB = _set(
+    "3ob-3-1", "c5e165cb65f80f6b4e054c99e3f770ac3b8a4ecc",
+    f"{_GAUS}; for P and S also 10, 1518 (2014); for Na, F, K, Ca, Cl, Br and I also 11, 332 (2015); "
+    "for Mg and Zn also J. Phys. Chem. B 119, 1062 (2015)",
+    shells=_shells("C N O F Na Mg K Ca", "P S Cl Br I Zn"),
+    hubbard_derivatives={
+        "H": -0.1857, "C": -0.1492, "N": -0.1535, "O": -0.1575, "F": -0.1623, "Na": -0.0454, "Mg": -0.02, "P": -0.14,
+        "S": -0.11, "Cl": -0.0697, "K": -0.0339, "Ca": -0.0340, "Zn": -0.03, "Br": -0.0573, "I": -0.0433,
+    },
+    hydrogen_damping=4.0,
+    d3bj={"s6": 1.0, "s8": 3.209, "a1": 0.746, "a2": 4.191},
+)  # fmt: skip
+_MATSCI = _set(
+    "matsci-0-3", "57016b4363fd6180f6edff662e5fbaa95276b4bd",
+    f"J. Frenzel, A. F. Oliveira, N. Jardillier, T. Heine and G. Seifert, TU Dresden (2004-2009), and {_README}",
+)  # fmt: skip
+_GOLD = f"J. Comput. Chem. 36, 2075 (2015), and {_README}"
+
+PUBLISHED = {
+    entry.name: entry
+    for entry in (
+        _MIO,
+        _3OB,
+        _MATSCI,
+        _extension(_3OB, "3ob-freq-1-2", "387c0de28b79b995885802ad0eef9a5bbb1b2c73", _GAUS),
+        _extension(_3OB, "3ob-hhmod-1-2", "248a815bd32f89288f815d79ba45c5dbc1080e5d", _GAUS),
+        _extension(_3OB, "3ob-nhmod-1-2", "d8ac3fdb180eabd94a108164fc005dac4a0b8c19", _GAUS),
+        _extension(_3OB, "3ob-ophyd-1-2", "73c7475c9ed46185b09dec30fb93f2ea4df62586", _README),
+        _extension(_MIO, "miomod-hh-0-1", "8f547f730345f2a1e3beceda608f38f2cc8b5332", _ELSTNER),
+        _extension(
+            _MIO, "miomod-nh-0-1", "2e17efccb8ffd0316c7929c35aa7e2534447d684", "J. Am. Chem. Soc. 126, 14668 (2004)"
+        ),
+        _extension(
+            _MIO, "borg-0-1", "01de9d37fccefaa7b69cd61208225e96dab006e7", "J. Chem. Theory Comput. 8, 1153 (2012)"
+        ),
+        _extension(_MIO, "chalc-0-1", "acefe588767940c93928b6b685261fef003b5de7", _README),
+        # The file documents a d shell for arsenic, but has no integrals for it.
+        _extension(_MIO, "hyb-0-2", "4adea4696d58ee39e076341c72dc2ad048b64d40", _README, As="p"),
+        _extension(
+            _MIO, "tiorg-0-1", "075330b3711042e83f416c3dd862b5adeda1ac8f", "J. Chem. Theory Comput. 6, 266 (2010)"
+        ),
+        _extension(_MIO, "trans3d-0-1", "4ca4f721b47cbe5c04c52769b6d5ceb85d6cc466", _README),
+        _extension(
+            _MIO, "znorg-0-1", "4112bdb2ee95308bda631a73358cbae294eeefec", "J. Chem. Theory Comput. 5, 605 (2009)"
+        ),
+        _extension(_MATSCI, "magsil-1-1", "4ed332f5fe7138104bfff8693cf6aa1430120b1e", "doi:10.1021/jp301048p"),
+        _set("auorg-1-1", "0acaa27d32805958abc6f3623ef929a379f59d72", _GOLD, shell_resolved=True),
+        _set("auorgap-1-1", "890ad2cd87b663ff2288633e17bfacca58525eda", _GOLD, shell_resolved=True),
+        _set(
+            "perov-1-0",
+            "1f91da746502e0bf680472d4bf6a7124c3e4b38b",
+            "Phys. Rev. Materials 9, 023803 (2025)",
+            shell_resolved=True,
+        ),
+        _set("siband-1-1", "02a043a6fb16af6f8a37d4810b147a50957c3645", "IEEE Trans. Electron Devices 62, 696 (2015)"),
+        _set("pbc-0-3", "56ec3235ca6e4c69079e1241a83c9c2bbbc37f58", _README, shells_with_oxygen={"Si": "d"}),
+        _set(
+            "halorg-0-1",
+            "98e3202b00f870ae5f4cda1cddc16ef0720fc790",
+            f"J. Chem. Theory Comput. 9, 2939 (2013), and {_README}",
+        ),
+    )
+}
+
+UNSUPPORTED = {"ob2-1-1": "is range-separated", "rare-0-2": "needs f orbitals"}

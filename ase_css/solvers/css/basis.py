@@ -1,0 +1,110 @@
+"""One geometry's colourings and its orthogonal basis X = S^-1/2, kept in step with the control's numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...geometry.sites import Sites
+from ...runtime.checks import Attempt
+from ...runtime.errors import AccuracyError
+from ...runtime.ranks import Ranks
+from ...runtime.timing import Timer
+from ...sparse.blocks import Workspace
+from ...sparse.extraction import into_tiers, pruned
+from ...sparse.matrix import TiledMatrix
+from ...sparse.probing import Probes
+from ..protocol import Matrices
+from .checks import SpareProbe
+from .control import Control
+from .orthogonal import Operators, inverse_root, transform, transform_error
+
+_MOST_COLORS = 12_000  # Thirty times water's; ρ then reaches over 60 bohr, and nothing is linear any more.
+_FINEST_TIER = 1 / 4  # of the threshold; the first steps of the series for X use S down to here
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What the solver may spend."""
+
+    spare_memory: float  # bytes beyond what the scalar variant needs
+    lean: bool  # Trade speed for memory.
+    yields_to_exact: bool  # Give up as soon as diagonalising would be cheaper.
+    grid: tuple[Ranks, Ranks, Ranks]  # All ranks, this one's domains, and its colour groups.
+
+
+class Basis:
+    """What every stage of a density works with. Colourings last while the `sites` stay the same object."""
+
+    def __init__(self, control: Control, seed: int, resources: Resources, timer: Timer) -> None:
+        self.control, self.resources, self.timer, self._seed = control, resources, timer, seed
+        self.workspace = Workspace(keep=not resources.lean)
+        self._probe_sets: dict[float, Probes] = {}
+        self._roots: dict[tuple[float, float], TiledMatrix] = {}  # At most one, by its distance and threshold.
+
+    def prepare(self, sites: Sites, matrices: Matrices) -> None:
+        self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if probes.sites is sites}
+        self.sites, self.matrices, self._roots = sites, matrices, {}
+
+    def release(self) -> None:
+        del self.matrices
+        self._roots = {}
+
+    def probes(self, distance: float) -> Probes:
+        """Return a colouring in which orbitals of one colour are at least `distance` apart."""
+        if distance not in self._probe_sets:
+            control, settings = self.control, self.control.settings
+            wanted = (control.density_distance, control.overlap_distance, control.draft_distance)
+            self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if key in wanted}
+            with self.timer("colouring"):
+                probes = Probes(
+                    self.sites, self.matrices.rows, distance, settings.dtype, self._seed, self.resources.lean
+                )
+            if probes.count > _MOST_COLORS:
+                raise AccuracyError(
+                    f"The density matrix decays too slowly for CSS: {probes.count} colours ({distance:.0f} bohr) would "
+                    f"be needed for accuracy='{settings.level}', so the gap is near zero. Raise "
+                    "electronic_temperature, lower the accuracy or use solver='exact'."
+                )
+            self._probe_sets[distance] = probes
+        return self._probe_sets[distance]
+
+    def inverse_root(self) -> Attempt[TiledMatrix]:
+        """Return X = S^-1/2. It is built and checked once, unless the control's numbers change."""
+        control = self.control
+        key = control.overlap_distance, control.threshold
+        if key not in self._roots:
+            self._roots, probes = {}, self.probes(control.overlap_distance)
+            with self.timer("inverse root"):
+                overlap = into_tiers(self.matrices.overlap(), _FINEST_TIER * control.threshold)
+                root = inverse_root(overlap, probes, control.threshold, self.workspace)
+            yield self._spare_probe(overlap, root, None)
+            self._roots[key] = root
+        return self._roots[key]
+
+    @property
+    def pruning(self) -> float:
+        """The size below which the tiles of H are dropped, to save memory."""
+        return self.control.threshold if self.resources.lean else 0.0
+
+    def transformed(self, root: TiledMatrix, potential: np.ndarray, distance: float, threshold: float) -> Operators:
+        """Return X and H′ = X H X, probed at `distance`, with no check."""
+        probes = self.probes(distance)
+        with self.timer("orthogonalisation"):
+            return Operators(root, transform(self._hamiltonian(potential), root, probes, threshold, self.workspace))
+
+    def operators(self, root: TiledMatrix, potential: np.ndarray, forces: bool) -> Attempt[tuple[Operators, float]]:
+        """Return X, H′ and, for `forces`, H; and the error of H′ that a spare probe saw."""
+        orthogonal = self.transformed(root, potential, self.control.overlap_distance, self.control.threshold).orthogonal
+        hamiltonian = self._hamiltonian(potential)
+        check = self._spare_probe(hamiltonian, root, orthogonal)
+        yield check
+        return Operators(root, orthogonal, hamiltonian if forces else None), check.error
+
+    def _hamiltonian(self, potential: np.ndarray) -> TiledMatrix:
+        hamiltonian = self.matrices.hamiltonian(potential)
+        return pruned(hamiltonian, self.pruning) if self.pruning else hamiltonian
+
+    def _spare_probe(self, matrix: TiledMatrix, root: TiledMatrix, result: TiledMatrix | None) -> SpareProbe:
+        probes = self.probes(self.control.overlap_distance)
+        with self.timer("error estimate"):
+            return SpareProbe(self.control, transform_error(matrix, root, result, probes, self.workspace), probes.exact)

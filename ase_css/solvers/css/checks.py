@@ -1,0 +1,232 @@
+"""Every estimate of CSS's error, in the order in which a density meets them. runtime/checks.py has the loop.
+
+The allowances were set against diagonalisation, on the systems of benchmarks/estimates.py.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from ase.units import Bohr, Hartree
+
+from ...coulomb.long_waves import LongWaves
+from ..checks import force_excess, rms
+from .control import SMALLEST_THRESHOLD, Control, out_of_reach
+
+_TOLERABLE = 3.0  # An iteration without forces is not the last. It tightens too, but may exceed the level by this.
+
+
+class SpareProbe(NamedTuple):
+    """Measures X S X − 1 or X H X − H′ on a vector unrelated to the colours. Widens the colouring of X and H′."""
+
+    control: Control
+    error: float
+    exact: bool  # Every orbital has its own colour already.
+
+    def excess(self) -> float:
+        thresholds, roundings = 40, 50  # Up to here, the errors of ρ itself were measured to dominate.
+        allowed = thresholds * self.control.threshold + roundings * np.finfo(self.control.settings.dtype).eps
+        return float(self.error / allowed)
+
+    def tighten(self, excess: float) -> bool:
+        if self.exact or not np.isfinite(excess):
+            raise out_of_reach(self.control.settings)
+        self.control.widen_overlap(excess)
+        return True
+
+
+class ThresholdOverGap(NamedTuple):
+    """An error δ of H′ changes ρ by δ/gap. Allows what water has, or a share of the limit; lowers the threshold."""
+
+    control: Control
+    gap: float
+
+    def _wanted(self) -> float:
+        settings = self.control.settings
+        water_gap, share_of_limit = 0.4, 0.25  # The levels' thresholds were measured at about this gap, in Hartree.
+        allowed = max(settings.threshold / water_gap, share_of_limit * settings.limits.charge_max) * self.gap
+        return max(min(settings.threshold, allowed), SMALLEST_THRESHOLD[settings.precision])
+
+    def excess(self) -> float:
+        slack = 1.5  # Or each wobble of the gap would rebuild X.
+        return self.control.threshold / (slack * self._wanted())
+
+    def tighten(self, excess: float) -> bool:
+        self.control.threshold = self._wanted()
+        return True
+
+
+COUNT_BIAS = 2e-6
+"""What probing and thresholds may add to the electron count, relatively."""
+COUNTABLE = 1.5
+"""With a larger bias, in electrons, the count cannot tell that a state is filled wrongly."""
+_COUNT_NOISE = 0.7  # electrons; far below the 2 of a wrongly filled state
+
+
+class ElectronCount(NamedTuple):
+    """Measures Tr ρS − N, which shows a Fermi level in the wrong gap. Asks for a survey, then for more steps."""
+
+    control: Control
+    miscount: float
+    electrons: float
+
+    def excess(self) -> float:
+        bias = COUNT_BIAS * self.electrons
+        allowed = _COUNT_NOISE + bias
+        if not self.control.survey and bias <= COUNTABLE:  # The bias could also hide a wrongly filled state.
+            allowed = min(allowed, 2 - bias)
+        return abs(self.miscount) / allowed
+
+    def tighten(self, excess: float) -> bool:
+        if not self.control.ask_for_survey(lasting=False):
+            self.control.tighten_krylov(excess)
+        return True
+
+
+TRUNCATION_TOLERANCES = 4
+"""The last two terms of a converged series are up to this many times its error."""
+
+
+class Truncation(NamedTuple):
+    """Measures what the last two Krylov steps added to any entry. Asks for more steps.
+
+    Far too much means that the series diverges on a state that the quick look missed, and asks for surveys instead.
+    """
+
+    control: Control
+    change: float
+
+    def excess(self) -> float:
+        return self.change / (TRUNCATION_TOLERANCES * self.control.settings.krylov_tolerance)
+
+    def tighten(self, excess: float) -> bool:
+        diverges = not excess < 10
+        if not (diverges and self.control.ask_for_survey(lasting=True)):
+            self.control.tighten_krylov(excess)
+        return True
+
+
+class Contamination(NamedTuple):
+    """Measures the asymmetry of ρ, as charges. Allows the level's charge and energy errors; widens ρ's colouring."""
+
+    control: Control
+    samples: np.ndarray
+    exact: bool
+    final: bool
+
+    def excess(self) -> float:
+        limits, typical = self.control.settings.limits, rms(self.samples)
+        safety_of_largest, safety_of_rms = 1.1, 1.5  # How much the true errors have exceeded the samples.
+        deviations, per_electron = 3, 0.4 * Hartree  # Each atom's energy errs at random, by about this.
+        energy = deviations * per_electron * typical / np.sqrt(len(self.samples))
+        largest = safety_of_largest * np.abs(self.samples).max()
+        return float(
+            np.max([largest / limits.charge_max, safety_of_rms * typical / limits.charge_rms, energy / limits.energy])
+        )
+
+    def tighten(self, excess: float) -> bool:
+        self.control.widen_density(excess, self.exact)
+        return self.final or not excess <= _TOLERABLE
+
+
+_LARGEST_WAVE = 0.2 / Hartree  # A larger false potential makes the charges slosh.
+
+
+def _wave_excess(control: Control, waves: LongWaves) -> float:
+    force_per_field = 2.5  # An atom has about 0.3 e in each component, and the estimate may be low by 3 to 5 times.
+    force = force_per_field * waves.field * Hartree / Bohr
+    return max(force / control.settings.limits.force_rms, waves.potential / _LARGEST_WAVE)
+
+
+class TruncationField(NamedTuple):
+    """Measures the smooth field of the charge that truncation misplaces; it grows with the box.
+
+    Asks for more steps.
+    """
+
+    control: Control
+    waves: LongWaves
+    final: bool
+
+    def excess(self) -> float:
+        return _wave_excess(self.control, self.waves)
+
+    def tighten(self, excess: float) -> bool:
+        self.control.tighten_krylov(excess)
+        return self.final or not excess <= _TOLERABLE
+
+
+class ForceAsymmetry(NamedTuple):
+    """Measures the force from an atom's rows less that from its columns. Allows the level's; widens ρ's colouring."""
+
+    control: Control
+    samples: np.ndarray
+    exact: bool
+
+    def excess(self) -> float:
+        return force_excess(self.samples, self.control.settings.limits)
+
+    def tighten(self, excess: float) -> bool:
+        self.control.widen_density(excess, self.exact)
+        return True
+
+
+# Drafts only have to lead the SCC loop the right way, so they are checked for gross errors alone.
+
+
+class DraftSanity(NamedTuple):
+    """Measures a draft's last steps and its count, for a missed state or a wrong gap. Asks for a survey."""
+
+    control: Control
+    change: float
+    miscount: float
+    electrons: float
+
+    def excess(self) -> float:
+        largest_change, count_bias = 0.04, 1e-4  # Forty times a draft's tolerance; fifty times a full density's bias.
+        allowed_count = _COUNT_NOISE + count_bias * self.electrons
+        return float(np.maximum(self.change / largest_change, abs(self.miscount) / allowed_count))
+
+    def tighten(self, excess: float) -> bool:
+        return self.control.ask_for_survey(lasting=False)
+
+
+class DraftContamination(NamedTuple):
+    """Measures the asymmetry of a draft's ρ. Allows what does not lead the SCC loop astray; widens its colouring."""
+
+    control: Control
+    samples: np.ndarray
+
+    def excess(self) -> float:
+        return rms(self.samples) / 1e-3
+
+    def tighten(self, excess: float) -> bool:
+        self.control.widen_draft(excess)
+        return True
+
+
+class ForeseenField(NamedTuple):
+    """Scales a draft's truncation field to the full tolerance, and asks for more steps before a full density fails."""
+
+    control: Control
+    waves: LongWaves
+
+    def excess(self) -> float:
+        return _wave_excess(self.control, self.waves) * self.control.krylov_tolerance / self.control.draft_tolerance
+
+    def tighten(self, excess: float) -> bool:
+        self.control.tighten_krylov(excess)
+        return False
+
+
+class DraftField(NamedTuple):
+    """Measures the smooth potential of a draft's truncation. Allows what does not slosh; asks for more draft steps."""
+
+    control: Control
+    waves: LongWaves
+
+    def excess(self) -> float:
+        return self.waves.potential / _LARGEST_WAVE
+
+    def tighten(self, excess: float) -> bool:
+        self.control.tighten_draft(excess)
+        return excess > _TOLERABLE

@@ -1,0 +1,47 @@
+"""A draft: a rough density, at about a fifth of the cost, for the SCC iterations that are still far from the answer."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...runtime.checks import Attempt
+from ..protocol import Density, Electrons
+from ..tally import Tally
+from . import checks
+from .basis import Basis
+from .pilot import MOST_STEPS, Pilot, no_gap
+from .scalar_variant import scalar_density
+
+_THRESHOLD = 4e-4  # Its error then matches that of the draft's colouring.
+_MOST_STEPS = 400  # Beyond this, a full density would be better value.
+_HOT = 0.008  # Hartree, 2,500 K. Far from self-consistency there may be no gap, and this smooths the Fermi function.
+
+
+def draft_density(basis: Basis, potential: np.ndarray, electrons: Electrons) -> Attempt[tuple[Density, bool]]:
+    """Return the density, and whether its electrons had to be heated."""
+    control, tolerance = basis.control, basis.control.draft_tolerance
+    root = yield from basis.inverse_root()
+    operators = basis.transformed(root, potential, control.draft_distance, _THRESHOLD)
+    probes = basis.probes(control.draft_distance)
+    pilot = Pilot(operators.orthogonal, probes, basis.workspace, electrons, tolerance, _MOST_STEPS, control.fermi)
+    with basis.timer("pilot"):
+        plan = pilot.plan(control.draft_pilot_steps, control.survey)
+        if heated := plan.expansion is None:
+            hot = replace(electrons, temperature=max(electrons.temperature, _HOT))
+            plan = replace(pilot, electrons=hot, most_steps=MOST_STEPS).plan(plan.pilot_steps, True)
+    if plan.expansion is None:
+        raise no_gap(plan.levels, electrons, MOST_STEPS, control.settings.level)
+    control.draft_pilot_steps = plan.pilot_steps
+    tally = Tally(basis.matrices, basis.sites, potential, False)
+    change = scalar_density(basis, operators, plan.expansion, probes, tally)
+    del operators, pilot
+    density, miscount = tally.density(plan.levels, 0.0, electrons)
+    if plan.gapped:
+        yield checks.DraftSanity(control, change, miscount, electrons.count)
+    if not probes.exact:
+        yield checks.DraftContamination(control, tally.population_samples)
+    if plan.gapped:
+        waves = tally.truncation_waves()
+        yield checks.ForeseenField(control, waves)
+        yield checks.DraftField(control, waves)
+    return replace(density, approximation=(probes.distance, tolerance, heated)), heated

@@ -1,0 +1,106 @@
+"""The orthogonal basis of the CSS method: X = S^-1/2 and H′ = X H X, both by probing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.errors import CalculationFailed
+from ...sparse.blocks import Workspace, combine, max_norm
+from ...sparse.extraction import assemble, extract
+from ...sparse.lanczos import look_at_spectrum
+from ...sparse.matrix import TiledMatrix
+from ...sparse.polynomial import expand, replay
+from ...sparse.probing import Probes
+from ...sparse.spmm import multiply
+from ..exact import SINGULAR_OVERLAP
+
+_MOST_STEPS = 1000  # Enough for a condition number of 10,000.
+_SERIES_SHARE = 1 / 20  # of the threshold; the series' error is alike on all atoms, so it must be far smaller
+_COARSEST_THRESHOLD = 3e-3  # Dropping larger tiles of S would move the edges of its spectrum.
+_DIVERGENCE = 30  # times the last two coefficients; converged polynomials stay far below this
+_FIRST_LOOK, _LOOK_DETAIL = 20, 0.2  # Steps; a run of m steps can drop tiles below this over m².
+_CLEAR = 0.6  # The interval begins no lower than this share of the lowest Ritz value,
+_SETTLED = 0.9  # once the band's edge is above that, or the value keeps this share in a run twice as long.
+
+
+class Operators(NamedTuple):
+    root: TiledMatrix  # X = S^-1/2
+    orthogonal: TiledMatrix  # H′ = X H X
+    hamiltonian: TiledMatrix | None = None  # H, which only ρ_E needs
+
+
+def inverse_root(overlap: TiledMatrix, probes: Probes, threshold: float, workspace: Workspace) -> TiledMatrix:
+    """Return S^-1/2 without the tiles below `threshold`, given S in tiers."""
+    tolerance = _SERIES_SHARE * threshold
+    for survey in (False, True):
+        expansion = expand(lambda x: x**-0.5, _extent(overlap, probes, workspace, survey), tolerance, _MOST_STEPS)
+        thresholds = np.minimum(tolerance / expansion.sensitivity, _COARSEST_THRESHOLD)
+        pieces, change = [], 0.0
+        for batch in probes.own_batches(narrow=probes.lean):
+            blocks = workspace.blocks(3, batch.width, overlap)
+            probes.fill(batch, blocks[0])
+            result, last = replay(expansion, overlap, blocks, thresholds)
+            change = np.maximum(change, max_norm(last))
+            pieces.append(extract(result, probes, batch, threshold))
+            del blocks, result, last
+        # A state that the quick look missed makes the series diverge.
+        if probes.rows.max(change) < _DIVERGENCE * np.abs(expansion.coefficients[-2:]).sum():
+            workspace.trim()
+            return assemble(pieces, probes.rows, threshold)
+    raise CalculationFailed(SINGULAR_OVERLAP)
+
+
+def _extent(overlap: TiledMatrix, probes: Probes, workspace: Workspace, survey: bool) -> np.ndarray:
+    """Return one interval that holds the spectrum of S, from a run long enough to keep it clear of zero."""
+    steps, lowest = _FIRST_LOOK, np.inf
+    while steps < _MOST_STEPS:
+        spectrum = look_at_spectrum(overlap, probes, workspace, steps, _LOOK_DETAIL / steps**2, survey)
+        before, lowest, edge = lowest, spectrum.levels[0], spectrum.bands[0, 0]
+        if lowest <= 0:
+            break
+        # The band's edge is found on a grid, which in a wide spectrum is too coarse to stay clear of zero.
+        if edge > _CLEAR * lowest or lowest > _SETTLED * before:
+            return np.array([[max(edge, _CLEAR * lowest), spectrum.bands[-1, 1]]])
+        steps *= 2
+    raise CalculationFailed(SINGULAR_OVERLAP)
+
+
+def transform(
+    matrix: TiledMatrix, root: TiledMatrix, probes: Probes, threshold: float, workspace: Workspace
+) -> TiledMatrix:
+    """Return X M X without the tiles below `threshold`."""
+    pieces = []
+    for batch in probes.own_batches(narrow=probes.lean):
+        first, second = workspace.blocks(2, batch.width, matrix, root)
+        probes.apply(root, batch, first, threshold)
+        multiply(matrix, first, second)
+        multiply(root, second, first, threshold=threshold)
+        pieces.append(extract(first, probes, batch, threshold))
+        del first, second
+    del matrix  # A lean caller has not kept it, and assembling needs the room.
+    workspace.trim()
+    return assemble(pieces, probes.rows, threshold)
+
+
+def transform_error(
+    matrix: TiledMatrix, root: TiledMatrix, result: TiledMatrix | None, probes: Probes, workspace: Workspace
+) -> float:
+    """Return the max-norm of (X M X − result)·v for a spare probe v; `result` None stands for the identity.
+
+    The probe's signs are unrelated to the colouring's, so it sees thresholding, truncation and contamination alike.
+    """
+    rows = probes.rows
+    spare, first, second = workspace.blocks(3, probes.narrow, matrix, root, *([] if result is None else [result]))
+    own, index = slice(rows.count), np.arange(rows.start, min(rows.stop, rows.size))
+    scrambled = (index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)).astype(np.int64)
+    spare[:] = 0
+    spare[index - rows.start, scrambled // 2 % probes.narrow] = 2 * (scrambled % 2) - 1
+    multiply(root, spare, first)
+    multiply(matrix, first, second)
+    multiply(root, second, first)
+    if result is None:
+        combine(1.0, spare[own], -1.0, first[own], first[own])
+    else:
+        multiply(result, spare, first, (1.0, 0.0, -1.0))
+    workspace.trim()
+    return rows.domains.max(max_norm(first[own]))

@@ -1,0 +1,145 @@
+"""From a pilot Lanczos run on H′ to the Fermi level and the recurrence that every batch then replays."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from ase.units import Hartree, kB
+
+from ...runtime.errors import AccuracyError
+from ...sparse.blocks import Workspace
+from ...sparse.lanczos import Spectrum, look_at_spectrum
+from ...sparse.matrix import TiledMatrix
+from ...sparse.polynomial import Expansion, expand
+from ...sparse.probing import Probes
+from ..fermi import Filling, fill
+from ..protocol import Electrons, Levels
+
+MOST_STEPS = 5000
+"""Enough for a metal at 300 K."""
+
+_PILOT_PER_STEP = 1.4  # A pilot this much longer than the expansion has found the gap's edges well enough.
+_LONGEST_GUESS = 600  # steps; if no gap has shown by then, the quick count may be at fault
+_STEPS_PER_PILOT = 4  # The longest polynomial that a pilot's quadrature can stand for, in its own lengths.
+_SHORTEN_BELOW, _SHORTEN_MARGIN = 0.8, 1.08  # The next pilot is shortened only if that gains much, and not to the bone.
+_LEAST_LENGTHENING = 1.15
+_COUNT_SLACK = 0.4  # states; a survey counts those below a gap this well
+_QUICK_NOISE = 0.15  # A quick look adds this times the square root of the orbitals.
+# A run of m steps resolves about 1/m of the spectrum, so it can drop tiles below these (Hartree) over m.
+_COLD_DETAIL, _WARM_DETAIL = 0.02, 0.005
+
+
+def no_gap(levels: Levels, electrons: Electrons, steps: int, level: str) -> AccuracyError:
+    return AccuracyError(
+        f"The gap is at most {(levels.lumo - levels.homo) * Hartree:.2g} eV, which at "
+        f"{electrons.temperature * Hartree / kB:.0f} K needs more than {steps} Krylov steps for accuracy="
+        f"'{level}'. Check the total charge; for a metal or a radical, raise electronic_temperature "
+        "(1000 K or more) or use solver='exact'."
+    )
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`expansion` is None if more steps would be needed than are allowed."""
+
+    spectrum: Spectrum
+    filling: Filling
+    expansion: Expansion | None
+    gapped: bool  # Every state is full or empty.
+    pilot_steps: int  # A good length for the next pilot.
+    rivals: bool = False  # Another gap might hold the Fermi level.
+
+    @property
+    def levels(self) -> Levels:
+        spectrum, fermi = self.spectrum, self.filling.fermi
+        return Levels(spectrum.levels, 2 * spectrum.weights, fermi, *spectrum.edges(fermi))
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """Looks at the spectrum of `matrix`, with a survey wherever a quick look leaves doubt."""
+
+    matrix: TiledMatrix
+    probes: Probes
+    workspace: Workspace
+    electrons: Electrons
+    tolerance: float
+    most_steps: int
+    last_fermi: float | None  # Of the gaps that a quick look cannot tell apart, the one that holds this is taken.
+
+    def plan(self, steps: int, survey: bool) -> Plan:
+        """Lengthen the run, from `steps`, until the Fermi function is matched within the tolerance."""
+        temperature = self.electrons.temperature
+        while True:
+            steps = min(steps, int(_PILOT_PER_STEP * self.most_steps))
+            spectrum = self._look(steps, survey)
+            exhausted = max(len(run.alpha) for run in spectrum.runs) < steps
+            last = exhausted or steps >= int(_PILOT_PER_STEP * self.most_steps)
+            gaps = self._gaps(spectrum, survey)
+            low, high = self._likeliest(gaps)
+            # At both edges, f is within a third of the tolerance of 0 or 1.
+            gapped = high - low > 2 * temperature * np.log(3 / self.tolerance)
+            # A Gauss quadrature converges twice as fast as the expansion of the same function.
+            resolved = np.pi * temperature * _STEPS_PER_PILOT * steps > np.ptp(spectrum.bands) * np.log(
+                1 / self.tolerance
+            )
+            resolved |= exhausted and temperature > 0
+            if not (survey or gapped) and (resolved or exhausted or steps > _LONGEST_GUESS):
+                survey = True
+                continue
+            if gapped:
+                filling = Filling((low + high) / 2, temperature)
+            else:
+                filling = fill(spectrum.levels, 2 * spectrum.weights, self.electrons, 1e-6)
+            wanted = 2 * steps
+            if gapped or resolved:
+                expansion = self._expand(
+                    spectrum, filling, self.tolerance, min(self.most_steps, _STEPS_PER_PILOT * steps)
+                )
+                matched = expansion.error <= self.tolerance
+                wanted = int(_PILOT_PER_STEP * expansion.steps) if gapped or not matched else steps
+                if matched and (wanted <= steps or last):
+                    following = int(_SHORTEN_MARGIN * wanted) + 1 if wanted < _SHORTEN_BELOW * steps else steps
+                    return Plan(spectrum, filling, expansion, gapped, following, len(gaps) > 1)
+                last |= not gapped and expansion.steps == self.most_steps
+            if last:
+                return Plan(spectrum, filling, None, gapped, steps)
+            steps = max(min(wanted, 2 * steps), int(_LEAST_LENGTHENING * steps))
+
+    def confirms(self, plan: Plan) -> bool:
+        """Return whether a survey counts the right number of states below the plan's gap.
+
+        It need not find the gap, so it is short: at the length of the expansion, its error is tolerance² per state.
+        """
+        if plan.expansion is None or not plan.gapped:
+            return False
+        states = self.electrons.count / 2
+        spectrum = self._look(int(plan.expansion.steps * np.log(3 * states) / np.log(self.tolerance**-2)) + 1, True)
+        return bool(abs(spectrum.count_below(np.array(plan.filling.fermi)) - states) < _COUNT_SLACK)
+
+    def with_steps(self, plan: Plan, steps: int) -> Plan:
+        """Return the plan with an expansion of exactly this length, however accurate that is."""
+        return replace(plan, expansion=self._expand(plan.spectrum, plan.filling, 0.0, steps))
+
+    def _expand(self, spectrum: Spectrum, filling: Filling, tolerance: float, most_steps: int) -> Expansion:
+        slope = float(spectrum.weights @ filling.slope(spectrum.levels))
+        expansion = expand(filling, spectrum.bands, tolerance, most_steps, spectrum)
+        return expansion.conserving(spectrum, filling, slope, self.matrix.values.dtype)
+
+    def _look(self, steps: int, survey: bool) -> Spectrum:
+        threshold = max(self.matrix.threshold, (_WARM_DETAIL if self.electrons.temperature else _COLD_DETAIL) / steps)
+        if survey:  # Dropped tiles miscount by about 0.1·threshold² states per row.
+            threshold = 0.0 if self.electrons.temperature else min(threshold, 0.5 / np.sqrt(self.probes.sites.size))
+        return look_at_spectrum(self.matrix, self.probes, self.workspace, steps, threshold, survey)
+
+    def _likeliest(self, gaps: np.ndarray) -> tuple[float, float]:
+        known = [gap for gap in gaps.tolist() if self.last_fermi is not None and gap[0] < self.last_fermi < gap[1]]
+        return max(known or gaps.tolist(), key=lambda gap: gap[1] - gap[0], default=(0.0, 0.0))
+
+    def _gaps(self, spectrum: Spectrum, survey: bool) -> np.ndarray:
+        """Return the gaps (n, 2) below which the right number of states may lie."""
+        states, bands = self.electrons.count / 2, spectrum.bands
+        if abs(states - round(states)) > 1e-9:
+            return np.empty((0, 2))
+        gaps = np.column_stack([np.r_[bands[0, 0] - 1, bands[:, 1]], np.r_[bands[:, 0], bands[-1, 1] + 1]])
+        noise = _COUNT_SLACK + (0 if survey else _QUICK_NOISE * np.sqrt(self.probes.sites.size))
+        return gaps[np.abs(spectrum.count_below(gaps.mean(axis=1)) - states) < noise]

@@ -1,0 +1,65 @@
+"""ρ and ρ_E by replaying one scalar Lanczos recurrence on every batch of colours."""
+
+import numpy as np
+
+from ...sparse.blocks import max_norm
+from ...sparse.matrix import TiledMatrix
+from ...sparse.polynomial import Expansion, replay
+from ...sparse.probing import Batch, Probes
+from ...sparse.spmm import multiply
+from ..tally import Tally
+from .basis import Basis
+from .orthogonal import Operators
+
+_FIRST_THRESHOLD = 0.3  # of H′'s own, so that steps of up to some ten times less weight still use every tile
+_COARSEST_THRESHOLD = 0.01  # Hartree; dropping larger tiles would move the band edges
+_LEAN_PASSES = 3  # Fewer would need more memory than H′ takes to build; more would rebuild S and H more often.
+
+
+def _passes(probes: Probes, forces: bool) -> list[list[Batch]]:
+    """Return the batches in groups; only one group's columns of ρ are held at a time.
+
+    When lean, that is at most a third of them. Forces need H and ρ_E too, which leaves room for one narrow batch.
+    """
+    batches = probes.own_batches(narrow=probes.lean and forces)
+    size = max(len(batches) if not probes.lean else 1 if forces else len(batches) // _LEAN_PASSES, 1)
+    return [batches[start : start + size] for start in range(0, len(batches), size)]
+
+
+def scalar_density(basis: Basis, operators: Operators, expansion: Expansion, probes: Probes, tally: Tally) -> float:
+    """Tally ρ = 2 X p(H′) X, and ρ_E = X X H ρ if there is an H; return the last two steps' max-norm."""
+    (root, orthogonal, hamiltonian), workspace, timer = operators, basis.workspace, basis.timer
+    change, floor = 0.0, orthogonal.threshold
+    # Late steps carry little weight, so they can do with the large tiles alone. The power is below 1 because
+    # what they leave out biases the energy.
+    sensitivity = expansion.sensitivity + 1e-30  # It is zero where every state is full, or none.
+    relief = (sensitivity.max() / sensitivity) ** basis.control.settings.tier_power
+    thresholds = np.minimum(_FIRST_THRESHOLD * floor * relief, _COARSEST_THRESHOLD)
+
+    def read_batch(batch: Batch, targets: list[TiledMatrix]) -> float:
+        first, second, third = blocks = workspace.blocks(3, batch.width, *filter(None, operators))
+        with timer("recurrence", f", to colour {min(batch.first + batch.width, probes.count)} of {probes.count}"):
+            probes.apply(root, batch, first, floor)
+            filled, last = replay(expansion, orthogonal, blocks, thresholds)
+            probes.read_diagonal(last, batch, tally.last_steps)
+            largest = max_norm(last)
+        with timer("back-transform"):
+            multiply(root, filled, first, threshold=floor)
+            probes.read(first, batch, targets[0], 2.0)
+            if hamiltonian is not None:
+                multiply(hamiltonian, first, second)
+                multiply(root, second, third)
+                multiply(root, third, first)
+                probes.read(first, batch, targets[1], 2.0)
+        return largest
+
+    for share in _passes(probes, hamiltonian is not None):
+        targets = tally.targets(probes.columns(share))
+        change = float(np.max([change, *(read_batch(batch, targets) for batch in share)]))
+        workspace.trim()
+        with timer("charges"):
+            tally.add(*targets)
+        del targets
+    tally.join(probes.rows.domains)
+    tally.join(probes.rows.groups)
+    return probes.rows.max(change)

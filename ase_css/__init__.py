@@ -4,7 +4,17 @@ from .build.water import water_box
 from .calculator import CSSCalculator
 from .io.structures import read_structure
 from .md.driver import run_md
+from .md.rigid import FixXHBonds
 from .runtime.accuracy import Settings
 from .runtime.errors import AccuracyError, MemoryBudgetError
 
-__all__ = ["AccuracyError", "CSSCalculator", "MemoryBudgetError", "Settings", "read_structure", "run_md", "water_box"]
+__all__ = [
+    "AccuracyError",
+    "CSSCalculator",
+    "FixXHBonds",
+    "MemoryBudgetError",
+    "Settings",
+    "read_structure",
+    "run_md",
+    "water_box",
+]

@@ -211,7 +211,7 @@ def _report(result: Result) -> Report:
         homo=float(levels.homo) * Hartree,
         lumo=float(levels.lumo) * Hartree,
         fermi_level=float(levels.fermi * Hartree),
-        error_estimate=sum(errors.get(name, 0.0) for name in ("krylov", "contamination", "threshold", "lag")),
+        error_estimate=sum(errors.get(name, 0.0) for name in ("krylov", "contamination", "threshold", "region", "lag")),
         errors=errors,
         timings=result.timings,
         scc_energies=[energy * Hartree for energy in result.scc_energies],

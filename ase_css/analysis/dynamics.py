@@ -8,9 +8,9 @@ from scipy import fft
 
 from ..geometry.cells import SELF, build_grid
 from ..geometry.layout import shortest
+from ..geometry.neighbours import close_pairs
 from ..runtime.errors import InputError
 from .frames import frame_time
-from .molecules import close_pairs
 
 
 def mean_square_displacement(frames: Iterable[Atoms], element: str = "O") -> tuple[np.ndarray, np.ndarray]:

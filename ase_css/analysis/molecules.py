@@ -7,8 +7,8 @@ from numba import get_num_threads
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..geometry.cells import Grid, build_grid, gather, nearest_other, neighbor_buffers
-from ..runtime.jit import kernel
+from ..geometry.cells import build_grid, nearest_other
+from ..geometry.neighbours import close_pairs
 
 _BONDING = [atomic_numbers[symbol] for symbol in ("B", "C", "N", "O", "F", "Si", "P", "S", "Cl", "As", "Se", "Br", "I")]
 _SLACK = 1.2
@@ -31,24 +31,3 @@ def molecule_labels(atoms: Atoms) -> np.ndarray:
         hosts = np.where(hosts < 0, partners[hydrogens], hosts)
     bonds = np.r_[first[bonded], hydrogens[hosts >= 0]], np.r_[second[bonded], hosts[hosts >= 0]]
     return connected_components(coo_array((np.ones(len(bonds[0])), bonds), (len(atoms),) * 2), directed=False)[1]
-
-
-def close_pairs(grid: Grid, positions: np.ndarray, centres: np.ndarray, radius: float) -> np.ndarray:
-    """Return rows (i, j, dx, dy, dz, r²) for each of the `centres` i and each atom j of `grid` near it, itself too."""
-    pairs = np.empty((_list_pairs(grid, positions, centres, radius, np.empty((0, 6))), 6))
-    _list_pairs(grid, positions, centres, radius, pairs)
-    return pairs
-
-
-@kernel()
-def _list_pairs(grid: Grid, positions: np.ndarray, centres: np.ndarray, radius: float, pairs: np.ndarray) -> int:
-    found, vectors = neighbor_buffers(grid, radius)
-    total = 0
-    for i in centres:
-        for n in range(gather(grid, positions[i], radius, found, vectors)):
-            if len(pairs):
-                pairs[total, 0], pairs[total, 1] = i, found[n]
-                for c in range(4):
-                    pairs[total, 2 + c] = vectors[n, c]
-            total += 1
-    return total

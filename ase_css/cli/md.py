@@ -41,6 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--thermostat", choices=THERMOSTATS, help="default: langevin, or nose-hoover with --pressure")
     add("--pressure", type=float, metavar="BAR", help="run at constant pressure")
     add("--dynamics", choices=CHARGE_DYNAMICS, help="one density per step, or a full SCC (default: extended)")
+    add("--rigid-xh", action=argparse.BooleanOptionalAction, help="hold the bonds to hydrogen at their lengths")
+    add("--hydrogen-mass", type=float, metavar="U", help="taken from the bonded atom; 3 allows 2 fs with --rigid-xh")
     add("--interval", type=int, metavar="N", help="steps between frames (default: 10)")
     add_calculator(parser)
 

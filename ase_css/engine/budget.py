@@ -20,6 +20,7 @@ _SAMPLE = 100  # atoms
 # The rest are fitted to the arrays of water at the three levels; tests/solvers/test_lean.py holds them to it.
 _TILE_PADDING = 1.05  # A tile that spans two atoms has the columns of both.
 _CROWD_RADIUS, _DIFFUSE_SHARE = 10.0, 0.7  # bohr; the share of a row of S that counts if that is more
+_CROWD_VOLUME = 4 / 3 * np.pi * _CROWD_RADIUS**3
 _KEPT_SHARE, _KEPT_PER_ROOT, _DENSEST_THRESHOLD = 0.355, 2.5e-3, 4e-7  # The share kept is a + b / √threshold.
 _LEAN_SHARE = 0.85  # Of one whole matrix: two thirds of H, and one batch's columns of S, H, ρ and ρ_E.
 _ASSEMBLY = 1.15  # A thresholded matrix exists twice while its pieces are joined.
@@ -56,12 +57,18 @@ def row_length(model: Model, system: System) -> float:
     return _orbitals_within(system.sites, system.species, model.band.squared_cutoffs)
 
 
+def crowding(sites: Sites) -> float:
+    """Return the orbitals per bohr³ around a typical orbital."""
+    near = _orbitals_within(sites, np.zeros(len(sites.positions), np.int8), np.array([[_CROWD_RADIUS**2]]))
+    return near / _CROWD_VOLUME
+
+
 def _thresholded_length(sites: Sites, length: float, threshold: float) -> float:
     """Return the entries in a row of S^-1/2 or H′, by a fit to water.
 
     They follow the orbitals within 10 bohr, not the faint tail of a row of S, unless the orbitals are diffuse.
     """
-    crowd = _orbitals_within(sites, np.zeros(len(sites.positions), np.int8), np.array([[_CROWD_RADIUS**2]]))
+    crowd = crowding(sites) * _CROWD_VOLUME
     return min(
         max(crowd, _DIFFUSE_SHARE * length)
         * (_KEPT_SHARE + _KEPT_PER_ROOT / max(threshold, _DENSEST_THRESHOLD) ** 0.5),

@@ -107,7 +107,7 @@ class Engine:
 
         def attempt() -> Attempt[tuple[Iterate, list[float]]]:
             problem = Problem(self.model, system, solver, self.options.electrons, self._timer)
-            problem.prepare(layout.reference)
+            problem.prepare(layout.reference, self._stepping and history.full)
             final, energies = self._solve(problem, layout, guess, unexplained < _NEAR)
             yield _IntegralTails(self, final.density.levels)
             return final, energies

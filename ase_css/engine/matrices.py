@@ -2,22 +2,29 @@
 
 import numpy as np
 
-from ..models.protocol import Band, System
+from ..models.protocol import Model, System
 from ..models.tiles import pattern_of
 from ..runtime.timing import Timer
 from ..solvers.protocol import Solver
-from ..sparse.matrix import Pattern, TiledMatrix
+from ..sparse.matrix import Pattern, Rows, TiledMatrix
 
 
 class BandMatrices:
-    """Keeps the whole pattern, S and the last H, unless the solver is lean."""
+    """Keeps the whole pattern, S and the last H, unless the solver is lean. With no solver, it serves dense work."""
 
-    def __init__(self, band: Band, system: System, solver: Solver, timer: Timer) -> None:
-        self._band, self._system, self._timer = band, system, timer
-        self.rows, self.dtype, self._lean = solver.rows(system.sites.size)[0], solver.dtype, solver.lean
+    def __init__(self, model: Model, system: System, solver: Solver | None, timer: Timer) -> None:
+        self._model, self._band, self._system, self._timer = model, model.band, system, timer
+        self.rows = solver.rows(system.sites.size)[0] if solver else Rows(system.sites.size)
+        self.dtype, self._lean = (solver.dtype, solver.lean) if solver else (np.float64, False)
         self._pattern: Pattern | None = None
         self._overlap: TiledMatrix | None = None
         self._hamiltonian: tuple[np.ndarray, TiledMatrix] | None = None
+
+    def part(self, members: np.ndarray, solver: Solver | None) -> "BandMatrices":
+        return BandMatrices(self._model, self._system.part(members), solver, self._timer)
+
+    def neutral_electrons(self) -> np.ndarray:
+        return self._model.orbitals.neutral.sum(axis=1)[self._system.species]
 
     def pattern(self, chosen: np.ndarray | None = None) -> Pattern:
         if chosen is None and self._pattern is not None:

@@ -21,7 +21,7 @@ class AndersonMixer:
     """
 
     def __init__(self, damping: float) -> None:
-        self.damping = damping
+        self.damping: float | np.ndarray = damping
         self._steps: list[np.ndarray] = []
         self._changes: list[np.ndarray] = []
         self._last: tuple[np.ndarray, np.ndarray] | None = None

@@ -64,9 +64,9 @@ class Problem:
     electrons: Electrons
     timer: Timer
 
-    def prepare(self, sites: Sites) -> None:
+    def prepare(self, sites: Sites, stepping: bool = False) -> None:
         """Hand the solver this geometry's matrices. It colours `sites`, which need only lie near the atoms."""
-        self.solver.prepare(sites, BandMatrices(self.model.band, self.system, self.solver, self.timer))
+        self.solver.prepare(sites, BandMatrices(self.model, self.system, self.solver, self.timer), stepping)
 
     def potential(self, moments: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the energy of the moment terms, and their potential."""
@@ -85,13 +85,16 @@ class Problem:
         density = self.solver.solve(potential, self.electrons, draft, forces)
         neutral = self._neutral
         energy += density.band_energy - np.vdot(potential, given) - np.vdot(potential[:, : neutral.shape[1]], neutral)
-        channels = self.model.orbitals.channel_of_row(self.system)
-        found = np.bincount(channels, density.populations, neutral.size).reshape(neutral.shape) - neutral
+        found = np.bincount(self._channels, density.populations, neutral.size).reshape(neutral.shape) - neutral
         return Iterate(given, density, found, float(energy), self._residual(found - given, screens(density)))
 
     @cached_property
     def _neutral(self) -> np.ndarray:
         return self.model.orbitals.neutral[self.system.species]
+
+    @cached_property
+    def _channels(self) -> np.ndarray:
+        return self.model.orbitals.channel_of_row(self.system)
 
     def _residual(self, difference: np.ndarray, screened: bool) -> float:
         """Return the largest difference, or a multiple of the rms if that is more.
@@ -131,7 +134,9 @@ def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergenc
         if not draft and residual <= limits.tolerance:
             return result, energies
         if iteration == 1 and screens(result.density):
-            mixer.damping = _SCREENED_DAMPING
+            damping = np.full(given.shape, _DAMPING)
+            damping[slice(None) if result.density.hard_sites is None else result.density.hard_sites] = _SCREENED_DAMPING
+            mixer.damping = damping.ravel()
         proposal = mixer.propose(given.ravel(), (result.found - given).ravel(), result.density.approximation)
         given, expected = proposal.reshape(given.shape), residual * gain
         if draft:

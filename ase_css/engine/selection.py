@@ -12,12 +12,13 @@ from ..solvers.css.solver import CSSSolver
 from ..solvers.exact import ExactSolver
 from ..solvers.protocol import Solver
 from ..solvers.sp2 import SP2Solver
-from .budget import estimate, require, row_length
+from .budget import crowding, estimate, require, row_length
+from .costs import TYPICAL, affordable_flops, css_flops, is_close, machine_rates
 
 SOLVERS = ("auto", "css", "exact", "sp2")
 
 CROSSOVER = {"fast": 290, "normal": 250, "tight": 560}
-"""Orbitals below which diagonalising water is faster than CSS; measured by benchmarks/crossover.py."""
+"""Orbitals below which the overheads of CSS lose to diagonalising, whatever the system (benchmarks/crossover.py)."""
 
 _ATOMS_PER_DOMAIN = 1500  # In a smaller domain the halo outweighs the interior, and colour groups do better.
 
@@ -37,8 +38,13 @@ class SolverChoice:
         needs = estimate(self._model, system.sites, length, settings, domains.size)
         self._exact_fits, self._exact_bytes = needs.exact <= budget, needs.exact
         name = resumed or self._name
+        rates, flops = TYPICAL, css_flops(size, length, crowding(system.sites), settings)
+        choosing = self._name == "auto" and self._exact_fits and size >= CROSSOVER[settings.level]
+        if choosing and is_close(flops, affordable_flops(size, settings.dtype, rates, ranks.size)):
+            rates = ranks.from_first(machine_rates)
+        affordable = affordable_flops(size, settings.dtype, rates, ranks.size)
         if name == "auto":
-            name = "exact" if size < CROSSOVER[self._settings.level] and self._exact_fits else "css"
+            name = "css" if not self._exact_fits or (choosing and flops < affordable) else "exact"
         what = f"The {name} solver, for {atoms} atoms ({size} orbitals),"
         if name == "exact":
             require(needs.exact, budget, what, "Use solver='css', whose memory is linear in size.")
@@ -49,7 +55,7 @@ class SolverChoice:
         remedy = "Raise max_memory_gb if it is set, lower the accuracy, remove vacuum, or add machines with MPI."
         require(needs.lean_css, budget, what, remedy)
         yields = self._name == "auto" and self._exact_fits
-        resources = Resources(budget - needs.lean_css, needs.css > budget, yields, (ranks, domains, groups))
+        resources = Resources(budget - needs.lean_css, needs.css > budget, affordable, yields, (ranks, domains, groups))
         return CSSSolver(settings, self._seed, resources, self._timer)
 
     def fallback(self, failed: Solver, error: AccuracyError) -> Solver:

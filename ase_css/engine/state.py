@@ -29,12 +29,13 @@ class Saved:
     learned: dict[str, Any]  # The solver's own; it names them.
 
     def stored(self) -> State:
+        learned_arrays: dict[str, np.ndarray] = {}
         values = {
             "coupling": self.coupling,
             "lagging": self.lagging,
             "integral_tolerance": self.integral_tolerance,
             "solver": self.solver,
-            "learned": self.learned,
+            "learned": _without_arrays(self.learned, "learned", learned_arrays),
         }
         arrays = {
             "history/positions": self.positions,
@@ -42,7 +43,9 @@ class Saved:
             "history/found": self.found,
             "order/positions": self.ordered_positions,
         }
-        return State(values, arrays | ({} if self.ordered_cell is None else {"order/cell": self.ordered_cell}))
+        return State(
+            values, arrays | learned_arrays | ({} if self.ordered_cell is None else {"order/cell": self.ordered_cell})
+        )
 
     @classmethod
     def from_stored(cls, state: State) -> "Saved":
@@ -57,5 +60,25 @@ class Saved:
             ordered_cell=arrays.get("order/cell"),
             integral_tolerance=values["integral_tolerance"],
             solver=values["solver"],
-            learned=values["learned"],
+            learned=_with_arrays(values["learned"], arrays),
         )
+
+
+def _without_arrays(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """Return nested dictionaries with each array moved to `arrays`, and its name left in its place."""
+    if isinstance(value, np.ndarray):
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, dict):
+        return {key: _without_arrays(entry, f"{name}/{key}", arrays) for key, entry in value.items()}
+    return value
+
+
+def _with_arrays(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return (
+        arrays[value["array"]]
+        if "array" in value
+        else {key: _with_arrays(entry, arrays) for key, entry in value.items()}
+    )

@@ -9,7 +9,8 @@ from scipy.interpolate import CubicSpline
 
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
-from .cells import SELF, Grid, gather, neighbor_buffers
+from .cells import SELF
+from .search import Search, find, search_buffers, search_for
 from .sites import Sites
 
 _STEP = 0.0125  # bohr
@@ -40,9 +41,8 @@ class PairTable:
     def sums(self, sites: Sites, species: np.ndarray, weights: np.ndarray, ranks: Ranks) -> np.ndarray:
         """Return Σ_j T_{a(i) a(j)}(r_ij)·weights_j for each atom i, over all images but i itself."""
         sums = np.zeros(len(species))
-        _sums(
-            sites.grid, sites.positions, species, self.pieces, self.radii.max(axis=1), weights, sums, _cuts(sums, ranks)
-        )
+        search = search_for(sites, species, self.radii)
+        _sums(search, sites.positions, species, self.pieces, weights, sums, _cuts(sums, ranks))
         return ranks.sum(sums)
 
     def gradient(
@@ -51,8 +51,8 @@ class PairTable:
         """Return the derivatives of Σ_ij left_i·T_ij·right_j."""
         cuts = _cuts(species, ranks)
         positions, strain = np.zeros((len(species), 3)), np.zeros((len(cuts) - 1, 3, 3))
-        radii = np.maximum(self.radii, self.radii.T).max(axis=1)
-        _gradient(sites.grid, sites.positions, species, self.pieces, radii, left, right, positions, strain, cuts)
+        search = search_for(sites, species, np.maximum(self.radii, self.radii.T))
+        _gradient(search, sites.positions, species, self.pieces, left, right, positions, strain, cuts)
         return Gradient(ranks.sum(positions), ranks.sum(strain.sum(axis=0)))
 
 
@@ -67,14 +67,14 @@ def thread_cuts(start: int, stop: int) -> np.ndarray:
 
 @kernel(parallel=True)
 def _sums(
-    grid: Grid, positions: np.ndarray, species: np.ndarray, pieces: np.ndarray, radii: np.ndarray,
+    search: Search, positions: np.ndarray, species: np.ndarray, pieces: np.ndarray,
     weights: np.ndarray, sums: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
-        found, vectors = neighbor_buffers(grid, _largest(radii))
+        found, vectors = search_buffers(search)
         for i in range(cuts[part], cuts[part + 1]):
             table, total = pieces[species[i]], 0.0
-            for n in range(gather(grid, positions[i], radii[species[i]], found, vectors)):
+            for n in range(find(search, positions[i], species[i], found, vectors)):
                 if vectors[n, 3] > SELF:
                     x = max(np.sqrt(vectors[n, 3]) - _FIRST, 0.0) * (1 / _STEP)
                     j, k = np.uint32(found[n]), np.uint32(x)
@@ -86,15 +86,15 @@ def _sums(
 
 @kernel(parallel=True)
 def _gradient(
-    grid: Grid, positions: np.ndarray, species: np.ndarray, pieces: np.ndarray, radii: np.ndarray, left: np.ndarray,
+    search: Search, positions: np.ndarray, species: np.ndarray, pieces: np.ndarray, left: np.ndarray,
     right: np.ndarray, gradient: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
-        found, vectors = neighbor_buffers(grid, _largest(radii))
+        found, vectors = search_buffers(search)
         for i in range(cuts[part], cuts[part + 1]):
             a = np.uint64(species[i])
             gx = gy = gz = xx = yy = zz = yz = xz = xy = 0.0
-            for n in range(gather(grid, positions[i], radii[a], found, vectors)):
+            for n in range(find(search, positions[i], species[i], found, vectors)):
                 if vectors[n, 3] > SELF:
                     r = np.sqrt(vectors[n, 3])
                     x = max(r - _FIRST, 0.0) * (1 / _STEP)
@@ -116,11 +116,3 @@ def _gradient(
 def _add_half(strain: np.ndarray, entries: tuple) -> None:
     for k in range(9):
         strain[k // 3, k % 3] += 0.5 * entries[k]
-
-
-@kernel(inline=True)
-def _largest(values: np.ndarray) -> float:
-    largest = 0.0
-    for value in values:
-        largest = max(largest, value)
-    return largest

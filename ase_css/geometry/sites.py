@@ -1,5 +1,6 @@
 """Positions in spatial order, with the matrix rows that belong to each."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,6 +29,15 @@ class Sites:
     def size(self) -> int:
         """The number of rows."""
         return int(self.first[-1])
+
+    @cached_property
+    def digest(self) -> str:
+        """Tells these sites from others, also in another process."""
+        return hashlib.sha256(self.positions.tobytes()).hexdigest()[:16]
+
+    def part(self, members: np.ndarray) -> "Sites":
+        """Return some of the sites, in the same cell."""
+        return Sites(self.positions[members], self.cell, np.r_[0, np.cumsum(np.diff(self.first)[members])])
 
     def covering(self, start: int, stop: int) -> tuple[int, int]:
         """Return the range of sites that own any of the rows `start` to `stop`."""

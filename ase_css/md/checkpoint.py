@@ -109,6 +109,7 @@ def _upgrade_version_1(values: dict[str, Any], arrays: dict[str, np.ndarray]) ->
     state["coupling"], state["lagging"] = state.pop("kernel"), values["protocol"]["dynamics"] == "extended"
     if state["solver"] == "css":
         learned["fermi_level"], learned["gap_confirmed"] = learned.pop("fermi"), learned.pop("counted")
+        learned["regions"], learned["kept"] = {}, {"age": 0, "resting": 0, "lasting": False, "overlap_extent": None}
     arrays["history/positions"], arrays["order/positions"] = arrays.pop("positions"), arrays.pop("reference")
     arrays["history/given"], arrays["history/found"] = arrays.pop("given")[..., None], arrays.pop("excess")[..., None]
     if "cell" in arrays:

@@ -4,23 +4,47 @@ from collections.abc import Sequence
 from typing import Any
 
 from ase import Atoms
-from ase.constraints import FixCom, dict2constraint
+from ase.constraints import FixBondLengths, FixCom, dict2constraint
 from ase.io.jsonio import decode, encode
 
 from ..runtime.errors import InputError
+from .rigid import FixXHBonds
+
+RIGID_KEY = "ase_css_rigid_xh"
+"""In a frame's `info`: its bonds were held by the run's setting, not by a constraint of the user's."""
 
 
-def users_constraints(atoms: Atoms) -> list[Any]:
-    """Return the constraints less a lone FixCom. That one is the driver's, and comes back with its trajectories."""
-    return [] if [type(constraint) for constraint in atoms.constraints] == [FixCom] else list(atoms.constraints)
+def users_constraints(atoms: Atoms, rigid_xh: bool = False) -> list[Any]:
+    """Return the constraints less the driver's own, which come back with its trajectories.
+
+    Those are a lone FixCom, and the last of the rigid bonds if the run has, or the frame had, `rigid_xh`.
+    """
+    kept = list(atoms.constraints)
+    drivers = (FixXHBonds,) * rigid_xh + (FixBondLengths,) * bool(atoms.info.get(RIGID_KEY))
+    if rigid := [constraint for constraint in kept if isinstance(constraint, drivers)]:
+        kept.remove(rigid[-1])
+    return [] if [type(constraint) for constraint in kept] == [FixCom] else kept
 
 
 def to_text(constraints: Sequence[Any]) -> str:
-    return encode([constraint.todict() for constraint in constraints])
+    """ASE's form of rigid bonds leaves out their lengths, so ours have one of their own."""
+    return encode(
+        [
+            {"name": "FixXHBonds", "pairs": each.pairs, "lengths": each.lengths}
+            if type(each) is FixXHBonds
+            else each.todict()
+            for each in constraints
+        ]
+    )
 
 
 def from_text(text: str) -> list[Any]:
-    return [dict2constraint(entry) for entry in decode(text)]
+    return [
+        FixXHBonds.of_pairs(entry["pairs"], entry["lengths"])
+        if entry["name"] == "FixXHBonds"
+        else dict2constraint(entry)
+        for entry in decode(text)
+    ]
 
 
 def check_storable(constraints: Sequence[Any]) -> None:

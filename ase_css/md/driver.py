@@ -49,7 +49,8 @@ def run_md(
 ) -> Atoms:
     """Run `atoms`, which have a CSSCalculator, to step `steps`, writing to the folder `output`; return the last frame.
 
-    The keywords are those of `ase-css md`: timestep, temperature, thermostat, pressure, dynamics, interval and seed.
+    The keywords are those of `ase-css md`: timestep, temperature, thermostat, pressure, dynamics, interval, seed,
+    rigid_xh and hydrogen_mass.
     With `resume`, a run that the folder holds is continued, provided it has the same structure and physics.
     `atoms` and their calculator are left as they are; if it has solved them already, the run starts from that.
     """
@@ -123,8 +124,9 @@ class Run:
         assert structure is not None
         self._atoms, self._structure = structure.copy(), _digest(structure, structure.get_initial_charges())
         self._identity = self._calculator.identify(structure)
-        self._atoms.calc, self._atoms.info = self._calculator, {}
+        self._atoms.calc = self._calculator
         self._integrator, start = Integrator(self._atoms, self._protocol), time.perf_counter()
+        self._atoms.info = {}
         self._announce(0, steps)
         self._atoms.get_forces()
         # The checkpoint comes first, so that outputs never exist without one.
@@ -169,7 +171,9 @@ class Run:
         )
         if _digest(structure, charges) != self._structure and not unread:
             changes.append("the starting structure is not the same")
-        then, now = (constraints.users_constraints(atoms) for atoms in (self._atoms, structure))
+        then, now = (
+            constraints.users_constraints(atoms, self._protocol.rigid_xh) for atoms in (self._atoms, structure)
+        )
         if constraints.to_text(then) != constraints.to_text(now):
             names = ", ".join(type(constraint).__name__ for constraint in then) or "none"
             changes.append(f"the constraints differ from those it had ({names})")
@@ -252,6 +256,8 @@ class Run:
 
     def _labelled(self, step: int) -> Atoms:
         self._atoms.info.update(step=step, time_fs=step * self._protocol.timestep)
+        if self._protocol.rigid_xh:
+            self._atoms.info[constraints.RIGID_KEY] = True
         return self._atoms
 
     def _save(self, step: int, mark: dict[str, Any]) -> None:

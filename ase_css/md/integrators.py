@@ -1,5 +1,6 @@
 """ASE's integrators, with the two things they lack in common: a conserved energy and a state to restart from."""
 
+import warnings
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields
 from functools import reduce
@@ -19,11 +20,14 @@ from ..keywords import checked_number
 from ..runtime.errors import InputError, check_choice
 from .constraints import users_constraints
 from .interface import Resumable
+from .rigid import FixXHBonds, repartition_masses
 
 THERMOSTATS = ("langevin", "bussi", "nose-hoover", "none")
 CHARGE_DYNAMICS = ("extended", "converged")
 
 _THERMOSTAT_TIME, _BAROSTAT_TIME = 100 * units.fs, 500 * units.fs
+
+_RIGID_STEP = 1.5  # fs per √u; with rigid bonds, water is stable up to this step
 
 # ASE keeps these in private attributes; the tests of resuming guard their names.
 _CHAIN = ("_thermostat._eta", "_thermostat._p_eta")
@@ -45,6 +49,8 @@ class Protocol:
     dynamics: str = "extended"
     interval: int = 10
     seed: int = 0
+    rigid_xh: bool = False
+    hydrogen_mass: float | None = None
 
     @classmethod
     def of(cls, **keywords: Any) -> "Protocol":
@@ -66,10 +72,20 @@ class Protocol:
         }
         if self.pressure is not None:
             bounds["pressure"] = (float, -np.inf, False)
+        if self.hydrogen_mass is not None:
+            bounds["hydrogen_mass"] = (float, 0, False)
+        if not isinstance(self.rigid_xh, bool | np.bool_):
+            raise InputError(f"rigid_xh must be True or False, not {self.rigid_xh!r}.")
+        object.__setattr__(self, "rigid_xh", bool(self.rigid_xh))
         for name, (kind, bound, inclusive) in bounds.items():  # NumPy's numbers become Python's, which JSON takes.
             object.__setattr__(self, name, checked_number(name, getattr(self, name), kind, bound, inclusive))
         if self.pressure is not None and self.thermostat != "nose-hoover":
             raise InputError(f"Constant pressure needs the nose-hoover thermostat, not {self.thermostat}.")
+        if self.pressure is not None and self.rigid_xh:
+            raise InputError(
+                "Constant pressure does not work with rigid bonds. Find the density with --pressure and flexible "
+                "bonds, and start the rigid run from that one's folder."
+            )
 
     def charge_dynamics(self, calculator: Resumable) -> AbstractContextManager[None]:
         """Return the scope in which to take the steps."""
@@ -86,16 +102,7 @@ class Integrator:
         # Every rank draws the same numbers, so ASE has nothing to communicate.
         common: dict[str, Any] = {"timestep": self._timestep, "comm": DummyMPI()}
         if fresh:
-            atoms.set_constraint(users_constraints(atoms))
-        if protocol.pressure is not None and (atoms.constraints or not atoms.pbc.all()):
-            raise InputError("Constant pressure needs a periodic cell and no constraints. Give a cell, or run at NVT.")
-        if fresh and not atoms.get_momenta().any() and protocol.temperature > 0:
-            thermalize_momenta(atoms, protocol.temperature, comm=DummyMPI(), rng=self._rng)
-            if len(atoms) > 1 and not atoms.constraints:
-                Stationary(atoms)
-        if fresh and protocol.pressure is None and len(atoms) > 1 and not atoms.constraints:
-            atoms.set_constraint(FixCom())
-            atoms.set_momenta(atoms.get_momenta())
+            self._prepare(protocol)
         if protocol.thermostat != "none":
             common["temperature_K"] = protocol.temperature
         if protocol.pressure is not None:
@@ -111,6 +118,29 @@ class Integrator:
             self._ase = Bussi(atoms, taut=_THERMOSTAT_TIME, rng=self._rng, **common)
         else:
             self._ase = VelocityVerlet(atoms, **common)
+
+    def _prepare(self, protocol: Protocol) -> None:
+        atoms = self.atoms
+        users = users_constraints(atoms, protocol.rigid_xh)
+        if protocol.pressure is not None and (users or not atoms.pbc.all()):
+            raise InputError("Constant pressure needs a periodic cell and no constraints. Give a cell, or run at NVT.")
+        if protocol.hydrogen_mass is not None:
+            repartition_masses(atoms, protocol.hydrogen_mass)
+        atoms.set_constraint(users + ([FixXHBonds(atoms)] if protocol.rigid_xh else []))
+        if not atoms.get_momenta().any() and protocol.temperature > 0:
+            thermalize_momenta(atoms, protocol.temperature, comm=DummyMPI(), rng=self._rng)
+            if len(atoms) > 1 and not users:
+                Stationary(atoms)
+        if protocol.pressure is None and len(atoms) > 1 and not users:
+            atoms.constraints.append(FixCom())
+        atoms.set_momenta(atoms.get_momenta())
+        lightest = atoms.get_masses().min()
+        if protocol.rigid_xh and protocol.timestep > _RIGID_STEP * np.sqrt(lightest):
+            warnings.warn(
+                f"Even with rigid bonds, {protocol.timestep:g} fs is long for atoms of mass {lightest:.3g}: the energy "
+                "may drift, and steps may take several densities. Use --hydrogen-mass 3 and at most 2 fs.",
+                stacklevel=2,
+            )
 
     def step(self) -> None:
         atoms = self.atoms

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.constraints import FixCom
+from ase.data import atomic_masses
 from ase.units import _amu
 
 from ..calculator import Identity
 from ..io.log import LOG, read_log
 from ..io.structures import TRAJECTORY
 from . import checkpoint
-from .constraints import users_constraints
 from .integrators import Protocol
 
 _FS_PER_DAY_TO_PS = 86_400 / 1000
@@ -28,7 +29,11 @@ def describe_plan(
         ensemble = f"{'NVT' if protocol.pressure is None else 'NPT'} at {protocol.temperature:g} K"
         ensemble += "" if protocol.pressure is None else f" and {protocol.pressure:g} bar"
         ensemble += f" ({protocol.thermostat})"
-    held = "".join(f", {type(constraint).__name__}" for constraint in users_constraints(atoms))
+    held = "".join(
+        f", {type(constraint).__name__}" for constraint in atoms.constraints if type(constraint) is not FixCom
+    )
+    if (masses := atoms.get_masses()[atoms.numbers == 1]).max(initial=0) > 1.01 * atomic_masses[1]:
+        held += f", hydrogens of mass up to {masses.max():g}"
     accuracy = keywords["accuracy"] if isinstance(keywords["accuracy"], str) else "custom"
     return (
         f"System:   {atoms.get_chemical_formula()}, {len(atoms):,} atoms, charge {identity.charge:g}, {place}\n"

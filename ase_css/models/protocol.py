@@ -26,7 +26,11 @@ class System:
     sites: Sites
     species: np.ndarray
     ranks: Ranks = field(default_factory=Ranks)
+    within: "tuple[System, np.ndarray] | None" = None  # The whole of which this is a part, and its sites there.
     _known: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    def part(self, members: np.ndarray) -> "System":
+        return System(self.sites.part(members), self.species[members], within=(self, members))
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Return what depends on the geometry alone, so that the SCC iterations need not compute it again."""
@@ -54,6 +58,8 @@ class Orbitals(NamedTuple):
     def channel_of_row(self, system: System) -> np.ndarray:
         """Return each orbital's place (size,) in a flattened array (n, channels)."""
         sites = system.sites
+        if self.charge_width == 1:
+            return sites.site_of_row
         own = np.arange(sites.size) - sites.first[sites.site_of_row]
         return self.charge_width * sites.site_of_row + self.channels[system.species[sites.site_of_row], own]
 

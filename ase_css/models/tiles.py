@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import get_num_threads, prange
 
-from ..geometry.cells import Grid, build_grid, gather, neighbor_buffers
+from ..geometry.search import Search, find, search_buffers, search_for
 from ..runtime.jit import kernel
 from ..sparse.matrix import Pattern, Rows, offsets
 from ..sparse.simd import TILE
@@ -24,17 +24,19 @@ class RowAtoms(NamedTuple):
     stop: int
 
 
-def row_atoms(system: System, rows: Rows, chosen: np.ndarray | None) -> tuple[Grid, RowAtoms]:
-    """Return the grid of the atoms that have a `chosen` column, and what the kernels need to know of all."""
+def row_atoms(
+    system: System, rows: Rows, chosen: np.ndarray | None, squared_cutoffs: np.ndarray
+) -> tuple[Search, RowAtoms]:
+    """Return the search for the atoms that have a `chosen` column, and what the kernels need to know of all."""
     sites, first = system.sites, system.sites.first
-    grid, bits = sites.grid, ((1 << np.diff(first)) - 1).astype(np.uint16)
+    among, bits = None, ((1 << np.diff(first)) - 1).astype(np.uint16)
     if chosen is not None:
         columns = np.flatnonzero(chosen)
         owners = sites.site_of_row[columns]
         bits = np.bincount(owners, 1 << (columns - first[owners]), len(bits)).astype(np.uint16)
-        grid = build_grid(sites.positions, sites.cell, np.flatnonzero(bits))
-    stop = min(rows.stop, rows.size)
-    return grid, RowAtoms(sites.positions, system.species, first, sites.site_of_row, bits, rows.start, stop)
+        among = np.flatnonzero(bits)
+    search, stop = search_for(sites, system.species, np.sqrt(squared_cutoffs), among), min(rows.stop, rows.size)
+    return search, RowAtoms(sites.positions, system.species, first, sites.site_of_row, bits, rows.start, stop)
 
 
 def pattern_of(system: System, squared_cutoffs: np.ndarray, rows: Rows, chosen: np.ndarray | None = None) -> Pattern:
@@ -42,7 +44,7 @@ def pattern_of(system: System, squared_cutoffs: np.ndarray, rows: Rows, chosen: 
 
     With a mask (size,), only those in the `chosen` columns.
     """
-    arguments = (*row_atoms(system, rows, chosen), squared_cutoffs, float(np.sqrt(squared_cutoffs.max())))
+    arguments = (*row_atoms(system, rows, chosen, squared_cutoffs), squared_cutoffs)
     counts = np.zeros(rows.count // TILE, np.int64)
     _find_columns(*arguments, counts, np.empty(0, np.int32), get_num_threads())
     starts = offsets(counts)
@@ -53,20 +55,20 @@ def pattern_of(system: System, squared_cutoffs: np.ndarray, rows: Rows, chosen: 
 
 @kernel(parallel=True)
 def _find_columns(
-    grid: Grid, atoms: RowAtoms, squared_cutoffs: np.ndarray, cutoff: float, cursors: np.ndarray, columns: np.ndarray,
+    search: Search, atoms: RowAtoms, squared_cutoffs: np.ndarray, cursors: np.ndarray, columns: np.ndarray,
     parts: int,
 ) -> None:  # fmt: skip
     """Advance each tile row's cursor over its columns, and write them down unless `columns` is empty."""
     first, species = atoms.first, atoms.species
     for part in prange(parts):
-        found, vectors = neighbor_buffers(grid, cutoff)
+        found, vectors = search_buffers(search)
         seen_in = np.full(len(species), -1, np.int32)
         gathered, count = -1, 0
         for t in range(len(cursors) * part // parts, len(cursors) * (part + 1) // parts):
             corner, cursor = atoms.start + t * TILE, cursors[t]
             for i in range(atoms.site_of_row[corner], atoms.site_of_row[min(corner + TILE, atoms.stop) - 1] + 1):
                 if i != gathered:
-                    gathered, count = i, gather(grid, atoms.positions[i], cutoff, found, vectors)
+                    gathered, count = i, find(search, atoms.positions[i], species[i], found, vectors)
                 for n in range(count):
                     j = np.uint32(found[n])
                     if (seen_in[j] != t) & (vectors[n, 3] < squared_cutoffs[species[i], species[j]]):
@@ -93,3 +95,72 @@ def find_places(
         for n in range(len(row) - 1, -1, -1):
             places[np.uint32(atoms.site_of_row[np.uint32(row[n])]), slot] = n
     return low, high
+
+
+@kernel(inline=True)
+def select_partners(
+    atoms: RowAtoms, squared_cutoffs: np.ndarray, found: np.ndarray, vectors: np.ndarray, count: int, order: np.ndarray
+) -> int:
+    """List in `order` those of the `count` neighbours that are within their cutoffs, and return their number.
+
+    Those with one orbital come first, so that the branches on a partner's size are foreseen.
+    """
+    kept = 0
+    for several in range(2):
+        for n in range(count):
+            j = np.uint32(found[n])
+            order[np.uint64(kept)] = n
+            near = vectors[n, 3] < squared_cutoffs[np.uint64(atoms.species[j])]
+            kept += near & ((atoms.first[j + 1] - atoms.first[j] > 1) == several)
+    return kept
+
+
+@kernel(inline=True)
+def add_block(
+    atoms: RowAtoms, i: int, j: int, low: int, high: int, starts: np.ndarray, places: np.ndarray, block: np.ndarray,
+    values: np.ndarray,
+) -> None:  # fmt: skip
+    """Add the block between atoms i and j to the tiles, given what `find_places` has found for i."""
+    width, chosen, offset = atoms.first[j + 1] - atoms.first[j], atoms.chosen[j], atoms.start - atoms.first[i]
+    for row in range(low, high):
+        t, lane = np.uint64(row) // np.uint64(TILE), np.uint64(row) % np.uint64(TILE)
+        place, own = starts[t] + places[j, t % np.uint64(SPAN)], np.uint64(row + offset)
+        for k in range(width):
+            if chosen >> k & 1:
+                values[np.uint64(place), lane] += block[own, k]
+                place += 1
+
+
+@kernel(inline=True)
+def read_blocks(
+    atoms: RowAtoms, i: int, j: int, low: int, high: int, starts: np.ndarray, places: np.ndarray, first: np.ndarray,
+    second: np.ndarray, blocks: np.ndarray,
+) -> None:  # fmt: skip
+    """Copy the blocks between atoms i and j from the tiles of two matrices; columns that are not chosen give zero."""
+    width, chosen, offset = atoms.first[j + 1] - atoms.first[j], atoms.chosen[j], atoms.start - atoms.first[i]
+    for row in range(low, high):
+        t, lane = np.uint64(row) // np.uint64(TILE), np.uint64(row) % np.uint64(TILE)
+        place, own = starts[t] + places[j, t % np.uint64(SPAN)], np.uint64(row + offset)
+        for k in range(width):
+            if chosen >> k & 1:
+                blocks[0, own, k], blocks[1, own, k] = first[np.uint64(place), lane], second[np.uint64(place), lane]
+                place += 1
+            else:
+                blocks[0, own, k] = blocks[1, own, k] = 0.0
+
+
+@kernel(inline=True)
+def add_pair(halves: np.ndarray, strain: np.ndarray, part: int, i: int, j: int, slope: tuple, bond: np.ndarray) -> None:
+    """Book the derivative by the bond from i to j: halves[0] has the rows' terms, and halves[1 + part] the columns'."""
+    for c in range(3):
+        halves[0, np.uint64(i), c] -= slope[c]
+        halves[np.uint64(1 + part), j, c] += slope[c]
+        for d in range(3):
+            strain[part, c, d] += slope[c] * bond[d]
+
+
+def joined_halves(halves: np.ndarray, strain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sum what the threads have booked with `add_pair`."""
+    for more in halves[2:]:
+        halves[1] += more
+    return halves[:2], strain.sum(axis=0)[:3]

@@ -39,7 +39,7 @@ class ExactSolver:
     def rows(self, size: int) -> tuple[Rows, Ranks]:
         return Rows(size), Ranks()
 
-    def prepare(self, sites: Sites, matrices: Matrices) -> None:
+    def prepare(self, sites: Sites, matrices: Matrices, stepping: bool = False) -> None:
         self._sites, self._matrices = sites, matrices
         with self._timer("diagonalisation"), blas_threads(sites.size):
             self._factor, failed = lapack.dpotrf(matrices.overlap().to_dense().T, lower=True, overwrite_a=True)

@@ -1,7 +1,7 @@
 """What a density solver takes and gives. Hartree and bohr; ρ includes both spins."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -17,6 +17,12 @@ class Matrices(Protocol):
 
     rows: Rows
     dtype: type
+
+    def part(self, members: np.ndarray, solver: "Solver | None") -> "Matrices":
+        """Return the matrices between these sites alone, for another solver, or in float64 for dense work."""
+
+    def neutral_electrons(self) -> np.ndarray:
+        """Return the electrons (n,) of each site when it is neutral."""
 
     def pattern(self, chosen: np.ndarray | None = None) -> Pattern:
         """Return the pattern of S, or its part in the `chosen` columns."""
@@ -37,6 +43,18 @@ class Matrices(Protocol):
 class Electrons:
     count: float
     temperature: float  # k_B·T
+
+    @property
+    def signature(self) -> list[float]:
+        """Numbers that differ between any two that need different functions of H."""
+        return [self.count, self.temperature]
+
+    def restore_count(self, density: "Density") -> tuple["Density", float]:
+        """Return the density scaled to hold these electrons, and how many too many it had."""
+        found = float(density.populations.sum())
+        scale = self.count / found if found > 0 else 0.0
+        energy = density.band_energy * (1 if density.forces else scale)  # With ρ_E, it has lost this error already.
+        return replace(density, populations=density.populations * scale, band_energy=energy), found - self.count
 
 
 class Levels(NamedTuple):
@@ -74,6 +92,7 @@ class Density:
     colors: int = 0
     krylov_steps: int = 0
     errors: dict[str, float] = field(default_factory=dict)  # Estimates in the max-norm, by source.
+    hard_sites: np.ndarray | None = None  # Those that hold the states in the gap of all others, if there are such.
     approximation: Hashable = None  # Tells drafts of different kinds apart; None for a full density.
 
 
@@ -90,8 +109,11 @@ class Solver(Protocol):
     def rows(self, size: int) -> tuple[Rows, Ranks]:
         """Return how the rows of the matrices are to be divided, and the ranks that take part."""
 
-    def prepare(self, sites: Sites, matrices: Matrices) -> None:
-        """Do what depends on the geometry alone. `sites` stays the same object while the atoms have moved little."""
+    def prepare(self, sites: Sites, matrices: Matrices, stepping: bool = False) -> None:
+        """Do what depends on the geometry alone. `sites` stays the same object while the atoms have moved little.
+
+        With `stepping`, the geometry is one time step after the last, and its levels need not be reported exactly.
+        """
 
     def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
         """Return the density in this potential. Only with `forces` is the level held; a `draft` may be far off."""
@@ -100,7 +122,7 @@ class Solver(Protocol):
         """Free what belongs to the current geometry."""
 
     def learned(self) -> dict[str, Any]:
-        """Return, as JSON-safe values, what later results depend on."""
+        """Return, as JSON-safe values and arrays, what later results depend on."""
 
     def restore(self, learned: dict[str, Any]) -> None:
         """Take up what `learned` returned."""

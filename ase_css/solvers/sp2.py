@@ -100,7 +100,7 @@ class SP2Solver:
     def rows(self, size: int) -> tuple[Rows, Ranks]:
         return Rows(size), Ranks()
 
-    def prepare(self, sites: Sites, matrices: Matrices) -> None:
+    def prepare(self, sites: Sites, matrices: Matrices, stepping: bool = False) -> None:
         self._sites, self._matrices, self._root_threshold = sites, matrices, self.threshold
         with self._timer("inverse root"):
             self._root = newton_schulz(to_blocks(matrices.overlap(), 1.0), self.threshold)
@@ -132,7 +132,7 @@ class SP2Solver:
                 energy_density = on_pattern(full, pattern)
         tally = Tally(self._matrices, self._sites, potential, forces)
         tally.add(density, energy_density)
-        result = tally.density(Levels(np.empty(0), np.empty(0), np.nan, np.nan, np.nan), 0.0, electrons)[0]
+        result = tally.density(Levels(np.empty(0), np.empty(0), np.nan, np.nan, np.nan), 0.0)
         if result.forces is not None:
             yield _SmallerThreshold(self, force_excess(result.forces.samples, self._settings.limits))
         return result

@@ -11,7 +11,7 @@ from ..geometry.sites import Sites
 from ..runtime.ranks import Ranks
 from ..sparse.matrix import TiledMatrix
 from ..sparse.traces import empty_band, fill_band, product_sums, pruned_products, site_asymmetry
-from .protocol import BandForces, Density, Electrons, Levels, Matrices
+from .protocol import BandForces, Density, Levels, Matrices
 
 
 class Tally:
@@ -58,15 +58,11 @@ class Tally:
         for array in (self.last_steps, self._band, self._sums, self._halves, self._strain):
             ranks.sum(array)
 
-    def density(self, levels: Levels, entropy: float, electrons: Electrons) -> tuple[Density, float]:
-        """Return the density with its count restored and its asymmetries as errors, and the count's error."""
-        populations, forces = self.populations(), self.forces()
-        count = float(populations.sum())
-        scale = electrons.count / count if count > 0 else 0.0
-        errors = {"contamination": float(self.population_samples.max())}
+    def density(self, levels: Levels, entropy: float) -> Density:
+        """Return the density, with its asymmetries as its errors."""
+        forces, errors = self.forces(), {"contamination": float(self.population_samples.max())}
         errors |= {"force": float(np.abs(forces.samples).max())} if forces else {}
-        energy = self.energy * (1 if forces else scale)  # With ρ_E, the energy has lost this error already.
-        return Density(populations * scale, energy, entropy, levels, forces, errors=errors), count - electrons.count
+        return Density(self.populations(), self.energy, entropy, levels, forces, errors=errors)
 
     def populations(self) -> np.ndarray:
         """Return Mulliken's ½ (ρS + Sρ)_mm of each orbital."""

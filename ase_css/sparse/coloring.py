@@ -1,12 +1,16 @@
 """Greedy distance colouring: rows of one colour lie far apart, so one probe vector can carry them all."""
 
 import numpy as np
+from numba import get_num_threads, prange
 
 from ..geometry.cells import Grid, farthest_distance, gather, neighbor_buffers
 from ..geometry.sites import Sites
 from ..runtime.jit import kernel
 
 _LOOKAHEAD = 1.2  # How far beyond the distance the second sweep looks for a better colour.
+_WORTHWHILE = 0.7  # of the rows; with more colours than this, each row may as well have its own
+_CHUNK = 64  # Sites whose surroundings the threads search at once. The serial work per site grows with it.
+_FIRST_PALETTE = 1024
 
 
 def color_rows(sites: Sites, distance: float, multiple: int = 1) -> np.ndarray:
@@ -20,44 +24,85 @@ def color_rows(sites: Sites, distance: float, multiple: int = 1) -> np.ndarray:
     reach = farthest_distance(sites.grid)
     if distance >= reach or sites.size <= multiple:
         return distinct
-    colors = np.full(sites.size, -1, np.int32)
-    _sweep(sites.grid, sites.positions, sites.first, colors, distance, 0)
+    colors, room = np.full(sites.size, -1, np.int32), _FIRST_PALETTE
+    arguments = sites.grid, sites.positions, sites.first, colors
+    while not _sweep(*arguments, distance, room, False, get_num_threads()):
+        if room > _WORTHWHILE * sites.size:
+            return distinct
+        colors[:], room = -1, 4 * room
     palette = -(-(int(colors.max()) + 1) // multiple) * multiple
-    if palette > 0.7 * sites.size:
+    if palette > _WORTHWHILE * sites.size:
         return distinct
-    _sweep(sites.grid, sites.positions, sites.first, colors, min(_LOOKAHEAD * distance, reach), palette)
+    _sweep(*arguments, min(_LOOKAHEAD * distance, reach), palette, True, get_num_threads())
     return colors
 
 
-@kernel()
+@kernel(parallel=True)
 def _sweep(
-    grid: Grid, positions: np.ndarray, first: np.ndarray, colors: np.ndarray, radius: float, palette: int
-) -> None:
-    """Recolour every row in turn: with the best of `palette` colours, or with the lowest free one if that is 0."""
-    found, vectors = neighbor_buffers(grid, radius)
-    free = np.float32(np.inf)
-    nearest = np.empty(len(colors) + 1, np.float32)  # Squared distance to each colour; the last slot takes -1.
-    used = palette
-    for i in range(len(positions)):
-        for color in range(min(used + first[i + 1] - first[i], len(colors))):
-            nearest[color] = free
-        for n in range(gather(grid, positions[i], radius, found, vectors)):
-            if found[n] != i:
-                squared = np.float32(vectors[n, 3])
-                for row in range(first[found[n]], first[found[n] + 1]):
-                    nearest[colors[row]] = min(nearest[colors[row]], squared)
-        for row in range(first[i], first[i + 1]):
-            best = 0
-            if palette:
-                # Starting from a different colour each time spreads the ties over the palette.
-                best = row % palette
-                farthest = nearest[best]
-                for color in range(palette):
-                    if nearest[color] > farthest:
-                        best, farthest = color, nearest[color]
-            else:
-                while nearest[best] != free:
-                    best += 1
-                used = max(used, best + 1)
-            colors[row] = best
-            nearest[best] = -1.0
+    grid: Grid, positions: np.ndarray, first: np.ndarray, colors: np.ndarray, radius: float, palette: int,
+    farthest: bool, parts: int,
+) -> bool:  # fmt: skip
+    """Recolour every row in turn, with the lowest free colour or the `farthest`; return whether the palette sufficed.
+
+    The threads find how near each colour comes to each site of a chunk, from outside the chunk. One thread then adds
+    the chunk's own sites as it colours them. So the result is that of a serial sweep, on any number of threads.
+    """
+    # Squared distances: to each colour, where the last slot takes -1, and between the chunk's sites.
+    nearest, between = np.empty((_CHUNK, palette + 1), np.float32), np.empty((_CHUNK, _CHUNK), np.float32)
+    capacity = len(neighbor_buffers(grid, radius)[0])
+    found, vectors = np.empty((parts, capacity), np.int32), np.empty((parts, capacity, 4))
+    for start in range(0, len(positions), _CHUNK):
+        count = min(_CHUNK, len(positions) - start)
+        for part in prange(parts):
+            for k in range(count * part // parts, count * (part + 1) // parts):
+                neighbours = gather(grid, positions[start + k], radius, found[part], vectors[part])
+                _look_around(found[part, :neighbours], vectors[part], first, colors, start, nearest[k], between[k])
+        for k in range(count):
+            if not _choose(first, colors, start, count, k, nearest[k], between[k], farthest):
+                return False
+    return True
+
+
+@kernel(inline=True)
+def _look_around(
+    found: np.ndarray, vectors: np.ndarray, first: np.ndarray, colors: np.ndarray, start: int, nearest: np.ndarray,
+    between: np.ndarray,
+) -> None:  # fmt: skip
+    for color in range(len(nearest)):
+        nearest[color] = np.inf
+    for k in range(_CHUNK):
+        between[k] = np.inf
+    for n in range(len(found)):
+        j, squared = np.int64(np.uint32(found[n])), np.float32(vectors[n, 3])
+        own = found[n] - start
+        if 0 <= own < _CHUNK:
+            between[own] = min(between[own], squared)
+        else:
+            for row in range(np.uint64(first[j]), np.uint64(first[j + 1])):
+                nearest[colors[row]] = min(nearest[colors[row]], squared)
+
+
+@kernel(inline=True)
+def _choose(
+    first: np.ndarray, colors: np.ndarray, start: int, count: int, own: int, nearest: np.ndarray, between: np.ndarray,
+    farthest: bool,
+) -> bool:  # fmt: skip
+    palette = len(nearest) - 1
+    for k in range(count):
+        if k != own:
+            for row in range(np.uint64(first[start + k]), np.uint64(first[start + k + 1])):
+                nearest[colors[row]] = min(nearest[colors[row]], between[k])
+    # Floats that are not negative are ordered like their bits, and a maximum of integers vectorises.
+    bits = nearest.view(np.int32)
+    for row in range(first[start + own], first[start + own + 1]):
+        most = np.int32(0)
+        for color in range(palette):
+            most = max(most, bits[color])
+        # Starting from a different colour each time spreads the ties over the palette.
+        best = row % palette if farthest and bits[row % palette] == most else 0
+        while bits[best] != most:
+            best += 1
+        if not farthest and nearest[best] != np.inf:
+            return False
+        colors[row], nearest[best] = best, -1.0
+    return True

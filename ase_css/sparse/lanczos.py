@@ -4,6 +4,7 @@ The inner product of two blocks is the Frobenius one, so a step is one SpMM:
 β_{k+1} V_{k+1} = A V_k − α_k V_k − β_k V_{k−1}, and V_k = P_k(A) V_0 for orthonormal polynomials P_k.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,12 @@ class Spectrum:
     def count_below(self, energies: np.ndarray) -> np.ndarray:
         return np.concatenate([[0], np.cumsum(self.weights)])[np.searchsorted(self.levels, energies)]
 
+    def confined(self, bands: np.ndarray) -> "Spectrum":
+        """Return a copy with other bands, and without the levels outside them."""
+        inside, other = np.searchsorted(bands.ravel(), self.levels) % 2 == 1, copy(self)
+        other.levels, other.weights, other.bands = self.levels[inside], self.weights[inside], bands
+        return other
+
     def _bands(self, margin: float) -> np.ndarray:
         """A state at x has a weight of at most 1 / Σ_k P_k(x)², the Christoffel function; find where one fits."""
         steps = max(len(run.alpha) for run in self.runs)
@@ -92,17 +99,25 @@ class Spectrum:
 
 
 def look_at_spectrum(
-    matrix: TiledMatrix, probes: Probes, workspace: Workspace, steps: int, threshold: float, survey: bool
+    matrix: TiledMatrix,
+    probes: Probes,
+    workspace: Workspace,
+    steps: int,
+    threshold: float,
+    survey: bool,
+    hidden: np.ndarray | None = None,
 ) -> Spectrum:
     """Return the spectrum after `steps` steps with the tiles above `threshold`.
 
     A quick look deals all rows into one narrow block. It counts states to within a few, and misses a state only
     if its rows cancel there. A `survey` runs every batch of the colouring, and has neither fault.
+    States count with their weight outside the `hidden` rows.
     """
     runs = []
     for batch in probes.own_batches() if survey else [None]:
         start, spare = workspace.blocks(2, batch.width if batch else probes.narrow, matrix)
         probes.fill(batch, start)
+        start[probes.rows.own(hidden)] = 0
         runs.append(lanczos(matrix, start, spare, steps, threshold))
     if survey:
         runs = [run for group in probes.rows.groups.gather(runs) for run in group]

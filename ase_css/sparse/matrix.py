@@ -43,6 +43,12 @@ class Rows:
     def count(self) -> int:
         return self.stop - self.start
 
+    def own(self, indices: np.ndarray | None) -> np.ndarray:
+        """Return where in a block this process has those of the rows `indices` that are its own."""
+        if indices is None:
+            return np.empty(0, int)
+        return indices[(indices >= self.start) & (indices < self.stop)] - self.start
+
     def max(self, value: float) -> float:
         """Return the largest of all domains' and groups' numbers."""
         return self.groups.max(self.domains.max(value))

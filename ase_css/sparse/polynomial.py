@@ -34,6 +34,12 @@ class Expansion:
     def steps(self) -> int:
         return len(self.factors)
 
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self.coefficients @ _basis(self.factors, points)[0]
+
+    def slope(self, points: np.ndarray) -> np.ndarray:
+        return self.coefficients @ _basis(self.factors, points)[1]
+
     def conserving(self, spectrum: Spectrum, function: Function, slope: float, dtype: np.dtype) -> "Expansion":
         """Return the nearest expansion, in numbers of `dtype`, for which Tr p(A), Tr A p(A) and Tr p′(A) are f's.
 

@@ -7,16 +7,26 @@ of a density and spares storing H⁰.
 import numpy as np
 from numba import prange
 
-from ...geometry.cells import SELF, Grid, gather, neighbor_buffers
+from ...geometry.cells import SELF
 from ...geometry.pairs import thread_cuts
+from ...geometry.search import Search, find, search_buffers
 from ...parameters.sets import ParameterSet
 from ...runtime.jit import kernel
 from ...sparse.matrix import Pattern, TiledMatrix
-from ...sparse.simd import TILE
 from ..protocol import System
-from ..tiles import SPAN, RowAtoms, find_places, row_atoms
-from .integrals import CHANNEL_SHELLS, Tables, build_tables, radial_slopes, radial_values
-from .rotation import SHELL, block_gradient, rotate
+from ..tiles import (
+    SPAN,
+    RowAtoms,
+    add_block,
+    add_pair,
+    find_places,
+    joined_halves,
+    read_blocks,
+    row_atoms,
+    select_partners,
+)
+from .integrals import CHANNEL_SHELLS, Tables, build_tables, locate, slope_at, value_at
+from .rotation import SHELL, Vector, block_gradient, rotate
 
 # A table's slope jumps at each row, by up to 2 meV/Å of force in published sets. Averaging the slope over this many
 # bohr along each axis makes the forces continuous, and equal to the central differences that DFTB+ takes.
@@ -40,9 +50,9 @@ class SlaterKosterBand:
     def _matrix(self, system: System, pattern: Pattern, core: float, potential: np.ndarray, dtype: type) -> TiledMatrix:
         matrix = TiledMatrix.zeros(pattern, dtype)
         cuts = thread_cuts(*system.sites.covering(pattern.rows.start, pattern.rows.stop))
-        grid, atoms = row_atoms(system, pattern.rows, pattern.chosen)
+        search, atoms = row_atoms(system, pattern.rows, pattern.chosen, self.squared_cutoffs)
         _fill(
-            grid, atoms, self.tables, pattern.starts, pattern.columns, matrix.values, core, _by_shell(potential), cuts
+            search, atoms, self.tables, pattern.starts, pattern.columns, matrix.values, core, _by_shell(potential), cuts
         )
         return matrix
 
@@ -53,12 +63,11 @@ class SlaterKosterBand:
         cuts = thread_cuts(*system.sites.covering(rows.start, rows.stop))
         halves, strain = np.zeros((len(cuts), len(potential), 3)), np.zeros((len(cuts) - 1, 8, 3))
         _gradient(
-            *row_atoms(system, rows, pattern.chosen), self.tables, pattern.starts, pattern.columns,
+            *row_atoms(system, rows, pattern.chosen, self.squared_cutoffs), self.tables,
+            pattern.starts, pattern.columns,
             density.values, energy_density.values, _by_shell(potential), halves, strain, cuts,
         )  # fmt: skip
-        for more in halves[2:]:
-            halves[1] += more
-        return halves[:2], strain.sum(axis=0)[:3]
+        return joined_halves(halves, strain)
 
 
 def _by_shell(potential: np.ndarray) -> np.ndarray:
@@ -68,29 +77,30 @@ def _by_shell(potential: np.ndarray) -> np.ndarray:
 
 @kernel(parallel=True)
 def _fill(
-    grid: Grid, atoms: RowAtoms, tables: Tables, starts: np.ndarray, columns: np.ndarray, values: np.ndarray,
+    search: Search, atoms: RowAtoms, tables: Tables, starts: np.ndarray, columns: np.ndarray, values: np.ndarray,
     core: float, shifts: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     """Add core·H⁰ + S (shifts_m + shifts_n) to `values`."""
-    first, species = atoms.first, atoms.species
+    first, species, pieces = atoms.first, atoms.species, tables.pieces
     for part in prange(len(cuts) - 1):
-        found, vectors = neighbor_buffers(grid, tables.cutoff)
-        places, block = np.empty((len(species), SPAN), np.int32), np.empty((9, 9))
-        both, radial = np.empty(tables.pieces.shape[4]), np.empty(tables.pieces.shape[4] // 2)
+        found, vectors = search_buffers(search)
+        places, block = np.empty((len(species), SPAN), np.int32), np.zeros((9, 9))
+        order, radial = np.empty(len(found), np.uint32), np.zeros(len(CHANNEL_SHELLS))
         for i in range(cuts[part], cuts[part + 1]):
-            a, height = species[i], first[i + 1] - first[i]
+            a, height = np.uint64(species[i]), first[i + 1] - first[i]
+            count = find(search, atoms.positions[i], species[i], found, vectors)
             low, high = find_places(atoms, i, starts, columns, places)
-            for n in range(gather(grid, atoms.positions[i], tables.cutoff, found, vectors)):
+            for n in order[: select_partners(atoms, tables.squared_cutoffs[a], found, vectors, count, order)]:
                 j = np.uint32(found[n])
-                if vectors[n, 3] >= tables.squared_cutoffs[a, species[j]]:
-                    continue
-                width, chosen = first[j + 1] - first[j], atoms.chosen[j]
+                b, width = np.uint64(species[j]), first[j + 1] - first[j]
                 if vectors[n, 3] > SELF:
                     r = np.sqrt(vectors[n, 3])
-                    radial_values(tables, a, species[j], r, both)
-                    for c in range(len(radial)):
+                    corner, x = locate(tables, a, b, r, r)
+                    for listed in range(tables.channels[a, b, 0]):
+                        c = tables.channels[a, b, np.uint64(1 + listed)]
                         shift = shifts[i, CHANNEL_SHELLS[c, 0]] + shifts[j, CHANNEL_SHELLS[c, 1]]
-                        radial[c] = core * both[2 * c] + shift * both[2 * c + 1]
+                        value = shift * value_at(pieces, corner + 2 * c + 1, x)
+                        radial[np.uint64(c)] = value + value_at(pieces, corner + 2 * c, x) if core else value
                     inverse = 1 / r
                     u = (vectors[n, 0] * inverse, vectors[n, 1] * inverse, vectors[n, 2] * inverse)
                     rotate(radial, u, height, width, block)
@@ -98,66 +108,73 @@ def _fill(
                     for m in range(height):
                         for k in range(height):
                             block[m, k] = core * tables.energies[a, m] + 2 * shifts[i, SHELL[m]] if m == k else 0.0
-                for row in range(low, high):
-                    t, own = np.uint64(row) // np.uint64(TILE), np.uint64(row + atoms.start - first[i])
-                    place = starts[t] + places[j, t % np.uint64(SPAN)]
-                    for k in range(width):
-                        if chosen >> k & 1:
-                            values[np.uint64(place), np.uint64(row) % np.uint64(TILE)] += block[own, k]
-                            place += 1
+                add_block(atoms, i, j, low, high, starts, places, block, values)
 
 
 @kernel(parallel=True)
 def _gradient(
-    grid: Grid, atoms: RowAtoms, tables: Tables, starts: np.ndarray, columns: np.ndarray, density: np.ndarray,
+    search: Search, atoms: RowAtoms, tables: Tables, starts: np.ndarray, columns: np.ndarray, density: np.ndarray,
     energy_density: np.ndarray, shifts: np.ndarray, halves: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
-    """halves[0] receives the terms of each atom's rows, and halves[1 + thread] those of its columns."""
     first, species = atoms.first, atoms.species
     for part in prange(len(cuts) - 1):
-        found, vectors = neighbor_buffers(grid, tables.cutoff)
+        found, vectors = search_buffers(search)
         places, weights = np.empty((len(species), SPAN), np.int32), np.empty((2, 9, 9))  # of H⁰ and of S
-        values, slopes, pair = np.empty(tables.pieces.shape[4]), np.empty(tables.pieces.shape[4]), np.zeros(3)
+        order, radial = np.empty(len(found), np.uint32), np.zeros((2, 2 * len(CHANNEL_SHELLS)))
         for i in range(cuts[part], cuts[part + 1]):
-            a, height = species[i], first[i + 1] - first[i]
+            a, height = np.uint64(species[i]), first[i + 1] - first[i]
+            count = find(search, atoms.positions[i], species[i], found, vectors)
             low, high = find_places(atoms, i, starts, columns, places)
             for m in range(height):  # Rows on another rank count there.
                 for k in range(9):
                     weights[0, m, k] = weights[1, m, k] = 0.0
-            for n in range(gather(grid, atoms.positions[i], tables.cutoff, found, vectors)):
-                j = np.uint32(found[n])
-                if not SELF < vectors[n, 3] < tables.squared_cutoffs[a, species[j]]:
+            for n in order[: select_partners(atoms, tables.squared_cutoffs[a], found, vectors, count, order)]:
+                if vectors[n, 3] <= SELF:
                     continue
-                width, chosen = first[j + 1] - first[j], atoms.chosen[j]
-                for row in range(low, high):
-                    t, own = np.uint64(row) // np.uint64(TILE), np.uint64(row + atoms.start - first[i])
-                    place, lane = starts[t] + places[j, t % np.uint64(SPAN)], np.uint64(row % TILE)
+                j = np.uint32(found[n])
+                b, width = np.uint64(species[j]), first[j + 1] - first[j]
+                read_blocks(atoms, i, j, low, high, starts, places, density, energy_density, weights)
+                for m in range(height):
                     for k in range(width):
-                        if chosen >> k & 1:
-                            shift = shifts[i, SHELL[own]] + shifts[j, SHELL[k]]
-                            weights[0, own, k] = density[np.uint64(place), lane]
-                            weights[1, own, k] = shift * weights[0, own, k] - energy_density[np.uint64(place), lane]
-                            place += 1
-                        else:
-                            weights[0, own, k] = weights[1, own, k] = 0.0
+                        shift = shifts[i, SHELL[m]] + shifts[j, SHELL[k]]
+                        weights[1, m, k] = shift * weights[0, m, k] - weights[1, m, k]
                 r = np.sqrt(vectors[n, 3])
-                radial_values(tables, a, species[j], r, values)
                 inverse = 1 / r
                 u = (vectors[n, 0] * inverse, vectors[n, 1] * inverse, vectors[n, 2] * inverse)
-                to_row = np.rint(r * tables.per_step[a, species[j]]) / tables.per_step[a, species[j]] - r
-                for side in range(2 if abs(to_row) < _KINK else 1):
-                    radial_slopes(tables, a, species[j], r, r + 2 * to_row * side, slopes)
-                    for which in range(2):
-                        term = block_gradient(values, slopes, which, u, r, height, width, weights[which])
-                        for c in range(3):
-                            slope = term[c]
-                            if abs(to_row) < _KINK:
-                                beyond = max(0.0, 0.5 - abs(to_row) / (2 * _KINK * abs(u[c]) + 1e-300))
-                                slope *= beyond if side else 1 - beyond
-                            pair[c] += slope
-                for c in range(3):
-                    halves[0, i, c] -= pair[c]
-                    halves[1 + part, j, c] += pair[c]
-                    for d in range(3):
-                        strain[part, c, d] += pair[c] * vectors[n, d]
-                    pair[c] = 0.0
+                pair = _pair_gradient(tables, a, b, r, r, u, height, width, weights, radial)
+                steps = r * tables.per_step[a, b]
+                if abs(np.rint(steps) - steps) < _KINK * tables.per_step[a, b]:
+                    pair = _across_kink(tables, a, b, r, u, height, width, weights, radial, pair)
+                add_pair(halves, strain, part, i, j, pair, vectors[n])
+
+
+@kernel(inline=True)
+def _pair_gradient(
+    tables: Tables, a: int, b: int, r: float, inside: float, u: Vector, height: int, width: int, weights: np.ndarray,
+    radial: np.ndarray,
+) -> Vector:  # fmt: skip
+    """Return the derivative of Σ weights·(H⁰, S) by the bond vector, from the piece that holds `inside`."""
+    corner, x = locate(tables, a, b, r, inside)
+    for listed in range(tables.channels[a, b, 0]):
+        for which in range(2):
+            c = 2 * tables.channels[a, b, np.uint64(1 + listed)] + which
+            radial[0, np.uint64(c)] = value_at(tables.pieces, corner + c, x)
+            radial[1, np.uint64(c)] = slope_at(tables.pieces, corner + c, x) * tables.per_step[a, b]
+    of_core = block_gradient(radial[0], radial[1], 0, u, r, height, width, weights[0])
+    of_overlap = block_gradient(radial[0], radial[1], 1, u, r, height, width, weights[1])
+    return of_core[0] + of_overlap[0], of_core[1] + of_overlap[1], of_core[2] + of_overlap[2]
+
+
+@kernel()
+def _across_kink(
+    tables: Tables, a: int, b: int, r: float, u: Vector, height: int, width: int, weights: np.ndarray,
+    radial: np.ndarray, near: Vector,
+) -> Vector:  # fmt: skip
+    """Mix in the slope beyond a table's row, by the share of each axis's central difference that lies there."""
+    to_row = np.rint(r * tables.per_step[a, b]) / tables.per_step[a, b] - r
+    far = _pair_gradient(tables, a, b, r, r + 2 * to_row, u, height, width, weights, radial)
+    mixed = np.empty(3)
+    for c in range(3):
+        beyond = max(0.0, 0.5 - abs(to_row) / (2 * _KINK * abs(u[c]) + 1e-300))
+        mixed[c] = near[c] + beyond * (far[c] - near[c])
+    return mixed[0], mixed[1], mixed[2]

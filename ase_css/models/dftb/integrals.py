@@ -27,14 +27,19 @@ CHANNEL_SHELLS = np.array(
 
 
 class Tables(NamedTuple):
-    """`pieces[a, b, k, power, 2c]` is channel c of H from k·step to (k + 1)·step, and `2c + 1` is that of S."""
+    """Row `corners[a, b] + k·width + 2c` of `pieces` is channel c of H from k·step to (k + 1)·step; the next is S's.
 
-    pieces: np.ndarray
+    A row fills one cache line, and a pair reads only those of the channels that its shells have.
+    """
+
+    pieces: np.ndarray  # (rows, POWERS)
+    corners: np.ndarray  # (species, species)
+    width: int
+    channels: np.ndarray  # (species, species, 15): how many the pair has, and then which
     per_step: np.ndarray  # (species, species)
     last: np.ndarray  # (species, species), the piece that holds the tail
     squared_cutoffs: np.ndarray  # (species, species)
     energies: np.ndarray  # (species, 9), on-site
-    cutoff: float
 
 
 def build_tables(parameters: ParameterSet, tolerance: float) -> Tables:
@@ -59,7 +64,20 @@ def build_tables(parameters: ParameterSet, tolerance: float) -> Tables:
     cutoffs = np.maximum(cutoffs, cutoffs.T)
     steps = np.array([[file.step for file in row] for row in files])
     energies = np.array([np.repeat(atom.energies, [1, 3, 5]) for atom in parameters.atoms])
-    return Tables(pieces, 1 / steps, rows, cutoffs**2, energies, float(cutoffs.max()))
+    listed = np.zeros((*shape, 1 + len(CHANNEL_SHELLS)), np.int64)
+    for a, b in np.ndindex(shape):
+        used = np.flatnonzero((momenta[[a, b]] >= CHANNEL_SHELLS).all(axis=1))
+        listed[a, b, : 1 + len(used)] = len(used), *used
+    lines = _aligned_empty((pieces.size // POWERS, POWERS))
+    lines[:] = pieces.swapaxes(3, 4).reshape(-1, POWERS)
+    corners = np.arange(0, len(lines), len(lines) // rows.size).reshape(shape)
+    return Tables(lines, corners, 2 * channels, listed, 1 / steps, rows, cutoffs**2, energies)
+
+
+def _aligned_empty(shape: tuple[int, int]) -> np.ndarray:
+    """Return an array that starts on a cache line."""
+    memory = np.empty(shape[0] * shape[1] + POWERS)
+    return memory[-memory.ctypes.data % 64 // memory.itemsize :][: shape[0] * shape[1]].reshape(shape)
 
 
 def _channels(file: SlaterKosterFile, mirror: SlaterKosterFile, first: int, second: int) -> np.ndarray:
@@ -100,26 +118,23 @@ def _interpolate(table: np.ndarray, tail_steps: float) -> np.ndarray:
 
 
 @kernel(inline=True)
-def radial_values(tables: Tables, a: int, b: int, r: float, values: np.ndarray) -> None:
-    """Fill `values` with every channel of H and S at distance r."""
-    x = r * tables.per_step[a, b]
-    k = min(int(x), tables.last[a, b])
-    piece, u = tables.pieces[a, b, k], x - k
-    for c in range(len(values)):
-        value = piece[POWERS - 1, c]
-        for power in range(POWERS - 2, -1, -1):
-            value = value * u + piece[power, c]
-        values[c] = value
+def locate(tables: Tables, a: int, b: int, r: float, inside: float) -> tuple[int, float]:
+    """Return the first row of `pieces` of the piece that holds the distance `inside`, and r's place u in that piece."""
+    k = min(int(inside * tables.per_step[a, b]), tables.last[a, b])
+    return tables.corners[a, b] + k * tables.width, r * tables.per_step[a, b] - k
 
 
 @kernel(inline=True)
-def radial_slopes(tables: Tables, a: int, b: int, r: float, inside: float, slopes: np.ndarray) -> None:
-    """Fill `slopes` with the derivative at r of every channel, taken from the piece that holds `inside`."""
-    x = r * tables.per_step[a, b]
-    k = min(int(inside * tables.per_step[a, b]), tables.last[a, b])
-    piece, u = tables.pieces[a, b, k], x - k
-    for c in range(len(slopes)):
-        slope = (POWERS - 1) * piece[POWERS - 1, c]
-        for power in range(POWERS - 2, 0, -1):
-            slope = slope * u + power * piece[power, c]
-        slopes[c] = slope * tables.per_step[a, b]
+def value_at(pieces: np.ndarray, row: int, u: float) -> float:
+    """Estrin's scheme, whose halves do not wait for each other."""
+    p, square = pieces[np.uint64(row)], u * u
+    low, high = (p[0] + p[1] * u) + (p[2] + p[3] * u) * square, (p[4] + p[5] * u) + (p[6] + p[7] * u) * square
+    return low + high * (square * square)
+
+
+@kernel(inline=True)
+def slope_at(pieces: np.ndarray, row: int, u: float) -> float:
+    """Return the derivative by u."""
+    p, square = pieces[np.uint64(row)], u * u
+    low = (p[1] + p[2] * (2 * u)) + (3 * p[3] + p[4] * (4 * u)) * square
+    return low + ((5 * p[5] + p[6] * (6 * u)) + p[7] * (7 * square)) * (square * square)

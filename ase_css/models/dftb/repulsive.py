@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from ...geometry.cells import SELF, Grid, gather, neighbor_buffers
+from ...geometry.cells import SELF
 from ...geometry.pairs import Gradient, thread_cuts
+from ...geometry.search import Search, find, search_buffers, search_for
 from ...parameters.sets import ParameterSet
 from ...runtime.jit import kernel
 from ..protocol import System
+
+_SLOT = 0.005  # bohr; so much shorter than a piece that a slot seldom spans two
 
 
 class _Splines(NamedTuple):
@@ -17,7 +20,7 @@ class _Splines(NamedTuple):
     knots: np.ndarray  # (species, species, pieces + 1), padded with infinity
     pieces: np.ndarray  # (species, species, pieces + 1, powers), zero from the cutoff on
     cutoffs: np.ndarray  # (species, species)
-    reach: np.ndarray  # (species,), the largest of each one's cutoffs
+    guide: np.ndarray  # (species, species, slots): the piece in which each slot of _SLOT bohr begins
 
 
 class RepulsiveTerm:
@@ -33,14 +36,21 @@ class RepulsiveTerm:
             heads[a, b], knots[a, b, : len(curve.knots)] = curve.head, curve.knots
             pieces[a, b, : len(curve.pieces), : curve.pieces.shape[1]] = curve.pieces
         cutoffs = np.where(np.isfinite(knots), knots, 0).max(axis=2)
-        self._splines = _Splines(heads, knots, pieces, cutoffs, cutoffs.max(axis=1))
+        slots = _SLOT * np.arange(cutoffs.max() / _SLOT + 2)
+        guide = np.array([[np.searchsorted(each, slots, "right") - 1 for each in row] for row in knots]).clip(0)
+        self._splines = _Splines(heads, knots, pieces, cutoffs, guide.astype(np.uint32))
 
     def evaluate(self, system: System) -> tuple[float, Gradient]:
         sites, ranks = system.sites, system.ranks
         cuts = thread_cuts(*ranks.share(len(system.species)))
         energies, gradient = np.zeros(len(system.species)), np.zeros_like(sites.positions)
         strain = np.zeros((len(cuts) - 1, 8, 3))  # Spare rows keep the threads off one cache line.
-        arguments = sites.grid, sites.positions, system.species, self._splines, self._splines.reach.max()
+        arguments = (
+            search_for(sites, system.species, self._splines.cutoffs),
+            sites.positions,
+            system.species,
+            self._splines,
+        )
         _evaluate(*arguments, energies, gradient, strain, cuts)
         return ranks.sum(float(energies.sum())), Gradient(ranks.sum(gradient), ranks.sum(strain.sum(axis=0)[:3]))
 
@@ -51,11 +61,9 @@ def _value_and_slope(splines: _Splines, a: int, b: int, r: float) -> tuple[float
     if r < knots[a, b, 0]:
         exponential = np.exp(-heads[a, b, 0] * r + heads[a, b, 1])
         return exponential + heads[a, b, 2], -heads[a, b, 0] * exponential
-    low, span = np.uint64(0), np.uint64(knots.shape[2])
-    while span > 1:
-        half = span >> np.uint64(1)
-        low += half * np.uint64(knots[a, b, low + half] <= r)
-        span -= half
+    low = np.uint64(splines.guide[a, b, np.uint64(r * (1 / _SLOT))])
+    while knots[a, b, low + np.uint64(1)] <= r:
+        low += np.uint64(1)
     value, slope, x = 0.0, 0.0, r - knots[a, b, low]
     for power in range(pieces.shape[3] - 1, -1, -1):
         slope = slope * x + value
@@ -65,14 +73,14 @@ def _value_and_slope(splines: _Splines, a: int, b: int, r: float) -> tuple[float
 
 @kernel(parallel=True)
 def _evaluate(
-    grid: Grid, positions: np.ndarray, species: np.ndarray, splines: _Splines, reach: float, energies: np.ndarray,
+    search: Search, positions: np.ndarray, species: np.ndarray, splines: _Splines, energies: np.ndarray,
     gradient: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
-        found, vectors = neighbor_buffers(grid, reach)
+        found, vectors = search_buffers(search)
         for i in range(cuts[part], cuts[part + 1]):
             a = np.uint64(species[i])
-            for n in range(gather(grid, positions[i], splines.reach[a], found, vectors)):
+            for n in range(find(search, positions[i], species[i], found, vectors)):
                 b = np.uint64(species[np.uint32(found[n])])
                 if SELF < vectors[n, 3] < splines.cutoffs[a, b] * splines.cutoffs[a, b]:
                     r = np.sqrt(vectors[n, 3])

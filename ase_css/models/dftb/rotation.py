@@ -63,10 +63,12 @@ def _harmonic(m: int, u: Vector) -> tuple[float, Vector]:
 def rotate(radial: np.ndarray, u: Vector, rows: int, columns: int, block: np.ndarray) -> None:
     """Fill block[:rows, :columns] from the channels in `radial`."""
     block[0, 0] = radial[SS]
-    for m in range(3):
-        block[0, m + 1], block[m + 1, 0] = radial[SP] * u[m], radial[PS] * u[m]
-        for n in range(3):
-            block[m + 1, n + 1] = radial[PP_A] * u[m] * u[n] + (radial[PP_B] if m == n else 0.0)
+    block[0, 1], block[0, 2], block[0, 3] = radial[SP] * u[0], radial[SP] * u[1], radial[SP] * u[2]
+    block[1, 0], block[2, 0], block[3, 0] = radial[PS] * u[0], radial[PS] * u[1], radial[PS] * u[2]
+    if rows > 1 and columns > 1:
+        for m in range(3):
+            for n in range(3):
+                block[m + 1, n + 1] = radial[PP_A] * u[m] * u[n] + (radial[PP_B] if m == n else 0.0)
     if rows > 4 or columns > 4:
         for m in range(rows):
             first, first_gradient = _harmonic(m, u)

@@ -7,16 +7,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...runtime.checks import Attempt
+from ...runtime.checks import Attempt, Check
 from ..protocol import Density, Electrons, effective_gap
 from ..tally import Tally
 from . import checks
 from .basis import Basis
+from .kept import Outworn
+from .local import HardRegions
+from .matrix_variant import Outcome
 from .variants import apply_fermi_function
 
 
-def full_density(basis: Basis, potential: np.ndarray, electrons: Electrons, forces: bool) -> Attempt[Density]:
-    control = basis.control
+def full_density(
+    basis: Basis, hard: HardRegions | None, potential: np.ndarray, electrons: Electrons, forces: bool
+) -> Attempt[Density]:
+    control, checked = basis.control, not basis.control.settings.krylov_steps
 
     # 1. Make the orbitals orthogonal: X = S^-1/2 and H′ = X H X.
     root = yield from basis.inverse_root()
@@ -27,23 +32,30 @@ def full_density(basis: Basis, potential: np.ndarray, electrons: Electrons, forc
 
     # 3. Apply the Fermi function f to every probe. The tally reads ρ off, and sums charges, energy and forces.
     tally = Tally(basis.matrices, basis.sites, potential, forces, basis.pruning)
-    outcome = yield from apply_fermi_function(basis, operators, probes, electrons, tally)
+    outcome = yield from apply_fermi_function(basis, hard, operators, probes, electrons, tally)
     del operators
-    density, miscount = tally.density(outcome.levels, outcome.entropy, electrons)
+    density = tally.density(outcome.levels, outcome.entropy)
+    if checked:
+        yield _of_the_plan(checks.Truncation(control, outcome.change), basis, outcome)
 
-    # 4. Estimate what too few steps and too few colours have left wrong.
-    samples, waves = tally.population_samples, tally.truncation_waves()
-    if not control.settings.krylov_steps:
-        yield checks.Truncation(control, outcome.change)
-        yield checks.ElectronCount(control, miscount, electrons.count)
-        yield checks.Contamination(control, samples, probes.exact, final=forces)
-        yield checks.TruncationField(control, waves, final=forces)
+    # 4. If that polynomial suited the solvent alone, add what it has missed around the solutes.
+    if hard and outcome.plan and outcome.plan.hidden is not None:
+        density = yield from hard.corrected(density, outcome.plan, potential, electrons, draft=False)
+
+    # 5. Estimate what a wrong gap, too few colours or too few steps have left wrong.
+    (density, miscount), waves = electrons.restore_count(density), tally.truncation_waves()
+    if checked:
+        drop_regions = hard.give_up if hard and hard.regions else None
+        yield _of_the_plan(checks.ElectronCount(control, miscount, electrons.count, drop_regions), basis, outcome)
+        yield checks.Contamination(control, tally.population_samples, probes.exact, final=forces)
+        yield _of_the_plan(checks.TruncationField(control, waves, final=forces), basis, outcome)
         if density.forces is not None:
             yield checks.ForceAsymmetry(control, density.forces.samples, probes.exact)
-    errors = density.errors | {
-        "krylov": outcome.change,
-        "threshold": 0.5 * control.threshold / effective_gap(outcome.levels, electrons),
-        "sparsity": sparsity,
-        "field": waves.field,
-    }
+    threshold = 0.5 * control.threshold / effective_gap(outcome.levels, electrons)
+    errors = {"krylov": outcome.change, "threshold": threshold, "sparsity": sparsity, "field": waves.field}
+    errors = {name: max(errors.get(name, 0.0), density.errors.get(name, 0.0)) for name in errors | density.errors}
     return replace(density, colors=probes.count, krylov_steps=outcome.steps, errors=errors)
+
+
+def _of_the_plan(check: Check, basis: Basis, outcome: Outcome) -> Check:
+    return Outworn(basis.kept, check.excess()) if outcome.was_kept else check

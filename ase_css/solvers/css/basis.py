@@ -16,9 +16,12 @@ from ...sparse.probing import Probes
 from ..protocol import Matrices
 from .checks import SpareProbe
 from .control import Control
+from .kept import KeptPlan
 from .orthogonal import Operators, inverse_root, transform, transform_error
 
 _MOST_COLORS = 12_000  # Thirty times water's; ρ then reaches over 60 bohr, and nothing is linear any more.
+_STEP_COST = 1.0  # in products with the whole of H′; late steps skip tiles, but the pilot and the rest cost as much
+_FEWEST_STEPS = 60  # So many are allowed whatever the size: water needs 40.
 _FINEST_TIER = 1 / 4  # of the threshold; the first steps of the series for X use S down to here
 
 
@@ -28,6 +31,7 @@ class Resources:
 
     spare_memory: float  # bytes beyond what the scalar variant needs
     lean: bool  # Trade speed for memory.
+    dense_flops: float  # What the SpMMs can do in the time of one diagonalisation.
     yields_to_exact: bool  # Give up as soon as diagonalising would be cheaper.
     grid: tuple[Ranks, Ranks, Ranks]  # All ranks, this one's domains, and its colour groups.
 
@@ -38,6 +42,7 @@ class Basis:
     def __init__(self, control: Control, seed: int, resources: Resources, timer: Timer) -> None:
         self.control, self.resources, self.timer, self._seed = control, resources, timer, seed
         self.workspace = Workspace(keep=not resources.lean)
+        self.kept = KeptPlan()
         self._probe_sets: dict[float, Probes] = {}
         self._roots: dict[tuple[float, float], TiledMatrix] = {}  # At most one, by its distance and threshold.
 
@@ -76,10 +81,17 @@ class Basis:
             self._roots, probes = {}, self.probes(control.overlap_distance)
             with self.timer("inverse root"):
                 overlap = into_tiers(self.matrices.overlap(), _FINEST_TIER * control.threshold)
-                root = inverse_root(overlap, probes, control.threshold, self.workspace)
+                root, self.kept.overlap_extent = inverse_root(
+                    overlap, probes, control.threshold, self.workspace, self.kept.overlap_extent
+                )
             yield self._spare_probe(overlap, root, None)
             self._roots[key] = root
         return self._roots[key]
+
+    def affordable_steps(self, matrix: TiledMatrix, probes: Probes) -> int:
+        """Return the length of the polynomial that takes as long as diagonalising."""
+        flops = 2 * probes.rows.domains.sum(matrix.values.size) * probes.count
+        return max(int(self.resources.dense_flops / (_STEP_COST * flops)), _FEWEST_STEPS)
 
     @property
     def pruning(self) -> float:

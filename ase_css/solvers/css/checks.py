@@ -3,6 +3,7 @@
 The allowances were set against diagonalisation, on the systems of benchmarks/estimates.py.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +60,7 @@ COUNT_BIAS = 2e-6
 """What probing and thresholds may add to the electron count, relatively."""
 COUNTABLE = 1.5
 """With a larger bias, in electrons, the count cannot tell that a state is filled wrongly."""
+_FUTILE = 0.01  # of the level's tolerance; a count that is still wrong does not come from too few steps
 _COUNT_NOISE = 0.7  # electrons; far below the 2 of a wrongly filled state
 
 
@@ -68,6 +70,7 @@ class ElectronCount(NamedTuple):
     control: Control
     miscount: float
     electrons: float
+    drop_regions: Callable[[], None] | None  # If there are hard regions, they are the likelier cause.
 
     def excess(self) -> float:
         bias = COUNT_BIAS * self.electrons
@@ -77,7 +80,11 @@ class ElectronCount(NamedTuple):
         return abs(self.miscount) / allowed
 
     def tighten(self, excess: float) -> bool:
-        if not self.control.ask_for_survey(lasting=False):
+        if self.drop_regions:
+            self.drop_regions()
+        elif not self.control.ask_for_survey(lasting=False):
+            if self.control.krylov_tolerance < _FUTILE * self.control.settings.krylov_tolerance:
+                raise out_of_reach(self.control.settings)
             self.control.tighten_krylov(excess)
         return True
 

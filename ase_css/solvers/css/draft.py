@@ -9,6 +9,7 @@ from ..protocol import Density, Electrons
 from ..tally import Tally
 from . import checks
 from .basis import Basis
+from .local import HardRegions
 from .pilot import MOST_STEPS, Pilot, no_gap
 from .scalar_variant import scalar_density
 
@@ -17,25 +18,34 @@ _MOST_STEPS = 400  # Beyond this, a full density would be better value.
 _HOT = 0.008  # Hartree, 2,500 K. Far from self-consistency there may be no gap, and this smooths the Fermi function.
 
 
-def draft_density(basis: Basis, potential: np.ndarray, electrons: Electrons) -> Attempt[tuple[Density, bool]]:
+def draft_density(
+    basis: Basis, hard: HardRegions | None, potential: np.ndarray, electrons: Electrons
+) -> Attempt[tuple[Density, bool]]:
     """Return the density, and whether its electrons had to be heated."""
     control, tolerance = basis.control, basis.control.draft_tolerance
     root = yield from basis.inverse_root()
     operators = basis.transformed(root, potential, control.draft_distance, _THRESHOLD)
     probes = basis.probes(control.draft_distance)
-    pilot = Pilot(operators.orthogonal, probes, basis.workspace, electrons, tolerance, _MOST_STEPS, control.fermi)
+    longest = basis.affordable_steps(operators.orthogonal, probes) if basis.resources.yields_to_exact else MOST_STEPS
+    pilot = Pilot(
+        operators.orthogonal, probes, basis.workspace, electrons, tolerance, min(_MOST_STEPS, longest), control.fermi
+    )
     with basis.timer("pilot"):
-        plan = pilot.plan(control.draft_pilot_steps, control.survey)
+        steps, survey = control.draft_pilot_steps, control.survey
+        plan = (hard and hard.plan(pilot, steps, survey)) or pilot.plan(steps, survey)
         if heated := plan.expansion is None:
             hot = replace(electrons, temperature=max(electrons.temperature, _HOT))
-            plan = replace(pilot, electrons=hot, most_steps=MOST_STEPS).plan(plan.pilot_steps, True)
+            plan = replace(pilot, electrons=hot, most_steps=longest).plan(plan.pilot_steps, True)
     if plan.expansion is None:
-        raise no_gap(plan.levels, electrons, MOST_STEPS, control.settings.level)
+        raise no_gap(plan.levels, electrons, longest, control.settings.level)
     control.draft_pilot_steps = plan.pilot_steps
     tally = Tally(basis.matrices, basis.sites, potential, False)
-    change = scalar_density(basis, operators, plan.expansion, probes, tally)
+    change = scalar_density(basis, operators, plan, probes, tally)
     del operators, pilot
-    density, miscount = tally.density(plan.levels, 0.0, electrons)
+    density = tally.density(plan.levels, 0.0)
+    if hard and plan.hidden is not None:
+        density = yield from hard.corrected(density, plan, potential, electrons, draft=True)
+    density, miscount = electrons.restore_count(density)
     if plan.gapped:
         yield checks.DraftSanity(control, change, miscount, electrons.count)
     if not probes.exact:
@@ -44,4 +54,4 @@ def draft_density(basis: Basis, potential: np.ndarray, electrons: Electrons) -> 
         waves = tally.truncation_waves()
         yield checks.ForeseenField(control, waves)
         yield checks.DraftField(control, waves)
-    return replace(density, approximation=(probes.distance, tolerance, heated)), heated
+    return replace(density, approximation=(probes.distance, tolerance, heated, density.approximation)), heated

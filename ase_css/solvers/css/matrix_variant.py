@@ -11,6 +11,7 @@ from ..fermi import Filling, fill, fill_levels
 from ..protocol import Electrons, Levels
 from ..tally import Tally
 from .orthogonal import Operators
+from .pilot import Plan
 
 _BLOCK = 32  # colours in one Krylov space; the dense work grows with its cube
 _EXHAUSTING_STEPS = 8  # If so few steps on all colours span the whole space, one space takes them all.
@@ -24,6 +25,8 @@ class Outcome(NamedTuple):
     entropy: float
     steps: int
     change: float  # Max-norm of what the last two steps added.
+    plan: Plan | None = None  # The scalar variant's.
+    was_kept: bool = False  # The plan is an earlier density's.
 
 
 def basis_bytes(probes: Probes, steps: int) -> float:

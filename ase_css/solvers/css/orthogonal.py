@@ -29,11 +29,18 @@ class Operators(NamedTuple):
     hamiltonian: TiledMatrix | None = None  # H, which only ρ_E needs
 
 
-def inverse_root(overlap: TiledMatrix, probes: Probes, threshold: float, workspace: Workspace) -> TiledMatrix:
-    """Return S^-1/2 without the tiles below `threshold`, given S in tiers."""
+def inverse_root(
+    overlap: TiledMatrix, probes: Probes, threshold: float, workspace: Workspace, extent: np.ndarray | None
+) -> tuple[TiledMatrix, np.ndarray]:
+    """Return S^-1/2 without the tiles below `threshold`, given S in tiers, and the interval of its spectrum.
+
+    The `extent` that an earlier call has returned is tried first.
+    """
     tolerance = _SERIES_SHARE * threshold
     for survey in (False, True):
-        expansion = expand(lambda x: x**-0.5, _extent(overlap, probes, workspace, survey), tolerance, _MOST_STEPS)
+        if extent is None or survey:
+            extent = _extent(overlap, probes, workspace, survey)
+        expansion = expand(lambda x: x**-0.5, extent, tolerance, _MOST_STEPS)
         thresholds = np.minimum(tolerance / expansion.sensitivity, _COARSEST_THRESHOLD)
         pieces, change = [], 0.0
         for batch in probes.own_batches(narrow=probes.lean):
@@ -46,7 +53,7 @@ def inverse_root(overlap: TiledMatrix, probes: Probes, threshold: float, workspa
         # A state that the quick look missed makes the series diverge.
         if probes.rows.max(change) < _DIVERGENCE * np.abs(expansion.coefficients[-2:]).sum():
             workspace.trim()
-            return assemble(pieces, probes.rows, threshold)
+            return assemble(pieces, probes.rows, threshold), extent
     raise CalculationFailed(SINGULAR_OVERLAP)
 
 

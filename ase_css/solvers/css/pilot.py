@@ -1,6 +1,6 @@
 """From a pilot Lanczos run on H′ to the Fermi level and the recurrence that every batch then replays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from ase.units import Hartree, kB
@@ -12,7 +12,7 @@ from ...sparse.matrix import TiledMatrix
 from ...sparse.polynomial import Expansion, expand
 from ...sparse.probing import Probes
 from ..fermi import Filling, fill
-from ..protocol import Electrons, Levels
+from ..protocol import Density, Electrons, Levels
 
 MOST_STEPS = 5000
 """Enough for a metal at 300 K."""
@@ -21,6 +21,8 @@ _PILOT_PER_STEP = 1.4  # A pilot this much longer than the expansion has found t
 _LONGEST_GUESS = 600  # steps; if no gap has shown by then, the quick count may be at fault
 _STEPS_PER_PILOT = 4  # The longest polynomial that a pilot's quadrature can stand for, in its own lengths.
 _SHORTEN_BELOW, _SHORTEN_MARGIN = 0.8, 1.08  # The next pilot is shortened only if that gains much, and not to the bone.
+_EDGE_SWING, _END_SWING = 0.01, 0.02  # of a gap, and of the spectrum; how far water's move in a few steps
+_EXTENT_STEPS = 24  # The ends of a spectrum show long before its gaps do.
 _LEAST_LENGTHENING = 1.15
 _COUNT_SLACK = 0.4  # states; a survey counts those below a gap this well
 _QUICK_NOISE = 0.15  # A quick look adds this times the square root of the orbitals.
@@ -37,21 +39,51 @@ def no_gap(levels: Levels, electrons: Electrons, steps: int, level: str) -> Accu
     )
 
 
+def _padded(bands: np.ndarray) -> np.ndarray:
+    """Return bands with room for their edges to swing. Beyond the two ends a polynomial diverges at once."""
+    edges = bands.ravel().copy()
+    swings = _EDGE_SWING * (edges[2::2] - edges[1:-1:2])
+    edges[1:-1:2] += swings
+    edges[2::2] -= swings
+    edges[[0, -1]] += _END_SWING * np.ptp(edges) * np.array([-1, 1])
+    return edges.reshape(-1, 2)
+
+
+@dataclass(frozen=True)
+class Remainder(Electrons):
+    """The electrons of the hard regions, of which the density of a `polynomial` holds all but `missing`."""
+
+    polynomial: Expansion
+    window: tuple[float, float]  # The gap in which it is not the Fermi function.
+    missing: float
+    held: np.ndarray  # What it holds in each region.
+
+    @property
+    def signature(self) -> list[float]:
+        return [*super().signature, *self.polynomial.coefficients.tolist()]
+
+    def restore_count(self, density: Density) -> tuple[Density, float]:
+        """A difference of two densities cannot be scaled. Their sum will be."""
+        return density, float(density.populations.sum()) - self.missing
+
+
 @dataclass(frozen=True)
 class Plan:
     """`expansion` is None if more steps would be needed than are allowed."""
 
-    spectrum: Spectrum
+    levels: Levels
+    bands: np.ndarray
     filling: Filling
     expansion: Expansion | None
     gapped: bool  # Every state is full or empty.
     pilot_steps: int  # A good length for the next pilot.
     rivals: bool = False  # Another gap might hold the Fermi level.
+    hidden: np.ndarray | None = None  # The rows whose states it leaves to the hard regions.
 
     @property
-    def levels(self) -> Levels:
-        spectrum, fermi = self.spectrum, self.filling.fermi
-        return Levels(spectrum.levels, 2 * spectrum.weights, fermi, *spectrum.edges(fermi))
+    def window(self) -> tuple[float, float]:
+        """The gap between the solvent's two bands."""
+        return float(self.bands[0, 1]), float(self.bands[1, 0])
 
 
 @dataclass(frozen=True)
@@ -65,6 +97,8 @@ class Pilot:
     tolerance: float
     most_steps: int
     last_fermi: float | None  # Of the gaps that a quick look cannot tell apart, the one that holds this is taken.
+    lasting: bool = field(default=False, kw_only=True)  # The plan is to be kept while the atoms move.
+    fixed_steps: int | None = field(default=None, kw_only=True)  # However accurate that length is.
 
     def plan(self, steps: int, survey: bool) -> Plan:
         """Lengthen the run, from `steps`, until the Fermi function is matched within the tolerance."""
@@ -90,6 +124,7 @@ class Pilot:
                 filling = Filling((low + high) / 2, temperature)
             else:
                 filling = fill(spectrum.levels, 2 * spectrum.weights, self.electrons, 1e-6)
+            levels = Levels(spectrum.levels, 2 * spectrum.weights, filling.fermi, *spectrum.edges(filling.fermi))
             wanted = 2 * steps
             if gapped or resolved:
                 expansion = self._expand(
@@ -99,11 +134,18 @@ class Pilot:
                 wanted = int(_PILOT_PER_STEP * expansion.steps) if gapped or not matched else steps
                 if matched and (wanted <= steps or last):
                     following = int(_SHORTEN_MARGIN * wanted) + 1 if wanted < _SHORTEN_BELOW * steps else steps
-                    return Plan(spectrum, filling, expansion, gapped, following, len(gaps) > 1)
+                    if self.fixed_steps:
+                        expansion = self._expand(spectrum, filling, 0.0, self.fixed_steps)
+                    return Plan(levels, spectrum.bands, filling, expansion, gapped, following, len(gaps) > 1)
                 last |= not gapped and expansion.steps == self.most_steps
             if last:
-                return Plan(spectrum, filling, None, gapped, steps)
+                return Plan(levels, spectrum.bands, filling, None, gapped, steps)
             steps = max(min(wanted, 2 * steps), int(_LEAST_LENGTHENING * steps))
+
+    @staticmethod
+    def may_suffice(pilot_steps: int, most_steps: int) -> bool:
+        """Whether the last pilot was short enough that a polynomial of `most_steps` steps is worth trying."""
+        return pilot_steps <= _PILOT_PER_STEP * most_steps
 
     def confirms(self, plan: Plan) -> bool:
         """Return whether a survey counts the right number of states below the plan's gap.
@@ -116,20 +158,20 @@ class Pilot:
         spectrum = self._look(int(plan.expansion.steps * np.log(3 * states) / np.log(self.tolerance**-2)) + 1, True)
         return bool(abs(spectrum.count_below(np.array(plan.filling.fermi)) - states) < _COUNT_SLACK)
 
-    def with_steps(self, plan: Plan, steps: int) -> Plan:
-        """Return the plan with an expansion of exactly this length, however accurate that is."""
-        return replace(plan, expansion=self._expand(plan.spectrum, plan.filling, 0.0, steps))
-
     def _expand(self, spectrum: Spectrum, filling: Filling, tolerance: float, most_steps: int) -> Expansion:
-        slope = float(spectrum.weights @ filling.slope(spectrum.levels))
-        expansion = expand(filling, spectrum.bands, tolerance, most_steps, spectrum)
-        return expansion.conserving(spectrum, filling, slope, self.matrix.values.dtype)
+        done = self.electrons.polynomial if isinstance(self.electrons, Remainder) else None
+        function = filling if done is None else lambda energies: filling(energies) - done(energies)
+        slopes = filling.slope(spectrum.levels) - (0 if done is None else done.slope(spectrum.levels))
+        expansion = expand(
+            function, _padded(spectrum.bands) if self.lasting else spectrum.bands, tolerance, most_steps, spectrum
+        )
+        return expansion.conserving(spectrum, function, float(spectrum.weights @ slopes), self.matrix.values.dtype)
 
-    def _look(self, steps: int, survey: bool) -> Spectrum:
+    def _look(self, steps: int, survey: bool, hidden: np.ndarray | None = None) -> Spectrum:
         threshold = max(self.matrix.threshold, (_WARM_DETAIL if self.electrons.temperature else _COLD_DETAIL) / steps)
         if survey:  # Dropped tiles miscount by about 0.1·threshold² states per row.
             threshold = 0.0 if self.electrons.temperature else min(threshold, 0.5 / np.sqrt(self.probes.sites.size))
-        return look_at_spectrum(self.matrix, self.probes, self.workspace, steps, threshold, survey)
+        return look_at_spectrum(self.matrix, self.probes, self.workspace, steps, threshold, survey, hidden)
 
     def _likeliest(self, gaps: np.ndarray) -> tuple[float, float]:
         known = [gap for gap in gaps.tolist() if self.last_fermi is not None and gap[0] < self.last_fermi < gap[1]]
@@ -143,3 +185,35 @@ class Pilot:
         gaps = np.column_stack([np.r_[bands[0, 0] - 1, bands[:, 1]], np.r_[bands[:, 0], bands[-1, 1] + 1]])
         noise = _COUNT_SLACK + (0 if survey else _QUICK_NOISE * np.sqrt(self.probes.sites.size))
         return gaps[np.abs(spectrum.count_below(gaps.mean(axis=1)) - states) < noise]
+
+
+@dataclass(frozen=True)
+class SolventPilot(Pilot):
+    """Plans for the gap, round `last_fermi`, of the states outside the `hidden` rows.
+
+    The polynomial must still be right above and below that gap, as far as the whole spectrum reaches.
+    """
+
+    hidden: np.ndarray
+    extent: tuple[float, float]
+
+    @classmethod
+    def beside(cls, pilot: Pilot, hidden: np.ndarray, centre: float, most_steps: int) -> "SolventPilot":
+        bands, cold = pilot._look(_EXTENT_STEPS, False).bands, Electrons(pilot.electrons.count, 0.0)
+        return cls(
+            pilot.matrix, pilot.probes, pilot.workspace, cold, pilot.tolerance, most_steps, centre,
+            hidden, (bands[0, 0], bands[-1, 1]), lasting=pilot.lasting,
+        )  # fmt: skip
+
+    def _look(self, steps: int, survey: bool, hidden: np.ndarray | None = None) -> Spectrum:
+        spectrum = super()._look(steps, survey, self.hidden)
+        edges = spectrum.bands.ravel()
+        above = int(np.searchsorted(edges, self.last_fermi or 0.0))
+        if above % 2 or above in (0, len(edges)):
+            return spectrum
+        low, high = min(edges[0], self.extent[0]), max(edges[-1], self.extent[1])
+        return spectrum.confined(np.array([(low, edges[above - 1]), (edges[above], high)]))
+
+    def _gaps(self, spectrum: Spectrum, survey: bool) -> np.ndarray:
+        gap = spectrum.bands.ravel()[1:3]
+        return gap[None] if len(spectrum.bands) == 2 and gap[0] < self.last_fermi < gap[1] else np.empty((0, 2))

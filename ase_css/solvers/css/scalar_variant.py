@@ -4,12 +4,13 @@ import numpy as np
 
 from ...sparse.blocks import max_norm
 from ...sparse.matrix import TiledMatrix
-from ...sparse.polynomial import Expansion, replay
+from ...sparse.polynomial import replay
 from ...sparse.probing import Batch, Probes
 from ...sparse.spmm import multiply
 from ..tally import Tally
 from .basis import Basis
 from .orthogonal import Operators
+from .pilot import Plan
 
 _FIRST_THRESHOLD = 0.3  # of H′'s own, so that steps of up to some ten times less weight still use every tile
 _COARSEST_THRESHOLD = 0.01  # Hartree; dropping larger tiles would move the band edges
@@ -26,10 +27,11 @@ def _passes(probes: Probes, forces: bool) -> list[list[Batch]]:
     return [batches[start : start + size] for start in range(0, len(batches), size)]
 
 
-def scalar_density(basis: Basis, operators: Operators, expansion: Expansion, probes: Probes, tally: Tally) -> float:
+def scalar_density(basis: Basis, operators: Operators, plan: Plan, probes: Probes, tally: Tally) -> float:
     """Tally ρ = 2 X p(H′) X, and ρ_E = X X H ρ if there is an H; return the last two steps' max-norm."""
     (root, orthogonal, hamiltonian), workspace, timer = operators, basis.workspace, basis.timer
-    change, floor = 0.0, orthogonal.threshold
+    change, floor, expansion, hidden = 0.0, orthogonal.threshold, plan.expansion, probes.rows.own(plan.hidden)
+    assert expansion is not None
     # Late steps carry little weight, so they can do with the large tiles alone. The power is below 1 because
     # what they leave out biases the energy.
     sensitivity = expansion.sensitivity + 1e-30  # It is zero where every state is full, or none.
@@ -41,6 +43,7 @@ def scalar_density(basis: Basis, operators: Operators, expansion: Expansion, pro
         with timer("recurrence", f", to colour {min(batch.first + batch.width, probes.count)} of {probes.count}"):
             probes.apply(root, batch, first, floor)
             filled, last = replay(expansion, orthogonal, blocks, thresholds)
+            last[hidden] = 0  # There the series is not meant to converge.
             probes.read_diagonal(last, batch, tally.last_steps)
             largest = max_norm(last)
         with timer("back-transform"):

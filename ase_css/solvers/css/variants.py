@@ -12,53 +12,72 @@ from ..protocol import Electrons, effective_gap
 from ..tally import Tally
 from . import checks
 from .basis import Basis
+from .local import HardRegions
 from .matrix_variant import Outcome, basis_bytes, matrix_density
 from .orthogonal import Operators
-from .pilot import MOST_STEPS, Pilot, Plan, no_gap
+from .pilot import MOST_STEPS, Pilot, Plan, Remainder, no_gap
 from .scalar_variant import scalar_density
 
 _MOST_COLD_STEPS = 1500  # At 0 K there may be no gap to find; this resolves one of about 0.2 eV.
 _LARGEST_DENSE = 6000  # orbitals; up to here the matrix variant can afford to exhaust the space
 _MATRIX_STEPS = range(10, 100, 6)  # At which its convergence is tested.
-_DENSE_COST = 10  # Diagonalising takes as long as SpMMs that read so many bytes times the orbitals cubed.
 _MATRIX_COST = 3  # The matrix variant takes about as long as so many diagonalisations.
-_FEWEST_STEPS = 60  # So many are allowed whatever the size: water needs 40.
 
 
 def apply_fermi_function(
-    basis: Basis, operators: Operators, probes: Probes, electrons: Electrons, tally: Tally
+    basis: Basis, hard: HardRegions | None, operators: Operators, probes: Probes, electrons: Electrons, tally: Tally
 ) -> Attempt[Outcome]:
     """Add ρ = 2 X f(H′) X to the tally, and ρ_E too if it wants forces."""
     control = basis.control
     if control.variant == "scalar":
-        plan = _plan(basis, operators.orthogonal, probes, electrons)
+        key = [control.krylov_tolerance, control.threshold, float(control.survey), *electrons.signature]
+        kept = basis.kept.recall(key)
+        plan = kept or _plan(basis, hard, operators.orthogonal, probes, electrons)
         if plan.expansion is not None:
             yield checks.ThresholdOverGap(control, effective_gap(plan.levels, electrons))
-            change = scalar_density(basis, operators, plan.expansion, probes, tally)
+            change = scalar_density(basis, operators, plan, probes, tally)
+            basis.kept.keep(plan, key)
+            basis.kept.note_truncation(checks.Truncation(control, change).excess())
             entropy = plan.filling.entropy(plan.levels.energies, plan.levels.capacities)
-            return Outcome(plan.levels, entropy, plan.expansion.steps, change)
+            return Outcome(plan.levels, entropy, plan.expansion.steps, change, plan, was_kept=kept is not None)
         control.variant = "matrix"
     outcome = _matrix_variant(basis, operators, probes, electrons, tally)
     yield checks.ThresholdOverGap(control, effective_gap(outcome.levels, electrons))
     return outcome
 
 
-def _plan(basis: Basis, orthogonal: TiledMatrix, probes: Probes, electrons: Electrons) -> Plan:
+def _plan(
+    basis: Basis, hard: HardRegions | None, orthogonal: TiledMatrix, probes: Probes, electrons: Electrons
+) -> Plan:
     """Return the polynomial to replay. It has no expansion if the matrix variant is to take over."""
     control, settings, resources, size = basis.control, basis.control.settings, basis.resources, basis.sites.size
-    can_switch = settings.variant == "auto" and size <= _LARGEST_DENSE and not resources.yields_to_exact
+    can_switch = (
+        settings.variant == "auto"
+        and not isinstance(electrons, Remainder)
+        and size <= _LARGEST_DENSE
+        and not resources.yields_to_exact
+    )
     can_switch &= basis_bytes(probes, _MATRIX_STEPS[0]) < resources.spare_memory
     most_steps = MOST_STEPS if electrons.temperature else _MOST_COLD_STEPS
     if resources.yields_to_exact or can_switch:
-        dense_steps = int(_DENSE_COST * size**3 / (probes.rows.domains.sum(orthogonal.values.nbytes) * probes.count))
-        most_steps = min(most_steps, max(dense_steps, _FEWEST_STEPS) * (_MATRIX_COST if can_switch else 1))
+        most_steps = min(most_steps, basis.affordable_steps(orthogonal, probes) * (_MATRIX_COST if can_switch else 1))
     with basis.timer("pilot"):
         pilot = Pilot(
-            orthogonal, probes, basis.workspace, electrons, control.krylov_tolerance, most_steps, control.fermi
+            orthogonal,
+            probes,
+            basis.workspace,
+            electrons,
+            control.krylov_tolerance,
+            most_steps,
+            control.fermi,
+            lasting=basis.kept.lasting,
+            fixed_steps=settings.krylov_steps,
         )
-        plan = pilot.plan(control.pilot_steps, control.survey)
+        plan = (hard and hard.plan(pilot, control.pilot_steps, control.survey)) or pilot.plan(
+            control.pilot_steps, control.survey
+        )
         # In a huge system the electron count is too coarse to confirm the gap, so a survey must.
-        unsure = checks.COUNT_BIAS * electrons.count > checks.COUNTABLE and not control.survey
+        unsure = checks.COUNT_BIAS * electrons.count > checks.COUNTABLE and not control.survey and plan.hidden is None
         if unsure and (plan.rivals or not (control.counted or pilot.confirms(plan))):
             plan = pilot.plan(plan.pilot_steps, True)
     if plan.expansion is None:
@@ -66,7 +85,7 @@ def _plan(basis: Basis, orthogonal: TiledMatrix, probes: Probes, electrons: Elec
             raise no_gap(plan.levels, electrons, most_steps, settings.level)
         return plan
     control.pilot_steps, control.counted = plan.pilot_steps, True
-    return pilot.with_steps(plan, settings.krylov_steps) if settings.krylov_steps else plan
+    return plan
 
 
 def _matrix_variant(basis: Basis, operators: Operators, probes: Probes, electrons: Electrons, tally: Tally) -> Outcome:

@@ -1,0 +1,98 @@
+"""Keeping the polynomials from one density to the next, which spares the pilots a sixth of the time.
+
+A state that has left the bands for which a polynomial was made shows in its last terms, which are measured anyway.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...sparse.polynomial import Expansion
+from ..fermi import Filling
+from ..protocol import Levels
+from .pilot import Plan
+
+_LIFETIME = 8  # time steps; a bond vibrates in less, so by then the band edges have shown how far they swing
+_WEARING = 0.6  # Once the truncation is this share of what is allowed, the next step may well exceed it.
+_REST = 20  # time steps without keeping, after a failure; that costs as much as five pilots save
+
+
+class KeptPlan:
+    """The last full density's plan, and the interval that holds the spectrum of S."""
+
+    def __init__(self) -> None:
+        self.plan: Plan | None = None
+        self.overlap_extent: np.ndarray | None = None
+        self._key: list[float] = []  # What the plan was made for.
+        self._age, self._resting = 0, 0
+        self.lasting = False  # A plan that is made now will serve later time steps.
+
+    def advance(self, stepping: bool) -> None:
+        """Note a new geometry, which is one time step later if `stepping`."""
+        was_lasting = self.lasting
+        self._age, self._resting = self._age + 1, max(self._resting - 1, 0)
+        if not stepping or self._age >= _LIFETIME:
+            self.plan, self.overlap_extent, self._age = None, None, 0
+        self.lasting = stepping and not self._resting
+        if not (self.lasting and was_lasting):
+            self.plan = None
+
+    def recall(self, key: list[float]) -> Plan | None:
+        return self.plan if key == self._key else None
+
+    def keep(self, plan: Plan, key: list[float]) -> None:
+        """A Fermi level among the states moves with every change, so only a gap's plan is kept."""
+        self.plan, self._key = plan if plan.gapped else None, key
+
+    def note_truncation(self, excess: float) -> None:
+        if not excess < _WEARING:
+            self.plan = None
+
+    def fail(self) -> None:
+        self.plan, self._resting = None, _REST
+
+    def stored(self) -> dict[str, Any]:
+        """The names are part of the checkpoint's format."""
+        stored: dict[str, Any] = {"age": self._age, "resting": self._resting, "overlap_extent": self.overlap_extent}
+        stored["lasting"] = self.lasting
+        if (plan := self.plan) is not None and (series := plan.expansion) is not None:
+            levels = plan.levels
+            stored["plan"] = {
+                "key": self._key,
+                "factors": series.factors,
+                "coefficients": series.coefficients,
+                "error": series.error,
+                "sensitivity": series.sensitivity,
+                "energies": levels.energies,
+                "capacities": levels.capacities,
+                "edges": np.array([levels.fermi, levels.homo, levels.lumo]),
+                "bands": plan.bands,
+                "temperature": plan.filling.temperature,
+                "pilot_steps": plan.pilot_steps,
+                "hidden": plan.hidden,
+            }
+        return stored
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        self._age, self._resting, self.overlap_extent = stored["age"], stored["resting"], stored["overlap_extent"]
+        self.lasting = stored["lasting"]
+        if plan := stored.get("plan"):
+            series = Expansion(plan["factors"], plan["coefficients"], plan["error"], plan["sensitivity"])
+            levels = Levels(plan["energies"], plan["capacities"], *plan["edges"])
+            filling = Filling(levels.fermi, plan["temperature"])
+            self.plan = Plan(levels, plan["bands"], filling, series, True, plan["pilot_steps"], hidden=plan["hidden"])
+            self._key = plan["key"]
+
+
+class Outworn(NamedTuple):
+    """Stands in for a check on a kept plan's density. If that fails, nothing is tightened: the plan is made anew."""
+
+    kept: KeptPlan
+    measured: float
+
+    def excess(self) -> float:
+        return self.measured
+
+    def tighten(self, excess: float) -> bool:
+        self.kept.fail()
+        return True

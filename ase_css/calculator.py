@@ -13,7 +13,7 @@ from ase.units import Bohr, Hartree
 from .assembly import build_engine
 from .engine.engine import Engine, Result
 from .engine.state import Saved, State
-from .keywords import DEFAULTS, clean
+from .keywords import DEFAULTS, check_together, clean
 from .models.protocol import Orbitals
 from .parameters.sets import BUILT_IN
 from .report import Report
@@ -44,11 +44,11 @@ class Identity(NamedTuple):
 
 
 class CSSCalculator(Calculator):
-    """Self-consistent-charge DFTB at linear cost.
+    """Self-consistent-charge DFTB and xTB at linear cost.
 
     Keywords (docs/calculator.md has the details):
 
-    parameters: a set's name or a folder of A-B.skf files; None is the built-in "water-1".
+    parameters: "gfn2-xtb", "gfn1-xtb", a DFTB set's name or a folder of A-B.skf files; None is the built-in "water-1".
     solver: "css", "exact", "sp2", or "auto" for the cheapest that keeps the accuracy.
     accuracy: "fast", "normal", "tight", or a `Settings` object.
     charge: the total charge in e; None is the sum of the atoms' initial charges.
@@ -57,7 +57,7 @@ class CSSCalculator(Calculator):
     shell_resolved: whether each shell has a charge of its own; None is as the set needs.
     hubbard_derivatives: like {"H": -0.1857}, which turns on DFTB3; a known set brings its own.
     hydrogen_damping: the exponent of the X-H damping.
-    dispersion: None or "d3bj".
+    dispersion: None, "d3bj" for 3ob's damping, or like {"method": "d3bj", "s8": 3.209, "a1": 0.746, "a2": 4.191}.
     max_memory_gb: the budget for the engine's arrays, per rank; None is what the machine has free.
     communicator: an mpi4py communicator.
     scc_tolerance: the largest charge residual in e; None follows the accuracy.
@@ -82,6 +82,7 @@ class CSSCalculator(Calculator):
         """Change keywords and return those that changed. Any change drops the results and all that was learned."""
         cleaned = {name: clean(name, value) for name, value in keywords.items() if name != "communicator"}
         changed = {name: value for name, value in cleaned.items() if value != self.parameters[name]}
+        check_together(self.parameters | changed)
         if (communicator := keywords.get("communicator", self.ranks.communicator)) is not self.ranks.communicator:
             if communicator is not None and not hasattr(communicator, "Get_rank"):
                 raise InputError(f"communicator must be an mpi4py communicator or None, not {communicator!r}.")
@@ -194,7 +195,8 @@ def _results(result: Result, atoms: Atoms, orbitals: Orbitals) -> dict[str, Any]
     }
     if atoms.pbc.any():
         return results | {"stress": full_3x3_to_voigt_6_stress(result.gradient.strain) * Hartree / atoms.get_volume()}
-    return results | {"dipole": charges @ atoms.positions}
+    own_dipoles = -result.moments[:, orbitals.charge_width :][:, : min(orbitals.multipoles, 3)] * Bohr
+    return results | {"dipole": charges @ atoms.positions + (own_dipoles.sum(axis=0) if orbitals.multipoles else 0)}
 
 
 def _report(result: Result) -> Report:

@@ -10,6 +10,7 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from .engine.selection import SOLVERS
+from .parameters.tables import xtb_name
 from .runtime.accuracy import LIMITS, Settings
 from .runtime.errors import InputError, check_choice
 
@@ -29,6 +30,9 @@ DEFAULTS: dict[str, Any] = {
     "max_scc_iterations": 100,
     "seed": 0,
 }
+
+_DFTB_ONLY = ("max_angular_momentum", "shell_resolved", "hubbard_derivatives", "hydrogen_damping", "dispersion")
+_DAMPING = ("s6", "s8", "a1", "a2")
 
 # The kind of number, its lower bound, and whether the bound itself is allowed.
 _NUMBERS = {
@@ -53,6 +57,8 @@ def clean(name: str, value: Any) -> Any:
         if not isinstance(value, bool | np.bool_):
             raise InputError(f"shell_resolved must be True, False or None, not {value!r}.")
         return bool(value)
+    if name == "dispersion" and isinstance(value, Mapping):
+        return _damping(value)
     if name == "parameters":
         if not isinstance(value, str | os.PathLike):
             raise InputError(f"parameters must be the name of a set or a folder of .skf files, not {value!r}.")
@@ -63,6 +69,26 @@ def clean(name: str, value: Any) -> Any:
         return _by_element(name, value)
     check_choice(name, value, {"solver": SOLVERS, "accuracy": tuple(LIMITS), "dispersion": ("d3bj",)}[name])
     return str(value)
+
+
+def check_together(keywords: Mapping[str, Any]) -> None:
+    """Refuse keywords that are valid one by one, but not with this model."""
+    model = xtb_name(keywords["parameters"])
+    if given := [name for name in _DFTB_ONLY if model and keywords[name] is not None]:
+        raise InputError(
+            f"{', '.join(given)} belongs to DFTB. {model} is complete as it is, with its own shells, third order and "
+            "dispersion, so leave that out."
+        )
+
+
+def _damping(value: Mapping[str, Any]) -> dict[str, Any]:
+    given = {"s6": 1.0, **value}
+    for name in given:
+        check_choice("a key of dispersion", name, ("method", *_DAMPING))
+    check_choice("the method of dispersion", given.get("method", "d3bj"), ("d3bj",))
+    if missing := [name for name in _DAMPING if name not in given]:
+        raise InputError(f"dispersion lacks {', '.join(missing)}. Give s8, a1 and a2 (bohr), or 'd3bj' for 3ob's.")
+    return {"method": "d3bj"} | {name: checked_number(name, given[name], float, -np.inf, False) for name in _DAMPING}
 
 
 def settings_of(accuracy: str | dict[str, Any]) -> Settings:

@@ -48,15 +48,28 @@ def _by_element(convert: Callable[[str], Any]) -> Callable[[str], dict[str, Any]
         try:
             return {key.capitalize(): convert(value) for key, value in (re.split("[=:]", entry) for entry in entries)}
         except ValueError:
-            raise argparse.ArgumentTypeError(f"expected ELEMENT=VALUE, separated by commas, not {text!r}") from None
+            raise argparse.ArgumentTypeError(f"expected NAME=VALUE, separated by commas, not {text!r}") from None
 
     return element_values
+
+
+def _dispersion(text: str) -> str | dict[str, Any]:
+    method, _, damping = text.partition(",")
+    return (
+        {"method": method} | {name.lower(): value for name, value in _by_element(float)(damping).items()}
+        if damping
+        else method
+    )
 
 
 def add_calculator(parser: argparse.ArgumentParser) -> None:
     """Add the calculator's keywords. A flag that is not given stays out of the namespace."""
     add = parser.add_argument_group("calculator", argument_default=argparse.SUPPRESS).add_argument
-    add("--parameters", metavar="SET", help="a set's name or a folder of .skf files (default: water-1)")
+    add(
+        "--parameters",
+        metavar="SET",
+        help="gfn2-xtb, gfn1-xtb, a DFTB set or a folder of .skf files (default: water-1)",
+    )
     add("--solver", choices=SOLVERS, help="default: auto")
     add("--accuracy", choices=tuple(LIMITS), help="default: normal")
     add("--charge", type=float, help="total charge (default: the sum of the file's initial charges)")
@@ -65,7 +78,7 @@ def add_calculator(parser: argparse.ArgumentParser) -> None:
     add("--shell-resolved", action=argparse.BooleanOptionalAction, help="default: as the set needs")
     add("--hubbard-derivatives", type=_by_element(float), metavar="H=-0.1857,…", help="turns on DFTB3; none: off")
     add("--hydrogen-damping", type=float, metavar="EXPONENT", help="X-H damping; 0: off")
-    add("--dispersion", choices=["d3bj"])
+    add("--dispersion", type=_dispersion, metavar="d3bj[,s8=…,a1=…,a2=…]", help="default damping: 3ob's")
     add("--max-memory-gb", type=float, metavar="GB", help="per rank (default: what is free)")
     add("--scc-tolerance", type=float, metavar="E", help="default: follows the accuracy")
     add("--max-scc-iterations", type=int, metavar="N", help="default: 100")

@@ -5,103 +5,96 @@ first is left to a pair sum out to `cutoff`.
 """
 
 import numpy as np
-from numba import get_num_threads
-from scipy import fft
 from scipy.special import erfc, erfcinv
 
 from ..geometry.pairs import Gradient
 from ..geometry.sites import Sites
-from .splines import ORDER, interpolate, spline_weights, spread
+from .mesh import Mesh, mesh_shape
+from .splines import ORDER
 
-_BYTES_PER_POINT = 28
+_BYTES_PER_POINT = 28  # The mesh, its transform and the influence function.
 _CHARGE_NOISE = 0.01  # Σq² per bohr³ of a strongly polar solid; water has a quarter of this.
 
 
 class ParticleMeshEwald:
-    """The long-range potential of point charges in a 3D-periodic cell, to a field error of `tolerance` (a.u.)."""
+    """The long-range potential of point charges in a cell or a slab, to a field error of `tolerance` (a.u.)."""
 
     def __init__(self, cutoff: float, tolerance: float) -> None:
         self.cutoff = cutoff
         self.alpha = float(erfcinv(min(tolerance, 1e-3))) / cutoff
         self.spacing = _mesh_spacing(self.alpha, tolerance)
-        self._cell = np.zeros((3, 3))
+        self._mesh: Mesh | None = None
 
     def short_range(self, distances: np.ndarray) -> np.ndarray:
         """Return the part of 1/r that is left to a pair sum."""
         return erfc(self.alpha * distances) / distances
 
+    def mesh_bytes(self, cell: np.ndarray | None) -> float:
+        return 0.0 if cell is None else _BYTES_PER_POINT * float(np.prod(mesh_shape(cell, self.spacing), dtype=float))
+
+    def mesh_of(self, sites: Sites) -> tuple[Mesh, np.ndarray]:
+        """Return the mesh, and its influence function."""
+        if self._mesh is None or not self._mesh.suits(sites):
+            self._mesh = Mesh(sites, self.spacing)
+            self._influence = self._mesh.influence(self._kernel(self._mesh))
+        return self._mesh, self._influence
+
     def potential(self, sites: Sites, charges: np.ndarray) -> np.ndarray:
-        points, transform = self._transform(sites, charges)
-        on_mesh = self._fields(points, transform)[:, 3]
-        return on_mesh - 2 * self.alpha / np.sqrt(np.pi) * charges + self._background(charges)
+        mesh, influence = self.mesh_of(sites)
+        transform = mesh.transform(sites, charges[:, None])
+        transform *= influence[..., None]
+        on_mesh = mesh.fields(sites, transform)[0][:, 0]
+        return on_mesh - 2 * self.alpha / np.sqrt(np.pi) * charges + self._background(mesh, charges)
 
     def gradient(self, sites: Sites, charges: np.ndarray) -> Gradient:
         """Return the derivatives of ½ Σ q_i φ_i."""
-        points, transform = self._transform(sites, charges)
-        energies = 0.5 * self._influence * (transform.real**2 + transform.imag**2)
-        energies[:, :, 1 : (self._shape[2] + 1) // 2] *= 2  # The half of the spectrum that rfftn leaves out.
-        strain = -(energies.sum() + 0.5 * self._background(charges) * charges.sum()) * np.eye(3)
-        energies *= 2 / self._squared_wave_numbers() + 0.5 / self.alpha**2
-        orders, moments = self._orders(), np.empty((3, 3))
-        for a, b in zip(*np.triu_indices(3), strict=True):
-            summed = energies.sum(axis=tuple({0, 1, 2} - {a, b}), keepdims=True)
-            moments[a, b] = moments[b, a] = (summed * orders[a] * orders[b]).sum()
-        inverse = np.linalg.inv(self._cell)
-        strain += 4 * np.pi**2 * inverse @ moments @ inverse.T
-        slopes = self._fields(points, transform)[:, :3] * charges[:, None]
-        return Gradient(slopes @ (inverse * self._shape).T, strain)
+        mesh, influence = self.mesh_of(sites)
+        transform = mesh.transform(sites, charges[:, None])
+        strain = self.strain(mesh, 0.5 * (transform.real**2 + transform.imag**2)[..., 0])
+        strain -= 0.5 * self._background(mesh, charges) * charges.sum() * np.eye(3)
+        transform *= influence[..., None]
+        return Gradient(mesh.fields(sites, transform)[1][:, 0] * charges[:, None], strain)
 
-    def _background(self, charges: np.ndarray) -> float:
-        return -np.pi * charges.sum() / (abs(np.linalg.det(self._cell)) * self.alpha**2)
+    def strain(self, mesh: Mesh, powers: np.ndarray) -> np.ndarray:
+        """Return the derivative by strain of Σ influence·powers at fixed `powers`, which are overwritten."""
+        energies = mesh.both_halves(powers)
+        energies *= self._influence
+        total = float(energies.sum())
+        energies *= self._logarithmic_slope(mesh)
+        return mesh.strain(total, energies)
 
-    def _transform(self, sites: Sites, charges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not np.array_equal(sites.grid.box, self._cell):
-            self._set_cell(sites.grid.box)
-        points = sites.positions @ sites.grid.inverse % 1.0 * self._shape
-        mesh = np.zeros(self._shape)
-        spread(points, charges, mesh, get_num_threads())
-        return points, fft.rfftn(mesh, workers=_workers(mesh))
+    def _background(self, mesh: Mesh, charges: np.ndarray) -> float:
+        return -np.pi * charges.sum() / (mesh.volume * self.alpha**2)
 
-    def _fields(self, points: np.ndarray, transform: np.ndarray) -> np.ndarray:
-        transform *= self._influence
-        mesh = fft.irfftn(transform, self._shape, norm="forward", overwrite_x=True, workers=_workers(transform))
-        return interpolate(points, mesh, get_num_threads())
+    def _kernel(self, mesh: Mesh) -> np.ndarray:
+        squared = _without_zero(mesh.squared_wave_numbers())
+        kernel = 4 * np.pi * np.exp(-squared / (4 * self.alpha**2)) / squared
+        return kernel * (1 - _beyond_the_slab(mesh)[0]) if mesh.slab else kernel
 
-    def mesh_bytes(self, cell: np.ndarray | None) -> float:
-        """Return the memory of the mesh, its transform and the influence function."""
-        return 0.0 if cell is None else _BYTES_PER_POINT * float(np.prod(self.mesh_shape(cell), dtype=float))
-
-    def mesh_shape(self, cell: np.ndarray) -> tuple[int, ...]:
-        lengths = np.linalg.norm(cell, axis=1)
-        return tuple(fft.next_fast_len(max(int(np.ceil(length / self.spacing)), ORDER), True) for length in lengths)
-
-    def _set_cell(self, cell: np.ndarray) -> None:
-        self._cell, self._shape = cell.copy(), self.mesh_shape(cell)
-        squared = self._squared_wave_numbers()
-        self._influence = 4 * np.pi / abs(np.linalg.det(cell)) * np.exp(-squared / (4 * self.alpha**2)) / squared
-        # Dividing by the spline's power summed over its aliases leaves no bias in an atom's self-energy.
-        weights = np.empty(2 * ORDER)
-        spline_weights(0.0, weights, np.empty(2 * ORDER))
-        for orders, size in zip(self._orders(), self._shape, strict=True):
-            phases = 2 * np.pi / size * orders[..., None] * (np.arange(2 * ORDER) - ORDER + 1)
-            self._influence /= np.cos(phases) @ weights
-
-    def _orders(self) -> tuple[np.ndarray, ...]:
-        a, b, c = self._shape
-        return np.ix_(fft.fftfreq(a, 1 / a), fft.fftfreq(b, 1 / b), fft.rfftfreq(c, 1 / c))
-
-    def _squared_wave_numbers(self) -> np.ndarray:
-        """Return k² on the half mesh, with infinity at k = 0 to drop that term."""
-        metric = 4 * np.pi**2 * np.linalg.inv(self._cell @ self._cell.T)
-        a, b, c = self._orders()
-        squared = metric[0, 0] * a * a + 2 * metric[0, 1] * a * b + metric[1, 1] * b * b
-        squared = squared + (2 * metric[0, 2] * a + 2 * metric[1, 2] * b + metric[2, 2] * c) * c
-        squared[0, 0, 0] = np.inf
-        return squared
+    def _logarithmic_slope(self, mesh: Mesh) -> np.ndarray:
+        """Return d ln K / d k²; for a slab, by the part of k² in its plane."""
+        slope = -1 / _without_zero(mesh.squared_wave_numbers()) - 0.25 / self.alpha**2
+        if mesh.slab:
+            share, its_slope = _beyond_the_slab(mesh)
+            slope -= its_slope / np.where(share < 1, 1 - share, 1.0)
+        return slope
 
 
-def _workers(mesh: np.ndarray) -> int:
-    return get_num_threads() if mesh.size > 2_000_000 else 1
+def _without_zero(squared: np.ndarray) -> np.ndarray:
+    """Put infinity at k = 0, to drop that term."""
+    squared[0, 0, 0] = np.inf
+    return squared
+
+
+def _beyond_the_slab(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Return the share of 4π/k² that comes from more than half the cell's height away, and its derivative by k∥².
+
+    Without it, a slab that fills less than half the height does not feel its images (Ismail-Beigi, Phys. Rev. B 73,
+    233103).
+    """
+    half, in_plane = np.linalg.norm(mesh.cell[2]) / 2, np.sqrt(mesh.squared_wave_numbers(2))
+    share = np.exp(-in_plane * half) * np.cos(np.pi * mesh.orders[2])
+    return share, -share * half / np.where(in_plane > 0, 2 * in_plane, np.inf)
 
 
 def _mesh_spacing(alpha: float, tolerance: float) -> float:

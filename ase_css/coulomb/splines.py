@@ -1,4 +1,4 @@
-"""Cardinal B-splines between atoms and a periodic mesh."""
+"""Cardinal B-splines between atoms and a periodic mesh of several channels, (nx, ny, nz, channels)."""
 
 import numpy as np
 from numba import prange
@@ -8,7 +8,7 @@ from ..runtime.jit import kernel
 ORDER = 8
 
 
-@kernel()
+@kernel(inline=True)
 def spline_weights(offset: float, weights: np.ndarray, slopes: np.ndarray) -> None:
     """Fill weights[k] = M_n(offset + n − 1 − k) and its derivative, for n = len(weights) and 0 ≤ offset < 1."""
     order = len(weights)
@@ -24,54 +24,84 @@ def spline_weights(offset: float, weights: np.ndarray, slopes: np.ndarray) -> No
         weights[0] *= (1 - offset) * scale
 
 
+def spline_polynomials() -> np.ndarray:
+    """Return the weights as polynomials in the offset, (power, k)."""
+    offsets = 0.5 + 0.5 * np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER)
+    weights = np.empty((ORDER, ORDER))
+    for offset, row in zip(offsets, weights, strict=True):
+        spline_weights.py_func(offset, row, np.empty(ORDER))
+    # The coefficients are whole multiples of 1/7!, so rounding makes them exact.
+    return np.rint(5040 * np.linalg.solve(np.vander(offsets, increasing=True), weights)) / 5040
+
+
+_POLYNOMIALS = spline_polynomials()
+
+
 @kernel(inline=True)
 def _locate(point: np.ndarray, shape: tuple, indices: np.ndarray, weights: np.ndarray, slopes: np.ndarray) -> None:
     for axis in range(3):
         index = int(point[axis])
-        spline_weights(point[axis] - index, weights[axis], slopes[axis])
+        offset = point[axis] - index
         for k in range(ORDER):
-            index = index if index < shape[axis] else 0
-            indices[axis, k] = index
-            index += 1
+            value, slope = _POLYNOMIALS[ORDER - 1, k], 0.0
+            for power in range(ORDER - 2, -1, -1):
+                value, slope = value * offset + _POLYNOMIALS[power, k], slope * offset + value
+            weights[axis, k], slopes[axis, k] = value, slope
+            indices[axis, k] = index + k - shape[axis] * (index + k >= shape[axis])
 
 
 @kernel(parallel=True)
-def spread(points: np.ndarray, charges: np.ndarray, mesh: np.ndarray, parts: int) -> None:
-    """Add the charges at `points` (n, 3), in mesh units from 0 up, to the mesh. Each thread owns a slab."""
-    planes = mesh.shape[0]
+def spread(points: np.ndarray, sources: np.ndarray, mesh: np.ndarray, parts: int) -> None:
+    """Add the `sources` (n, channels) at `points` (n, 3), in mesh units from 0 up. Each thread owns a slab."""
+    planes, rows, depth, channels = mesh.shape
+    lines = mesh.reshape(planes, rows, depth * channels)
     for part in prange(parts):
         low, high = planes * part // parts, planes * (part + 1) // parts
-        indices, weights, slopes = np.empty((3, ORDER), np.uint64), np.empty((3, ORDER)), np.empty((3, ORDER))
-        for i in range(len(charges)):
+        indices, weights, slopes = np.empty((3, ORDER), np.int64), np.empty((3, ORDER)), np.empty((3, ORDER))
+        run = np.empty(ORDER * channels)
+        for i in range(len(sources)):
             if (int(points[i, 0]) - low + ORDER - 1) % planes >= high - low + ORDER - 1:
                 continue
             _locate(points[i], mesh.shape, indices, weights, slopes)
+            for k in range(ORDER):
+                for c in range(channels):
+                    run[k * channels + c] = weights[2, k] * sources[i, c]
+            start = np.uint64(indices[2, 0] * channels)
+            unbroken = np.uint64(min(ORDER, depth - indices[2, 0]) * channels)  # The rest wraps round.
             for a in range(ORDER):
                 if low <= indices[0, a] < high:
                     for b in range(ORDER):
-                        line, charge = mesh[indices[0, a], indices[1, b]], charges[i] * weights[0, a] * weights[1, b]
-                        for c in range(ORDER):
-                            line[indices[2, c]] += charge * weights[2, c]
+                        line, weight = (
+                            lines[np.uint64(indices[0, a]), np.uint64(indices[1, b])],
+                            weights[0, a] * weights[1, b],
+                        )
+                        for m in range(unbroken):
+                            line[start + m] += weight * run[m]
+                        for m in range(unbroken, np.uint64(len(run))):
+                            line[m - unbroken] += weight * run[m]
 
 
 @kernel(parallel=True)
 def interpolate(points: np.ndarray, mesh: np.ndarray, parts: int) -> np.ndarray:
-    """Return the gradient, in mesh units, and the value of the mesh at `points`, as (n, 4)."""
-    result = np.empty((len(points), 4))
+    """Return the gradient, in mesh units, and the value of each channel at `points`, as (n, channels, 4)."""
+    planes, rows, depth, channels = mesh.shape
+    lines, result = mesh.reshape(planes, rows, depth * channels), np.empty((len(points), channels, 4))
     for part in prange(parts):
-        indices, weights, slopes = np.empty((3, ORDER), np.uint64), np.empty((3, ORDER)), np.empty((3, ORDER))
+        indices, weights, slopes = np.empty((3, ORDER), np.int64), np.empty((3, ORDER)), np.empty((3, ORDER))
         for i in range(len(points) * part // parts, len(points) * (part + 1) // parts):
             _locate(points[i], mesh.shape, indices, weights, slopes)
-            value = da = db = dc = 0.0
-            for a in range(ORDER):
-                for b in range(ORDER):
-                    line, along, slope = mesh[indices[0, a], indices[1, b]], 0.0, 0.0
-                    for c in range(ORDER):
-                        along += line[indices[2, c]] * weights[2, c]
-                        slope += line[indices[2, c]] * slopes[2, c]
-                    value += weights[0, a] * weights[1, b] * along
-                    da += slopes[0, a] * weights[1, b] * along
-                    db += weights[0, a] * slopes[1, b] * along
-                    dc += weights[0, a] * weights[1, b] * slope
-            result[i, 0], result[i, 1], result[i, 2], result[i, 3] = da, db, dc, value
+            for c in range(channels):
+                value = da = db = dc = 0.0
+                for k in range(ORDER):
+                    place, plane, along_a, along_b = np.uint64(indices[2, k] * channels + c), 0.0, 0.0, 0.0
+                    for a in range(ORDER):
+                        row, slope = 0.0, 0.0
+                        for b in range(ORDER):
+                            entry = lines[np.uint64(indices[0, a]), np.uint64(indices[1, b]), place]
+                            row, slope = row + entry * weights[1, b], slope + entry * slopes[1, b]
+                        plane, along_a = plane + row * weights[0, a], along_a + row * slopes[0, a]
+                        along_b += slope * weights[0, a]
+                    value, da = value + plane * weights[2, k], da + along_a * weights[2, k]
+                    db, dc = db + along_b * weights[2, k], dc + plane * slopes[2, k]
+                result[i, c, 0], result[i, c, 1], result[i, c, 2], result[i, c, 3] = da, db, dc, value
     return result

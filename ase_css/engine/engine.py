@@ -153,8 +153,8 @@ class Engine:
         """Add the terms that need no density to those that the solver has given."""
         density, energy = final.density, final.energy
         assert density.forces is not None and self._solver is not None
-        gradient = density.forces.gradient
         with self._timer("forces"):
+            gradient = self.model.band.completed(system, density.forces.gradient)
             for moment_term in self.model.moment_terms.values():
                 gradient = gradient.plus(moment_term.gradient(system, final.found))
         for name, term in self.model.geometry_terms.items():

@@ -57,6 +57,10 @@ class BandMatrices:
             self._hamiltonian = potential, hamiltonian
         return hamiltonian
 
+    def multipoles(self, density: TiledMatrix) -> np.ndarray:
+        with self._timer("charges"):
+            return self._band.multipoles(self._system, density)
+
     def gradient(
         self, density: TiledMatrix, energy_density: TiledMatrix, potential: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -86,6 +86,7 @@ class Problem:
         neutral = self._neutral
         energy += density.band_energy - np.vdot(potential, given) - np.vdot(potential[:, : neutral.shape[1]], neutral)
         found = np.bincount(self._channels, density.populations, neutral.size).reshape(neutral.shape) - neutral
+        found = np.hstack([found, density.multipoles])
         return Iterate(given, density, found, float(energy), self._residual(found - given, screens(density)))
 
     @cached_property

@@ -7,18 +7,19 @@ from ..runtime.jit import kernel
 from .cells import build_grid, nearest_other
 
 _ATTACHMENT = 2.7  # bohr; longer than any bond to hydrogen
+_S_ONLY = 2  # orbitals
 _RESOLUTION = 1.5  # bohr
 
 
 def spatial_order(positions: np.ndarray, cell: np.ndarray | None, sizes: np.ndarray) -> np.ndarray:
     """Return the permutation that sorts atoms along a Hilbert curve.
 
-    An atom of size 1 (one orbital) follows the nearest larger atom beside it. Their matrix rows have nearly the
+    An atom with s orbitals alone follows the nearest larger atom beside it. Their matrix rows have nearly the
     same columns, so tiles that hold both are well filled.
     """
-    grid = build_grid(positions, cell, np.flatnonzero(sizes > 1))
+    grid = build_grid(positions, cell, np.flatnonzero(sizes > _S_ONLY))
     partners, _ = nearest_other(grid, positions, _ATTACHMENT, get_num_threads())
-    follows = (sizes == 1) & (partners >= 0)
+    follows = (sizes <= _S_ONLY) & (partners >= 0)
     anchors = np.where(follows, partners, np.arange(len(positions)))
     fractions = ((positions - grid.origin) @ grid.inverse % 1.0)[anchors]
     # Each side spans a power of two, so that halves of the curve are halves of the box.

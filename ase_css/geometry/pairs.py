@@ -1,6 +1,7 @@
 """Sums of tabulated radial functions over all pairs within a cutoff."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ from scipy.interpolate import CubicSpline
 
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
-from .cells import SELF
-from .search import Search, find, search_buffers, search_for
+from .cells import SELF, Grid
+from .search import find, search_buffers, search_for
 from .sites import Sites
 
 _STEP = 0.0125  # bohr
 _FIRST = 0.2  # bohr; no two atoms come this close
+
+Functions = Callable[[np.ndarray], np.ndarray]
+"""From distances (m,) to the values (species, species, m) of a function for each pair."""
 
 
 class Gradient(NamedTuple):
@@ -23,6 +27,10 @@ class Gradient(NamedTuple):
     positions: np.ndarray
     strain: np.ndarray
 
+    @classmethod
+    def zero(cls, count: int) -> "Gradient":
+        return cls(np.zeros((count, 3)), np.zeros((3, 3)))
+
     def plus(self, other: "Gradient") -> "Gradient":
         return Gradient(self.positions + other.positions, self.strain + other.strain)
 
@@ -30,19 +38,25 @@ class Gradient(NamedTuple):
 class PairTable:
     """Cubic splines of T_ab(r) for each ordered pair of species, cut off at `radii[a]`."""
 
-    def __init__(self, function: Callable[[int, int, np.ndarray], np.ndarray], radii: np.ndarray) -> None:
-        """`radii` is (species, species); `function(a, b, r)` returns T_ab."""
+    def __init__(self, functions: Functions, radii: np.ndarray) -> None:
+        """`radii` is (species, species)."""
         self.radii = np.asarray(radii, float)
         r = np.arange(_FIRST, self.radii.max() + 2 * _STEP, _STEP)
-        values = np.array([[function(a, b, r) for b in range(len(radii))] for a in range(len(radii))])
+        values = functions(r)
         pieces = CubicSpline(np.arange(len(r)), values, axis=2).c.transpose(2, 3, 1, 0)
         self.pieces = np.ascontiguousarray(pieces * (r[:-1] < self.radii[:, :, None])[..., None])
+
+    def transposed(self) -> "PairTable":
+        """Return the table of T_ba."""
+        other = copy(self)
+        other.radii, other.pieces = self.radii.T, np.ascontiguousarray(self.pieces.swapaxes(0, 1))
+        return other
 
     def sums(self, sites: Sites, species: np.ndarray, weights: np.ndarray, ranks: Ranks) -> np.ndarray:
         """Return Σ_j T_{a(i) a(j)}(r_ij)·weights_j for each atom i, over all images but i itself."""
         sums = np.zeros(len(species))
         search = search_for(sites, species, self.radii)
-        _sums(search, sites.positions, species, self.pieces, weights, sums, _cuts(sums, ranks))
+        _sums(*search, sites.positions, species, self.pieces, weights, sums, _cuts(sums, ranks))
         return ranks.sum(sums)
 
     def gradient(
@@ -52,7 +66,7 @@ class PairTable:
         cuts = _cuts(species, ranks)
         positions, strain = np.zeros((len(species), 3)), np.zeros((len(cuts) - 1, 3, 3))
         search = search_for(sites, species, np.maximum(self.radii, self.radii.T))
-        _gradient(search, sites.positions, species, self.pieces, left, right, positions, strain, cuts)
+        _gradient(*search, sites.positions, species, self.pieces, left, right, positions, strain, cuts)
         return Gradient(ranks.sum(positions), ranks.sum(strain.sum(axis=0)))
 
 
@@ -65,54 +79,59 @@ def thread_cuts(start: int, stop: int) -> np.ndarray:
     return start + (stop - start) * np.arange(get_num_threads() + 1) // get_num_threads()
 
 
+@kernel(inline=True)
+def spline_at(pieces: np.ndarray, r: float) -> tuple[float, float]:
+    """Return the value and the slope of one pair's spline in a `PairTable`."""
+    x = max(r - _FIRST, 0.0) * (1 / _STEP)
+    k = np.uint32(x)
+    u, cubic, square, linear = x - k, pieces[k, 0], pieces[k, 1], pieces[k, 2]
+    return ((cubic * u + square) * u + linear) * u + pieces[k, 3], ((3 * cubic * u + 2 * square) * u + linear) * (
+        1 / _STEP
+    )
+
+
 @kernel(parallel=True)
 def _sums(
-    search: Search, positions: np.ndarray, species: np.ndarray, pieces: np.ndarray,
+    common: Grid, rare: Grid, reach: np.ndarray, positions: np.ndarray, species: np.ndarray, pieces: np.ndarray,
     weights: np.ndarray, sums: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
-        found, vectors = search_buffers(search)
+        found, vectors = search_buffers(common, rare, reach)
         for i in range(cuts[part], cuts[part + 1]):
             table, total = pieces[species[i]], 0.0
-            for n in range(find(search, positions[i], species[i], found, vectors)):
+            for n in range(find(common, rare, reach, positions[i], species[i], found, vectors)):
                 if vectors[n, 3] > SELF:
-                    x = max(np.sqrt(vectors[n, 3]) - _FIRST, 0.0) * (1 / _STEP)
-                    j, k = np.uint32(found[n]), np.uint32(x)
-                    b, u = np.uint64(species[j]), x - k
-                    value = ((table[b, k, 0] * u + table[b, k, 1]) * u + table[b, k, 2]) * u + table[b, k, 3]
-                    total += value * weights[j]
+                    j = np.uint32(found[n])
+                    total += spline_at(table[np.uint64(species[j])], np.sqrt(vectors[n, 3]))[0] * weights[j]
             sums[i] = total
 
 
 @kernel(parallel=True)
 def _gradient(
-    search: Search, positions: np.ndarray, species: np.ndarray, pieces: np.ndarray, left: np.ndarray,
-    right: np.ndarray, gradient: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
+    common: Grid, rare: Grid, reach: np.ndarray, positions: np.ndarray, species: np.ndarray, pieces: np.ndarray,
+    left: np.ndarray, right: np.ndarray, gradient: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
-        found, vectors = search_buffers(search)
+        found, vectors = search_buffers(common, rare, reach)
         for i in range(cuts[part], cuts[part + 1]):
             a = np.uint64(species[i])
             gx = gy = gz = xx = yy = zz = yz = xz = xy = 0.0
-            for n in range(find(search, positions[i], species[i], found, vectors)):
+            for n in range(find(common, rare, reach, positions[i], species[i], found, vectors)):
                 if vectors[n, 3] > SELF:
-                    r = np.sqrt(vectors[n, 3])
-                    x = max(r - _FIRST, 0.0) * (1 / _STEP)
-                    j, k = np.uint32(found[n]), np.uint32(x)
-                    b, u = np.uint64(species[j]), x - k
-                    there = (3 * pieces[a, b, k, 0] * u + 2 * pieces[a, b, k, 1]) * u + pieces[a, b, k, 2]
-                    back = (3 * pieces[b, a, k, 0] * u + 2 * pieces[b, a, k, 1]) * u + pieces[b, a, k, 2]
-                    slope = (left[i] * there * right[j] + left[j] * back * right[i]) / (r * _STEP)
+                    j, r = np.uint32(found[n]), np.sqrt(vectors[n, 3])
+                    b = np.uint64(species[j])
+                    there, back = spline_at(pieces[a, b], r)[1], spline_at(pieces[b, a], r)[1]
+                    slope = (left[i] * there * right[j] + left[j] * back * right[i]) / r
                     dx, dy, dz = vectors[n, 0], vectors[n, 1], vectors[n, 2]
                     fx, fy, fz = slope * dx, slope * dy, slope * dz
                     gx, gy, gz = gx - fx, gy - fy, gz - fz
                     xx, yy, zz = xx + fx * dx, yy + fy * dy, zz + fz * dz
                     yz, xz, xy = yz + fy * dz, xz + fx * dz, xy + fx * dy
             gradient[i, 0], gradient[i, 1], gradient[i, 2] = gx, gy, gz
-            _add_half(strain[part], (xx, xy, xz, xy, yy, yz, xz, yz, zz))
+            add_half(strain[part], (xx, xy, xz, xy, yy, yz, xz, yz, zz))
 
 
 @kernel(inline=True)
-def _add_half(strain: np.ndarray, entries: tuple) -> None:
+def add_half(strain: np.ndarray, entries: tuple) -> None:
     for k in range(9):
         strain[k // 3, k % 3] += 0.5 * entries[k]

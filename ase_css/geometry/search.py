@@ -17,7 +17,6 @@ class Search(NamedTuple):
     common: Grid
     rare: Grid
     reach: np.ndarray  # (species, 2); 0 where a grid is not to be searched
-    farthest: tuple[float, float]
 
 
 def search_for(sites: Sites, species: np.ndarray, radii: np.ndarray, among: np.ndarray | None = None) -> Search:
@@ -40,22 +39,25 @@ def search_for(sites: Sites, species: np.ndarray, radii: np.ndarray, among: np.n
         members = np.arange(len(species)) if among is None else among
         is_rare = np.isin(species[members], splits[best][1])
         grids = [build_grid(sites.positions, sites.cell, members[chosen]) for chosen in (~is_rare, is_rare)]
-    first, second = reaches[best].max(axis=0).tolist()
-    return Search(grids[0], grids[1], reaches[best], (first, second))
+    return Search(grids[0], grids[1], reaches[best])
 
 
 @kernel()
-def search_buffers(search: Search) -> tuple[np.ndarray, np.ndarray]:
-    """Return arrays that hold any result of `find`."""
-    capacity = len(neighbor_buffers(search.common, search.farthest[0])[0])
-    capacity += len(neighbor_buffers(search.rare, search.farthest[1])[0])
+def search_buffers(common: Grid, rare: Grid, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return arrays that hold any result of `find`. Parallel loops take no nested tuple, hence three parts."""
+    first = second = 0.0
+    for a in range(len(reach)):
+        first, second = max(first, reach[a, 0]), max(second, reach[a, 1])
+    capacity = len(neighbor_buffers(common, first)[0]) + len(neighbor_buffers(rare, second)[0])
     return np.empty(capacity, np.int32), np.empty((capacity, 4))
 
 
 @kernel()
-def find(search: Search, point: np.ndarray, a: int, found: np.ndarray, vectors: np.ndarray) -> int:
+def find(
+    common: Grid, rare: Grid, reach: np.ndarray, point: np.ndarray, a: int, found: np.ndarray, vectors: np.ndarray
+) -> int:
     """Like `gather`, for an atom of species `a` at `point`."""
-    count = gather(search.common, point, search.reach[a, 0], found, vectors)
-    if search.reach[a, 1] > 0:
-        count += gather(search.rare, point, search.reach[a, 1], found[count:], vectors[count:])
+    count = gather(common, point, reach[a, 0], found, vectors)
+    if reach[a, 1] > 0:
+        count += gather(rare, point, reach[a, 1], found[count:], vectors[count:])
     return count

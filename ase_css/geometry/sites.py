@@ -16,6 +16,7 @@ class Sites:
     positions: np.ndarray
     cell: np.ndarray | None
     first: np.ndarray
+    slab: bool = False  # The third cell vector is normal to the others, and so long that no image along it is felt.
 
     @cached_property
     def grid(self) -> Grid:
@@ -37,7 +38,7 @@ class Sites:
 
     def part(self, members: np.ndarray) -> "Sites":
         """Return some of the sites, in the same cell."""
-        return Sites(self.positions[members], self.cell, np.r_[0, np.cumsum(np.diff(self.first)[members])])
+        return Sites(self.positions[members], self.cell, np.r_[0, np.cumsum(np.diff(self.first)[members])], self.slab)
 
     def covering(self, start: int, stop: int) -> tuple[int, int]:
         """Return the range of sites that own any of the rows `start` to `stop`."""

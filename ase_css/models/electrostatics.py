@@ -1,12 +1,10 @@
 """The second-order term, E₂ = ½ Σ Δq_a γ_ab Δq_b over all channels a and b, for any γ that tends to 1/r."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..coulomb.direct import DirectSum
 from ..coulomb.pme import ParticleMeshEwald
-from ..geometry.pairs import Gradient, PairTable
+from ..geometry.pairs import Functions, Gradient, PairTable
 from .protocol import System
 from .shells import Shells
 
@@ -24,19 +22,17 @@ class SecondOrder:
     def __init__(
         self,
         shells: Shells,
-        penetration: Callable[[int, int, np.ndarray], np.ndarray],
+        penetration: Functions,
         radii: np.ndarray,
         on_site: np.ndarray,
         coulomb: DirectSum | ParticleMeshEwald,
     ) -> None:
-        """`penetration(a, b, r)` is 1/r − γ between two kinds of shell, and is negligible beyond `radii[a, b]`.
+        """`penetration` is 1/r − γ between two kinds of shell, and is negligible beyond `radii`.
 
         `on_site` (species, channels, channels) is γ within one atom.
         """
         self.shells, self.on_site, self.coulomb = shells, on_site, coulomb
-        self.table = PairTable(
-            lambda a, b, r: coulomb.short_range(r) - penetration(a, b, r), np.maximum(radii, coulomb.cutoff)
-        )
+        self.table = PairTable(lambda r: coulomb.short_range(r) - penetration(r), np.maximum(radii, coulomb.cutoff))
 
     def evaluate(self, system: System, moments: np.ndarray) -> tuple[float, np.ndarray]:
         excess, potential = moments[:, : self.on_site.shape[1]], np.zeros_like(moments)

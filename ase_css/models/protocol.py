@@ -87,8 +87,15 @@ class Band(Protocol):
         """Return these tiles' part of the derivatives of Tr ρH − Tr ρ_E S, at fixed ρ, ρ_E and potential.
 
         The first is by position, (2, n, 3): the terms from an atom's rows, and those from its columns. The second is
-        by strain, (3, 3).
+        by strain, (3, 3). If H depends on the positions through other numbers of each atom too, the derivatives by
+        those follow as more columns.
         """
+
+    def completed(self, system: System, gradient: Gradient) -> Gradient:
+        """Return the sum of all tiles' `gradient`, with any further columns turned into derivatives by position."""
+
+    def multipoles(self, system: System, density: TiledMatrix) -> np.ndarray:
+        """Return these tiles' part of the moments after the channels, (n, multipoles)."""
 
 
 class MomentTerm(Protocol):

@@ -15,15 +15,15 @@ class Shells:
     def __init__(self, hardness: np.ndarray) -> None:
         self.present = hardness > 0
         self.species, self.hardness = np.nonzero(self.present)[0], hardness[self.present]
-        self._kinds = (np.cumsum(self.present) - 1).reshape(hardness.shape)
+        self.kinds = np.where(self.present, np.cumsum(self.present).reshape(hardness.shape) - 1, -1)
 
     def of(self, system: System) -> "ShellSites":
         def build() -> ShellSites:
             mask, sites = self.present[system.species], system.sites
             atoms = np.nonzero(mask)[0]
             if len(atoms) > len(mask):
-                sites = Sites(sites.positions[atoms], sites.cell, np.arange(len(atoms) + 1))
-            return ShellSites(System(sites, self._kinds[system.species][mask], system.ranks), atoms, mask)
+                sites = Sites(sites.positions[atoms], sites.cell, np.arange(len(atoms) + 1), sites.slab)
+            return ShellSites(System(sites, self.kinds[system.species][mask], system.ranks), atoms, mask)
 
         return system.once(self, build) if self.present.shape[1] > 1 else ShellSites(system, None, None)
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import get_num_threads, prange
 
-from ..geometry.search import Search, find, search_buffers, search_for
+from ..geometry.cells import Grid
+from ..geometry.search import find, search_buffers, search_for
 from ..runtime.jit import kernel
 from ..sparse.matrix import Pattern, Rows, offsets
 from ..sparse.simd import TILE
@@ -26,7 +27,7 @@ class RowAtoms(NamedTuple):
 
 def row_atoms(
     system: System, rows: Rows, chosen: np.ndarray | None, squared_cutoffs: np.ndarray
-) -> tuple[Search, RowAtoms]:
+) -> tuple[Grid, Grid, np.ndarray, RowAtoms]:
     """Return the search for the atoms that have a `chosen` column, and what the kernels need to know of all."""
     sites, first = system.sites, system.sites.first
     among, bits = None, ((1 << np.diff(first)) - 1).astype(np.uint16)
@@ -36,7 +37,7 @@ def row_atoms(
         bits = np.bincount(owners, 1 << (columns - first[owners]), len(bits)).astype(np.uint16)
         among = np.flatnonzero(bits)
     search, stop = search_for(sites, system.species, np.sqrt(squared_cutoffs), among), min(rows.stop, rows.size)
-    return search, RowAtoms(sites.positions, system.species, first, sites.site_of_row, bits, rows.start, stop)
+    return *search, RowAtoms(sites.positions, system.species, first, sites.site_of_row, bits, rows.start, stop)
 
 
 def pattern_of(system: System, squared_cutoffs: np.ndarray, rows: Rows, chosen: np.ndarray | None = None) -> Pattern:
@@ -55,20 +56,20 @@ def pattern_of(system: System, squared_cutoffs: np.ndarray, rows: Rows, chosen: 
 
 @kernel(parallel=True)
 def _find_columns(
-    search: Search, atoms: RowAtoms, squared_cutoffs: np.ndarray, cursors: np.ndarray, columns: np.ndarray,
-    parts: int,
+    common: Grid, rare: Grid, reach: np.ndarray, atoms: RowAtoms, squared_cutoffs: np.ndarray, cursors: np.ndarray,
+    columns: np.ndarray, parts: int,
 ) -> None:  # fmt: skip
     """Advance each tile row's cursor over its columns, and write them down unless `columns` is empty."""
     first, species = atoms.first, atoms.species
     for part in prange(parts):
-        found, vectors = search_buffers(search)
+        found, vectors = search_buffers(common, rare, reach)
         seen_in = np.full(len(species), -1, np.int32)
         gathered, count = -1, 0
         for t in range(len(cursors) * part // parts, len(cursors) * (part + 1) // parts):
             corner, cursor = atoms.start + t * TILE, cursors[t]
             for i in range(atoms.site_of_row[corner], atoms.site_of_row[min(corner + TILE, atoms.stop) - 1] + 1):
                 if i != gathered:
-                    gathered, count = i, find(search, atoms.positions[i], species[i], found, vectors)
+                    gathered, count = i, find(common, rare, reach, atoms.positions[i], species[i], found, vectors)
                 for n in range(count):
                     j = np.uint32(found[n])
                     if (seen_in[j] != t) & (vectors[n, 3] < squared_cutoffs[species[i], species[j]]):
@@ -103,7 +104,7 @@ def select_partners(
 ) -> int:
     """List in `order` those of the `count` neighbours that are within their cutoffs, and return their number.
 
-    Those with one orbital come first, so that the branches on a partner's size are foreseen.
+    Those with s orbitals alone come first, so that the branches on a partner's size are foreseen.
     """
     kept = 0
     for several in range(2):
@@ -111,7 +112,7 @@ def select_partners(
             j = np.uint32(found[n])
             order[np.uint64(kept)] = n
             near = vectors[n, 3] < squared_cutoffs[np.uint64(atoms.species[j])]
-            kept += near & ((atoms.first[j + 1] - atoms.first[j] > 1) == several)
+            kept += near & ((atoms.first[j + 1] - atoms.first[j] > 2) == several)
     return kept
 
 
@@ -129,6 +130,14 @@ def add_block(
             if chosen >> k & 1:
                 values[np.uint64(place), lane] += block[own, k]
                 place += 1
+
+
+@kernel(inline=True)
+def clear_blocks(blocks: np.ndarray, height: int) -> None:
+    """Call this for each atom before `read_blocks`, which leaves alone the rows that count on another rank."""
+    for m in range(height):
+        for k in range(9):
+            blocks[0, m, k] = blocks[1, m, k] = 0.0
 
 
 @kernel(inline=True)

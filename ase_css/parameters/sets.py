@@ -16,6 +16,7 @@ from ..runtime.errors import CalculatorSetupError, InputError
 from .catalogue import DATA, PUBLISHED, PublishedSet
 from .published import by_name, locate, recognise
 from .skf import INTEGRALS, FreeAtom, SlaterKosterFile, read_skf
+from .tables import XTB_MODELS
 
 BUILT_IN = "water-1"
 SHELLS = "spd"
@@ -146,7 +147,8 @@ def _find_files(
         if entry := by_name(source):
             return locate(entry, pairs), entry
         raise InputError(
-            f"parameters={source!r} is neither a folder nor a known set ({', '.join([BUILT_IN, *PUBLISHED])})."
+            f"parameters={source!r} is neither a folder nor a known set "
+            f"({', '.join([BUILT_IN, *XTB_MODELS, *PUBLISHED])})."
         )
     sets_folder = folder.absolute().parent
     if (folder / "skfiles").is_dir():
@@ -163,7 +165,7 @@ def _find_files(
         where = f"The built-in set {BUILT_IN} (H and O)" if source == BUILT_IN else f"The folder {folder}"
         raise CalculatorSetupError(
             f"{where} has no parameters for {what}: {missing[0]}.skf is missing. Pass a set that has it, "
-            "such as parameters='3ob-3-1' or 'mio-1-1'."
+            "such as parameters='gfn2-xtb' or 'gfn1-xtb' (built in, H to Rn) or '3ob-3-1'."
         )
     return paths, known
 

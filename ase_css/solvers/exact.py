@@ -1,5 +1,6 @@
 """Dense diagonalisation: the oracle, and the fastest solver for small systems."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,7 @@ class ExactSolver:
         tally = Tally(self._matrices, self._sites, potential, forces)
         tally.add(density, energy_density)
         entropy = filling.entropy(energies, levels.capacities)
-        return Density(tally.populations(), float(occupations @ energies), entropy, levels, tally.forces())
+        return replace(tally.density(levels, entropy), band_energy=float(occupations @ energies), errors={})
 
     def release(self) -> None:
         del self._matrices, self._factor

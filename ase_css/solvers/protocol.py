@@ -33,10 +33,13 @@ class Matrices(Protocol):
     def hamiltonian(self, potential: np.ndarray, pattern: Pattern | None = None) -> TiledMatrix:
         """Return H for the `potential` (n, …) on the sites, whole or on a pattern from `pattern`."""
 
+    def multipoles(self, density: TiledMatrix) -> np.ndarray:
+        """Return these tiles' part of whatever else the model reads off ρ, (n, …)."""
+
     def gradient(
         self, density: TiledMatrix, energy_density: TiledMatrix, potential: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return these tiles' part of the band gradient: (2, n, 3) by rows and by columns, and (3, 3) by strain."""
+        """Return these tiles' part of the band gradient: (2, n, 3 or more) by rows and columns; by strain."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,7 @@ class Density:
     """The ground state of one Hamiltonian."""
 
     populations: np.ndarray  # Mulliken, per orbital
+    multipoles: np.ndarray  # The sum of what `Matrices.multipoles` gave.
     band_energy: float  # Tr ρH
     entropy: float  # in units of k_B
     levels: Levels

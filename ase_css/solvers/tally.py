@@ -1,6 +1,7 @@
 """From ρ and ρ_E to charges, energy and gradient. All are sums over tiles, so ρ need never be whole."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numba import get_num_threads
@@ -25,7 +26,10 @@ class Tally:
         self.energy, self._pruning, self._band = 0.0, pruning, empty_band(sites, matrices.dtype)
         self.last_steps: np.ndarray = np.zeros(sites.size, matrices.dtype)  # The diagonal of the last two terms.
         self._sums = np.zeros((2, sites.size))
-        self._halves, self._strain = np.zeros((2, len(potential) if forces else 0, 3)), np.zeros((3, 3))
+        self._strain = np.zeros((3, 3))
+        # The model decides how wide these two are. A rank with no part of ρ keeps the number, and then has zeros.
+        self._halves: Any = 0.0
+        self._multipoles: Any = 0.0
 
     def targets(self, chosen: np.ndarray | None = None) -> list[TiledMatrix]:
         """Return zeros for the `chosen` columns of ρ, and of ρ_E if forces are wanted, on the pattern of S."""
@@ -44,6 +48,7 @@ class Tally:
         if energy_density is not None and self._pruning:  # Tr ρ_E S lacks these terms, so one Tr ρH must too.
             self.energy -= pruned_products(density.values, hamiltonian.values, self._pruning, get_num_threads()).sum()
         del hamiltonian
+        self._multipoles += matrices.multipoles(density)
         overlap = matrices.overlap(pattern)
         self._sums += product_sums(density, overlap)
         if energy_density is not None:
@@ -55,14 +60,18 @@ class Tally:
 
     def join(self, ranks: Ranks) -> None:
         self.energy = ranks.sum(self.energy)
-        for array in (self.last_steps, self._band, self._sums, self._halves, self._strain):
+        for array in (self.last_steps, self._band, self._sums, self._strain):
             ranks.sum(array)
+        self._halves, self._multipoles = (
+            ranks.sum(np.zeros(max(ranks.gather(np.shape(each)))) + each) if ranks.size > 1 else each
+            for each in (self._halves, self._multipoles)
+        )
 
     def density(self, levels: Levels, entropy: float) -> Density:
         """Return the density, with its asymmetries as its errors."""
         forces, errors = self.forces(), {"contamination": float(self.population_samples.max())}
         errors |= {"force": float(np.abs(forces.samples).max())} if forces else {}
-        return Density(self.populations(), self.energy, entropy, levels, forces, errors=errors)
+        return Density(self.populations(), self._multipoles, self.energy, entropy, levels, forces, errors=errors)
 
     def populations(self) -> np.ndarray:
         """Return Mulliken's ½ (ρS + Sρ)_mm of each orbital."""
@@ -81,5 +90,7 @@ class Tally:
 
     def forces(self) -> BandForces | None:
         """An atom's rows and its columns each give half of its force. They differ only by the errors of ρ and ρ_E."""
+        if not self._with_forces:
+            return None
         by_row, by_column = self._halves
-        return BandForces(Gradient(by_row + by_column, self._strain), by_row - by_column) if self._with_forces else None
+        return BandForces(Gradient(by_row + by_column, self._strain), (by_row - by_column)[:, :3])

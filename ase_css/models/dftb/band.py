@@ -7,9 +7,9 @@ of a density and spares storing H⁰.
 import numpy as np
 from numba import prange
 
-from ...geometry.cells import SELF
-from ...geometry.pairs import thread_cuts
-from ...geometry.search import Search, find, search_buffers
+from ...geometry.cells import SELF, Grid
+from ...geometry.pairs import Gradient, thread_cuts
+from ...geometry.search import find, search_buffers
 from ...parameters.sets import ParameterSet
 from ...runtime.jit import kernel
 from ...sparse.matrix import Pattern, TiledMatrix
@@ -19,6 +19,7 @@ from ..tiles import (
     RowAtoms,
     add_block,
     add_pair,
+    clear_blocks,
     find_places,
     joined_halves,
     read_blocks,
@@ -50,9 +51,17 @@ class SlaterKosterBand:
     def _matrix(self, system: System, pattern: Pattern, core: float, potential: np.ndarray, dtype: type) -> TiledMatrix:
         matrix = TiledMatrix.zeros(pattern, dtype)
         cuts = thread_cuts(*system.sites.covering(pattern.rows.start, pattern.rows.stop))
-        search, atoms = row_atoms(system, pattern.rows, pattern.chosen, self.squared_cutoffs)
+        *search, atoms = row_atoms(system, pattern.rows, pattern.chosen, self.squared_cutoffs)
         _fill(
-            search, atoms, self.tables, pattern.starts, pattern.columns, matrix.values, core, _by_shell(potential), cuts
+            *search,
+            atoms,
+            self.tables,
+            pattern.starts,
+            pattern.columns,
+            matrix.values,
+            core,
+            _by_shell(potential),
+            cuts,
         )
         return matrix
 
@@ -69,6 +78,12 @@ class SlaterKosterBand:
         )  # fmt: skip
         return joined_halves(halves, strain)
 
+    def completed(self, system: System, gradient: Gradient) -> Gradient:
+        return gradient
+
+    def multipoles(self, system: System, density: TiledMatrix) -> np.ndarray:
+        return np.zeros((len(system.species), 0))
+
 
 def _by_shell(potential: np.ndarray) -> np.ndarray:
     """Return half the potential of the s, p and d shells, (n, 3)."""
@@ -77,18 +92,18 @@ def _by_shell(potential: np.ndarray) -> np.ndarray:
 
 @kernel(parallel=True)
 def _fill(
-    search: Search, atoms: RowAtoms, tables: Tables, starts: np.ndarray, columns: np.ndarray, values: np.ndarray,
-    core: float, shifts: np.ndarray, cuts: np.ndarray,
+    common: Grid, rare: Grid, reach: np.ndarray, atoms: RowAtoms, tables: Tables, starts: np.ndarray,
+    columns: np.ndarray, values: np.ndarray, core: float, shifts: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     """Add core·H⁰ + S (shifts_m + shifts_n) to `values`."""
     first, species, pieces = atoms.first, atoms.species, tables.pieces
     for part in prange(len(cuts) - 1):
-        found, vectors = search_buffers(search)
+        found, vectors = search_buffers(common, rare, reach)
         places, block = np.empty((len(species), SPAN), np.int32), np.zeros((9, 9))
         order, radial = np.empty(len(found), np.uint32), np.zeros(len(CHANNEL_SHELLS))
         for i in range(cuts[part], cuts[part + 1]):
             a, height = np.uint64(species[i]), first[i + 1] - first[i]
-            count = find(search, atoms.positions[i], species[i], found, vectors)
+            count = find(common, rare, reach, atoms.positions[i], species[i], found, vectors)
             low, high = find_places(atoms, i, starts, columns, places)
             for n in order[: select_partners(atoms, tables.squared_cutoffs[a], found, vectors, count, order)]:
                 j = np.uint32(found[n])
@@ -113,21 +128,20 @@ def _fill(
 
 @kernel(parallel=True)
 def _gradient(
-    search: Search, atoms: RowAtoms, tables: Tables, starts: np.ndarray, columns: np.ndarray, density: np.ndarray,
-    energy_density: np.ndarray, shifts: np.ndarray, halves: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
+    common: Grid, rare: Grid, reach: np.ndarray, atoms: RowAtoms, tables: Tables, starts: np.ndarray,
+    columns: np.ndarray, density: np.ndarray, energy_density: np.ndarray, shifts: np.ndarray, halves: np.ndarray,
+    strain: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     first, species = atoms.first, atoms.species
     for part in prange(len(cuts) - 1):
-        found, vectors = search_buffers(search)
+        found, vectors = search_buffers(common, rare, reach)
         places, weights = np.empty((len(species), SPAN), np.int32), np.empty((2, 9, 9))  # of H⁰ and of S
         order, radial = np.empty(len(found), np.uint32), np.zeros((2, 2 * len(CHANNEL_SHELLS)))
         for i in range(cuts[part], cuts[part + 1]):
             a, height = np.uint64(species[i]), first[i + 1] - first[i]
-            count = find(search, atoms.positions[i], species[i], found, vectors)
+            count = find(common, rare, reach, atoms.positions[i], species[i], found, vectors)
             low, high = find_places(atoms, i, starts, columns, places)
-            for m in range(height):  # Rows on another rank count there.
-                for k in range(9):
-                    weights[0, m, k] = weights[1, m, k] = 0.0
+            clear_blocks(weights, height)
             for n in order[: select_partners(atoms, tables.squared_cutoffs[a], found, vectors, count, order)]:
                 if vectors[n, 3] <= SELF:
                     continue

@@ -29,6 +29,7 @@ class Gamma:
         self._hubbard, self._exponent = parameters.hubbard, parameters.hydrogen_damping
         self.shells = Shells(self._hubbard)
         self._is_hydrogen = np.array(parameters.elements)[self.shells.species] == "H"
+        self._sizes = np.abs(self.penetrations(_SEARCH))
 
     def penetration(self, a: int, b: int, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return s_ab(r) and ∂s_ab/∂U_a, times the damping exp(−((U_a + U_b)/2)^ζ r²) if a or b is hydrogen's.
@@ -47,11 +48,14 @@ class Gamma:
         damping = np.exp(-(mean**exponent) * r**2)
         return value * damping, (slope - value * exponent / 2 * mean ** (exponent - 1) * r**2) * damping
 
+    def penetrations(self, r: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """Return s, or its derivative, for all pairs of kinds, (kinds, kinds, distances)."""
+        kinds = range(len(self.shells.hardness))
+        return np.array([[self.penetration(a, b, r)[derivative] for b in kinds] for a in kinds])
+
     def radii(self, tolerance: float) -> np.ndarray:
         """Return for each pair of kinds the distance beyond which s_ab stays below `tolerance`."""
-        kinds = range(len(self.shells.hardness))
-        above = [[np.abs(self.penetration(a, b, _SEARCH)[0]) > tolerance for b in kinds] for a in kinds]
-        return (np.array(above) * _SEARCH).max(axis=2) + (_SEARCH[1] - _SEARCH[0])
+        return ((self._sizes > tolerance) * _SEARCH).max(axis=2) + (_SEARCH[1] - _SEARCH[0])
 
     def on_site(self) -> tuple[np.ndarray, np.ndarray]:
         """Return γ_ab and ∂γ_ab/∂U_a within one atom, each (species, channels, channels).

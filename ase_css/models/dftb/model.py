@@ -27,7 +27,7 @@ def dftb_model(parameters: ParameterSet, settings: Settings, periodic: bool) -> 
     tolerance, gamma = settings.coulomb_tolerance, Gamma(parameters)
     coulomb = ParticleMeshEwald(ewald_cutoff(tolerance), tolerance) if periodic else DirectSum()
     radii, on_site = gamma.radii(_SECOND_ORDER_SHARE * tolerance), gamma.on_site()[0]
-    second_order = SecondOrder(gamma.shells, lambda a, b, r: gamma.penetration(a, b, r)[0], radii, on_site, coulomb)
+    second_order = SecondOrder(gamma.shells, gamma.penetrations, radii, on_site, coulomb)
     terms: dict[str, MomentTerm] = {"second order": second_order}
     if (derivatives := parameters.hubbard_derivatives) is not None:
         terms["third order"] = ThirdOrder(gamma, derivatives, gamma.radii(_THIRD_ORDER_SHARE * tolerance))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from ...geometry.cells import SELF
+from ...geometry.cells import SELF, Grid
 from ...geometry.pairs import Gradient, thread_cuts
-from ...geometry.search import Search, find, search_buffers, search_for
+from ...geometry.search import find, search_buffers, search_for
 from ...parameters.sets import ParameterSet
 from ...runtime.jit import kernel
 from ..protocol import System
@@ -46,7 +46,7 @@ class RepulsiveTerm:
         energies, gradient = np.zeros(len(system.species)), np.zeros_like(sites.positions)
         strain = np.zeros((len(cuts) - 1, 8, 3))  # Spare rows keep the threads off one cache line.
         arguments = (
-            search_for(sites, system.species, self._splines.cutoffs),
+            *search_for(sites, system.species, self._splines.cutoffs),
             sites.positions,
             system.species,
             self._splines,
@@ -73,14 +73,14 @@ def _value_and_slope(splines: _Splines, a: int, b: int, r: float) -> tuple[float
 
 @kernel(parallel=True)
 def _evaluate(
-    search: Search, positions: np.ndarray, species: np.ndarray, splines: _Splines, energies: np.ndarray,
-    gradient: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
+    common: Grid, rare: Grid, reach: np.ndarray, positions: np.ndarray, species: np.ndarray, splines: _Splines,
+    energies: np.ndarray, gradient: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
-        found, vectors = search_buffers(search)
+        found, vectors = search_buffers(common, rare, reach)
         for i in range(cuts[part], cuts[part + 1]):
             a = np.uint64(species[i])
-            for n in range(find(search, positions[i], species[i], found, vectors)):
+            for n in range(find(common, rare, reach, positions[i], species[i], found, vectors)):
                 b = np.uint64(species[np.uint32(found[n])])
                 if SELF < vectors[n, 3] < splines.cutoffs[a, b] * splines.cutoffs[a, b]:
                     r = np.sqrt(vectors[n, 3])

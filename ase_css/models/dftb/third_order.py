@@ -16,12 +16,9 @@ class ThirdOrder:
     def __init__(self, gamma: Gamma, derivatives: np.ndarray, radii: np.ndarray) -> None:
         """`derivatives` (species,) are U′. Γ is cut off at `radii` (kinds, kinds)."""
         self.shells, self.on_site = gamma.shells, gamma.on_site()[1] * derivatives[:, None, None]
-
-        def kernel(a: int, b: int, r: np.ndarray) -> np.ndarray:
-            return -gamma.penetration(a, b, r)[1] * derivatives[self.shells.species[a]]
-
-        self.table = PairTable(kernel, radii)
-        self.transposed = PairTable(lambda a, b, r: kernel(b, a, r), radii)
+        of_kinds = derivatives[self.shells.species, None, None]
+        self.table = PairTable(lambda r: -gamma.penetrations(r, 1) * of_kinds, radii)
+        self.transposed = self.table.transposed()
 
     def evaluate(self, system: System, moments: np.ndarray) -> tuple[float, np.ndarray]:
         shells, on_site = self.shells.of(system), self.on_site[system.species]

@@ -126,11 +126,13 @@ class HardRegions:
         if not draft:
             yield rim
         errors = {name: error + part.errors.get(name, 0.0) for name, error in density.errors.items()}
-        populations = density.populations.copy()
+        populations, multipoles = density.populations.copy(), density.multipoles.copy()
+        multipoles[regions.members] += part.multipoles
         populations[regions.rows] += part.populations
         return replace(
             density,
             populations=populations,
+            multipoles=multipoles,
             band_energy=density.band_energy + part.band_energy,
             entropy=part.entropy,
             levels=_joined(plan, part.levels),
@@ -218,7 +220,7 @@ class _Rim(NamedTuple):
         energy = per_electron * charges.sum() / len(self.regions.sites.positions)
         shares = [charges.max() / limits.charge_max, energy / limits.energy]
         if self.part.forces is not None:
-            slopes = self.part.forces.gradient.positions[self.regions.rim]
+            slopes = self.part.forces.gradient.positions[self.regions.rim, :3]
             shares.append(np.abs(slopes).max() * Hartree / Bohr / limits.force_max)
         return beyond * float(np.max(shares))
 

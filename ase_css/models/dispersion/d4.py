@@ -1,0 +1,92 @@
+"""D4 as GFN2 has it (Caldeweyher et al., J. Chem. Phys. 150, 154122): the pairs' C6 follow the Mulliken charges."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...geometry.pairs import Gradient
+from ...parameters.tables import column, entries, padded, table
+from ...runtime.accuracy import Settings
+from ..coordination import d4_coordination
+from ..protocol import System
+from .references import REFERENCES, by_charge, by_coordination
+from .three_body import ThreeBody
+from .two_body import Damping, TwoBody
+
+_WIDTH = 6.0  # Of the Gaussians in the coordination number.
+_RANK_TOLERANCE = 1e-7  # Of the eigenvalues of C6, relative to the largest.
+
+
+class D4Weights:
+    """The references' weights, and their C6 by the Casimir-Polder integral (3/π) ∫ α_a(iω) α_b(iω) dω."""
+
+    def __init__(self, elements: Sequence[str], tolerance: float) -> None:
+        rows = entries("d4", elements)
+        self._references, self._gaussians, charges, polarisabilities = (
+            padded([row[key] for row in rows], REFERENCES)
+            for key in ("coordination", "gaussians", "charges", "polarisabilities")
+        )
+        self._nuclear, self._hardness = column(rows, "nuclear_charge"), column(rows, "hardness")
+        self._reference_charges, self.multipoles = charges + self._nuclear[:, None], column(rows, "multipole")
+        self.coordination = d4_coordination(
+            column(rows, "covalent_radius"), column(rows, "electronegativity"), tolerance
+        )
+        self.roots = polarisabilities * np.sqrt(3 / np.pi * np.array(table("d4")["frequency_weights"]))
+        """(species, REFERENCES, frequencies); C6 is the dot product of two."""
+
+    def of(self, system: System, charges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the weights, and their derivatives by the coordination number and by the charge."""
+        species = system.species
+
+        def mix() -> tuple[np.ndarray, np.ndarray]:
+            numbers = self.coordination.numbers(system)
+            return by_coordination(numbers, self._references[species], self._gaussians[species], _WIDTH)
+
+        shares, per_neighbour = system.once(self, mix)
+        scale, per_charge = by_charge(
+            self._nuclear[species] + charges, self._reference_charges[species], self._hardness[species]
+        )
+        return shares * scale, per_neighbour * scale, shares * per_charge
+
+
+class D4Pairs:
+    """The two-body energy, a term of the moments."""
+
+    def __init__(
+        self, weights: D4Weights, channels: int, damping: Damping, reach: float, tolerance: float, periodic: bool
+    ) -> None:
+        c6 = np.einsum("apw,bqw->abpq", weights.roots, weights.roots)
+        self._weights, self._channels = weights, channels
+        self.pairs = TwoBody(c6, weights.multipoles, damping, reach, tolerance, periodic)
+
+    def evaluate(self, system: System, moments: np.ndarray) -> tuple[float, np.ndarray]:
+        weights, _, per_charge = self._weights.of(system, -moments[:, : self._channels].sum(axis=1))
+        slopes, potential = self.pairs.slopes(system, weights), np.zeros_like(moments)
+        potential[:, : self._channels] = -np.sum(slopes * per_charge, axis=1, keepdims=True)
+        return 0.5 * float(np.vdot(weights, slopes)), potential
+
+    def gradient(self, system: System, moments: np.ndarray) -> Gradient:
+        weights, per_neighbour, _ = self._weights.of(system, -moments[:, : self._channels].sum(axis=1))
+        slopes, gradient = self.pairs.gradient(system, weights)
+        return gradient.plus(self._weights.coordination.gradient(system, np.sum(slopes * per_neighbour, axis=1)))
+
+
+class D4Triples:
+    """The three-body energy, with the C6 of neutral atoms."""
+
+    def __init__(self, weights: D4Weights, damping: Damping, s9: float, reach: float, settings: Settings) -> None:
+        # A few combinations of the frequencies give every C6, and make the innermost loop short.
+        _, sizes, directions = np.linalg.svd(weights.roots.reshape(-1, weights.roots.shape[2]), False)
+        self._roots = weights.roots @ directions[sizes**2 > _RANK_TOLERANCE * sizes[0] ** 2].T
+        self._weights, self._triples = (
+            weights,
+            ThreeBody(damping.radii(weights.multipoles), s9, reach, settings.limits.energy),
+        )
+
+    def evaluate(self, system: System) -> tuple[float, Gradient]:
+        weights, per_neighbour, _ = self._weights.of(system, np.zeros(len(system.species)))
+        roots, slopes = (
+            np.einsum("np,npw->nw", each, self._roots[system.species]) for each in (weights, per_neighbour)
+        )
+        energy, gradient, by_number = self._triples.evaluate(system, roots, slopes)
+        return energy, gradient.plus(self._weights.coordination.gradient(system, by_number))

@@ -1,0 +1,208 @@
+"""GFN2's electrostatics of the atoms' dipoles μ and quadrupoles Θ. For a pair with d = R_j − R_i,
+
+E = f₃ (q_j μ_i − q_i μ_j)·d / r³ + f₅ [μ_i·μ_j / r³ + (d·(q_i Θ_j + q_j Θ_i)·d − 3 (μ_i·d)(μ_j·d)) / r⁵]
+
+with f₃ = 1/(1 + 6 (R/r)³) and f₅ = 1/(1 + 6 (R/r)⁴). R is the mean of two radii that grow with the coordination
+number. Each atom adds k_μ |μ|² + k_Θ Θ:Θ. In a cell, the undamped terms are summed by Ewald's method, and what the
+damping takes from them is faded out where its forces fall below the accuracy.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from ase.units import Bohr, Hartree
+from numba import prange
+from scipy.special import expit
+
+from ...coulomb.multipoles import QUADRUPOLE_PLACES, MultipoleMesh
+from ...geometry.cells import SELF, Grid, farthest_distance, gather, neighbor_buffers
+from ...geometry.pairs import Gradient, thread_cuts
+from ...runtime.accuracy import Settings
+from ...runtime.jit import kernel
+from ..coordination import Coordination
+from ..electrostatics import ewald_cutoff
+from ..protocol import System
+from .basis import MULTIPOLES, SHELLS, Basis
+
+_LARGEST_RADIUS, _RADIUS_STEEPNESS, _RADIUS_SHIFT = 5.0, 4.0, 1.2
+_FADE_FROM = 0.7  # of the cutoff
+# The rms force of the damping beyond r is about this times R³/r^4.5 (a.u.) in water, and may be a share of the limit.
+_TAIL_FORCE, _SHARE_OF_LIMIT = 0.12, 1 / 3
+
+
+class _Split(NamedTuple):
+    """Where the pair sum ends, where the damping begins to fade, and Ewald's α."""
+
+    cutoff: float
+    fading: float
+    alpha: float
+
+
+class Anisotropic:
+    def __init__(
+        self, basis: Basis, coordination: Coordination, counts: np.ndarray, settings: Settings, periodic: bool
+    ) -> None:
+        """`counts` (species,) is the composition, from which the range of the damping follows."""
+        self._coordination, self._valence = coordination, basis.of_atoms("valence")
+        self._smallest, self.mesh = basis.of_atoms("damping_radius"), None
+        kernels = [
+            basis.of_atoms("dipole_kernel")[:, None] * [1, 1, 1],
+            basis.of_atoms("quadrupole_kernel")[:, None] * QUADRUPOLE_PLACES,
+        ]
+        self._on_site = 2 * np.hstack(kernels)
+        if periodic:
+            allowed = _SHARE_OF_LIMIT * settings.limits.force_rms * Bohr / Hartree
+            cube = np.sqrt(np.average(self._smallest**6, weights=counts))
+            cutoff = max((_TAIL_FORCE * cube / allowed) ** (1 / 4.5), ewald_cutoff(settings.coulomb_tolerance))
+            self.mesh = MultipoleMesh(cutoff, settings.coulomb_tolerance)
+
+    def _radii(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+        """Return each atom's radius, and its derivative by the coordination number."""
+        excess = self._coordination.numbers(system) - self._valence[system.species] - _RADIUS_SHIFT
+        step, smallest = expit(_RADIUS_STEEPNESS * excess), self._smallest[system.species]
+        room = _LARGEST_RADIUS - smallest
+        return smallest + room * step, room * _RADIUS_STEEPNESS * step * (1 - step)
+
+    def _pair_arguments(self, system: System, sources: np.ndarray) -> tuple:
+        sites = system.sites
+        if self.mesh is None:
+            split = _Split(1.01 * farthest_distance(sites.grid), np.inf, 0.0)
+        else:
+            split = _Split(self.mesh.ewald.cutoff, _FADE_FROM * self.mesh.ewald.cutoff, self.mesh.ewald.alpha)
+        return (
+            sites.grid,
+            sites.positions,
+            self._radii(system)[0],
+            sources,
+            split,
+            thread_cuts(*system.ranks.share(len(sources))),
+        )
+
+    def evaluate(self, system: System, moments: np.ndarray) -> tuple[float, np.ndarray]:
+        sources = _sources(moments)
+        slopes = np.zeros_like(sources)
+        _potentials(*self._pair_arguments(system, sources), slopes)
+        slopes = system.ranks.sum(slopes)
+        slopes[:, 1:] += self._on_site[system.species] * sources[:, 1:]
+        if self.mesh is not None:
+            slopes += self.mesh.potentials(system.sites, sources)
+        return 0.5 * float(np.vdot(sources, slopes)), np.hstack([slopes[:, :1].repeat(SHELLS, axis=1), slopes[:, 1:]])
+
+    def gradient(self, system: System, moments: np.ndarray) -> Gradient:
+        sources, ranks = _sources(moments), system.ranks
+        arguments = self._pair_arguments(system, sources)
+        by_atom, strain = np.zeros((len(sources), 4)), np.zeros((len(arguments[-1]) - 1, 8, 3))
+        _gradient(*arguments, by_atom, strain)
+        by_atom = ranks.sum(by_atom)
+        gradient = Gradient(by_atom[:, :3], ranks.sum(strain.sum(axis=0)[:3]))
+        gradient = gradient.plus(self._coordination.gradient(system, by_atom[:, 3] * self._radii(system)[1]))
+        return gradient if self.mesh is None else gradient.plus(self.mesh.gradient(system.sites, sources))
+
+
+def _sources(moments: np.ndarray) -> np.ndarray:
+    """Return (n, 10): each atom's whole charge, and its multipoles. All are the electrons', so the signs cancel."""
+    return np.column_stack([moments[:, :SHELLS].sum(axis=1), moments[:, SHELLS:]])
+
+
+@kernel(inline=True)
+def _factors(r: float, radius: float, split: _Split) -> tuple:
+    """Return what multiplies the three kinds of term; the derivatives of those by r; and by the radius."""
+    inverse = 1 / r
+    square, ratio = inverse * inverse, radius * inverse
+    third, fourth = 6 * ratio * ratio * ratio, 6 * (ratio * ratio) ** 2
+    lost3, lost5 = third / (1 + third), fourth / (1 + fourth)  # 1 − f
+    change3, change5 = 3 * lost3 * (1 - lost3), 4 * lost5 * (1 - lost5)  # Their derivatives by ln R.
+    kept, kept_slope = 1.0, 0.0
+    if r > split.fading:
+        x = (r - split.fading) / (split.cutoff - split.fading)
+        kept, kept_slope = 1 - x * x * (3 - 2 * x), -6 * x * (1 - x) / (split.cutoff - split.fading)
+    # Ewald's parts: b1 → 1/r³, b2 → 1/r⁵ and b3 → 1/r⁷ as α → 0.
+    area = split.alpha * split.alpha
+    gaussian = 2 * split.alpha / math.sqrt(math.pi) * math.exp(-area * r * r)
+    b1 = (math.erfc(split.alpha * r) * inverse + gaussian) * square
+    b2 = (b1 + 2 / 3 * area * gaussian) * square
+    b3 = (b2 + 4 / 15 * area * area * gaussian) * square
+    cube = square * inverse
+    taken3, taken5 = kept * lost3 * cube, kept * lost5 * cube
+    slope3 = (kept_slope * lost3 - kept * (change3 + 3 * lost3) * inverse) * cube
+    slope5 = (kept_slope * lost5 - kept * (change5 + 3 * lost5) * inverse) * cube
+    values = b1 - taken3, b1 - taken5, b2 - taken5 * square
+    slopes = -3 * r * b2 - slope3, -3 * r * b2 - slope5, -5 * r * b3 - (slope5 - 2 * taken5 * inverse) * square
+    scale = -kept * cube / radius
+    return values, slopes, (scale * change3, scale * change5, scale * change5 * square)
+
+
+@kernel(inline=True)
+def _quadrupole_times(s: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
+    return s[4] * x + s[7] * y + s[9] * z, s[7] * x + s[5] * y + s[8] * z, s[9] * x + s[8] * y + s[6] * z
+
+
+@kernel(parallel=True)
+def _potentials(
+    grid: Grid, positions: np.ndarray, radii: np.ndarray, sources: np.ndarray, split: _Split, cuts: np.ndarray,
+    slopes: np.ndarray,
+) -> None:  # fmt: skip
+    for part in prange(len(cuts) - 1):
+        found, vectors = neighbor_buffers(grid, split.cutoff)
+        own = np.empty(1 + MULTIPOLES)
+        for i in range(cuts[part], cuts[part + 1]):
+            for c in range(1 + MULTIPOLES):
+                own[c] = 0.0
+            for n in range(gather(grid, positions[i], split.cutoff, found, vectors)):
+                if vectors[n, 3] > SELF:
+                    j, x, y, z = np.uint32(found[n]), vectors[n, 0], vectors[n, 1], vectors[n, 2]
+                    first, second, third = _factors(np.sqrt(vectors[n, 3]), (radii[i] + radii[j]) / 2, split)[0]
+                    s = sources[j]
+                    along, (tx, ty, tz) = s[1] * x + s[2] * y + s[3] * z, _quadrupole_times(s, x, y, z)
+                    own[0] += third * (tx * x + ty * y + tz * z) - first * along
+                    radial, charge = first * s[0] - 3 * third * along, third * s[0]
+                    for c in range(3):
+                        own[1 + c] += radial * vectors[n, c] + second * s[1 + c]
+                        own[4 + c] += charge * vectors[n, c] * vectors[n, c]
+                        own[7 + c] += 2 * charge * vectors[n, c] * vectors[n, (c + 1) % 3]
+            for c in range(1 + MULTIPOLES):
+                slopes[i, c] = own[c]
+
+
+@kernel(parallel=True)
+def _gradient(
+    grid: Grid, positions: np.ndarray, radii: np.ndarray, sources: np.ndarray, split: _Split, cuts: np.ndarray,
+    by_atom: np.ndarray, strain: np.ndarray,
+) -> None:  # fmt: skip
+    """The fourth column of `by_atom` is the derivative by the atom's radius."""
+    for part in prange(len(cuts) - 1):
+        found, vectors = neighbor_buffers(grid, split.cutoff)
+        for i in range(cuts[part], cuts[part + 1]):
+            a = sources[i]
+            for n in range(gather(grid, positions[i], split.cutoff, found, vectors)):
+                if vectors[n, 3] > SELF:
+                    j, x, y, z, r = (
+                        np.uint32(found[n]),
+                        vectors[n, 0],
+                        vectors[n, 1],
+                        vectors[n, 2],
+                        np.sqrt(vectors[n, 3]),
+                    )
+                    b, (values, slopes, by_radius) = sources[j], _factors(r, (radii[i] + radii[j]) / 2, split)
+                    own, other = a[1] * x + a[2] * y + a[3] * z, b[1] * x + b[2] * y + b[3] * z
+                    of_own, of_other = _quadrupole_times(a, x, y, z), _quadrupole_times(b, x, y, z)
+                    first, second, third = (
+                        b[0] * own - a[0] * other,
+                        a[1] * b[1] + a[2] * b[2] + a[3] * b[3],
+                        -3 * own * other,
+                    )
+                    for c in range(3):
+                        third += (a[0] * of_other[c] + b[0] * of_own[c]) * vectors[n, c]
+                    radial = (slopes[0] * first + slopes[1] * second + slopes[2] * third) / r
+                    by_atom[i, 3] += (by_radius[0] * first + by_radius[1] * second + by_radius[2] * third) / 2
+                    for c in range(3):
+                        turning = 2 * (a[0] * of_other[c] + b[0] * of_own[c]) - 3 * (a[1 + c] * other + b[1 + c] * own)
+                        slope = (
+                            radial * vectors[n, c]
+                            + values[0] * (b[0] * a[1 + c] - a[0] * b[1 + c])
+                            + values[2] * turning
+                        )
+                        by_atom[i, c] -= slope
+                        for d in range(3):
+                            strain[part, c, d] += slope * vectors[n, d] / 2

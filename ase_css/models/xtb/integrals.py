@@ -1,0 +1,162 @@
+"""Overlap and multipole integrals of Gaussian shells, as sums of tabulated radial functions times monomials.
+
+Take Gaussians of exponents α at A and β at B, d = B − A, and p = α + β. Their product is a Gaussian round P, with
+P − A = (β/p) d, P − B = −(α/p) d and variance 1/2p on each axis. So for polynomials u and v,
+
+    ∫ u(r − A) v(r − B) e^(−α…) e^(−β…) = (π/p)^(3/2) e^(−αβ d²/p) ⟨u(P − A + ξ) v(P − B + ξ)⟩
+
+and the mean over ξ is a sum of **terms** c·(β/p)^i (−α/p)^j (1/2p)^k · x^a y^b z^c in the components of d. Summed over
+a shell's Gaussians, each (i, j, k) is one radial function. v is a harmonic times one of the OPERATORS round B.
+"""
+
+from collections import defaultdict
+from functools import cache
+from itertools import product
+from math import comb, prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.jit import kernel
+from .basis import Contraction
+
+Powers = tuple[int, int, int]
+
+OPERATORS: tuple[Powers, ...] = (
+    (0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1), (2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (0, 1, 1), (1, 0, 1),
+)  # fmt: skip
+_ROOT3 = 3**0.5
+_HARMONICS: tuple[list[dict[Powers, float]], ...] = (
+    [{(0, 0, 0): 1.0}],
+    [{(1, 0, 0): 1.0}, {(0, 1, 0): 1.0}, {(0, 0, 1): 1.0}],
+    [
+        {(1, 1, 0): _ROOT3},
+        {(0, 1, 1): _ROOT3},
+        {(1, 0, 1): _ROOT3},
+        {(2, 0, 0): _ROOT3 / 2, (0, 2, 0): -_ROOT3 / 2},
+        {(0, 0, 2): 1.0, (2, 0, 0): -0.5, (0, 2, 0): -0.5},
+    ],
+)
+_HIGHEST = 6  # Two d shells and a quadrupole.
+_MONOMIALS = sorted((each for each in product(range(_HIGHEST + 1), repeat=3) if sum(each) <= _HIGHEST), key=sum)
+MONOMIALS = len(_MONOMIALS)
+POWERS = np.array(_MONOMIALS, float)
+LOWER = np.array(
+    [
+        [_MONOMIALS.index(tuple(max(n - (c == axis), 0) for c, n in enumerate(each))) for axis in range(3)]
+        for each in _MONOMIALS
+    ],
+    np.uint8,
+)
+"""For each monomial and axis, the one whose power on that axis is one less."""
+_AXIS = POWERS.argmax(axis=1).astype(np.uint8)
+
+_STEP = 0.02  # bohr; cubic pieces then give slopes to 1e-7
+_SEARCH = np.arange(2.0, 45.0, 0.1)  # bohr
+
+TERM = np.dtype([("place", np.uint16), ("radial", np.uint8), ("monomial", np.uint8), ("factor", float)], align=True)
+
+
+class Integrals(NamedTuple):
+    """For each pair of species, `spans[a, b]` holds the entries below, by the names in capitals."""
+
+    terms: np.ndarray  # Of TERM. Its place is (m·width + n)·operators + operator. The overlap's come first.
+    pieces: np.ndarray  # (rows, 4): for each step, a row for each radial function. The overlap's come first.
+    spans: np.ndarray
+    operators: int
+    squared_cutoffs: np.ndarray
+
+
+FIRST_TERM, OVERLAP_TERMS, ALL_TERMS, FIRST_ROW, OVERLAP_RADIALS, ALL_RADIALS, DEGREES = range(7)
+
+
+@cache
+def _along_axis(left: int, right: int) -> list[tuple[int, int, int, int]]:
+    """Return ⟨(a + ξ)^left (b + ξ)^right⟩ as (power of a, power of b, power of the variance, factor)."""
+    noise = [(m, n) for m in range(left + 1) for n in range(right + 1) if (m + n) % 2 == 0]
+    return [
+        (left - m, right - n, (m + n) // 2, comb(left, m) * comb(right, n) * prod(range(m + n - 1, 0, -2)))
+        for m, n in noise
+    ]
+
+
+@cache
+def _shell_terms(left: int, right: int, operator: int) -> list[tuple]:
+    """Return the terms between two shells as (m, n, (i, j, k), monomial, factor)."""
+    sums: dict[tuple, float] = defaultdict(float)
+    for (m, first), (n, second) in product(enumerate(_HARMONICS[left]), enumerate(_HARMONICS[right])):
+        for (own, a), (other, b) in product(first.items(), second.items()):
+            axes = [_along_axis(own[c], other[c] + OPERATORS[operator][c]) for c in range(3)]
+            for choice in product(*axes):
+                *radial, factors = zip(*choice, strict=True)
+                monomial = _MONOMIALS.index(tuple(i + j for i, j, _, _ in choice))
+                sums[m, n, tuple(map(sum, radial)), monomial] += a * b * prod(factors)
+    return [(*key, factor) for key, factor in sums.items() if abs(factor) > 1e-12]
+
+
+def _radial(first: Contraction, second: Contraction, powers: Powers, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return one radial function and its slope."""
+    alpha, beta = (grid.ravel() for grid in np.meshgrid(first.exponents, second.exponents, indexing="ij"))
+    p, (i, j, k) = alpha + beta, powers
+    sizes = np.outer(first.coefficients, second.coefficients).ravel() * (np.pi / p) ** 1.5
+    sizes, decay = sizes * (beta / p) ** i * (-alpha / p) ** j / (2 * p) ** k, alpha * beta / p
+    gaussians = np.exp(-np.outer(r * r, decay))
+    return gaussians @ sizes, -2 * r * (gaussians @ (sizes * decay))
+
+
+def _cutoff(left: list[Contraction], right: list[Contraction], tolerance: float) -> float:
+    """Return the distance beyond which every σ overlap is below the tolerance."""
+    sizes = [
+        np.abs(_radial(a, b, (a.momentum, b.momentum, 0), _SEARCH)[0]) * _SEARCH ** (a.momentum + b.momentum)
+        for a, b in product(left, right)
+    ]
+    return float(_SEARCH[np.max(sizes, axis=0) > tolerance].max(initial=_SEARCH[0])) + 0.1
+
+
+def build_integrals(contractions: list[list[Contraction]], operators: int, tolerance: float) -> Integrals:
+    """`operators` is 1 for the overlap alone, or all of OPERATORS."""
+    count = len(contractions)
+    cutoffs = np.array([[_cutoff(left, right, tolerance) for right in contractions] for left in contractions])
+    cutoffs = np.maximum(cutoffs, cutoffs.T)
+    terms: list[tuple] = []
+    pieces: list[np.ndarray] = []
+    spans = np.zeros((count, count, DEGREES + 1), np.int64)
+    for (a, left), (b, right) in product(enumerate(contractions), repeat=2):
+        tops, sides = (np.cumsum([0] + [2 * shell.momentum + 1 for shell in atom]) for atom in (left, right))
+        radials: dict[tuple[int, int, Powers], int] = {}
+        span = spans[a, b]
+        span[FIRST_TERM], span[FIRST_ROW] = len(terms), sum(map(len, pieces))
+        for operator in range(operators):
+            for (s, first), (t, second) in product(enumerate(left), enumerate(right)):
+                for m, n, powers, monomial, factor in _shell_terms(first.momentum, second.momentum, operator):
+                    place = ((tops[s] + m) * sides[-1] + sides[t] + n) * operators + operator
+                    terms.append((place, radials.setdefault((s, t, powers), len(radials)), monomial, factor))
+            if operator == 0:
+                span[OVERLAP_TERMS], span[OVERLAP_RADIALS] = len(terms), len(radials)
+        span[ALL_TERMS], span[ALL_RADIALS] = len(terms), len(radials)
+        span[DEGREES] = 1 + max(term[2] for term in terms[span[FIRST_TERM] :])
+        r = _STEP * np.arange(int(cutoffs[a, b] / _STEP) + 3)
+        values, slopes = np.transpose([_radial(left[s], right[t], powers, r) for s, t, powers in radials], (1, 2, 0))
+        rise, start, end = np.diff(values, axis=0), _STEP * slopes[:-1], _STEP * slopes[1:]
+        pieces.append(
+            np.stack([values[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], -1).reshape(-1, 4)
+        )
+    return Integrals(np.array(terms, TERM), np.concatenate(pieces), spans, operators, cutoffs**2)
+
+
+@kernel(inline=True)
+def pair_factors(
+    integrals: Integrals, span: np.ndarray, count: int, bond: np.ndarray, r: float, radials: np.ndarray,
+    monomials: np.ndarray, with_slopes: bool,
+) -> None:  # fmt: skip
+    """Fill radials[0] with the first `count` radial functions, radials[1] with their slopes, and the monomials."""
+    step = int(r * (1 / _STEP))
+    u, row = r * (1 / _STEP) - step, np.uint64(span[FIRST_ROW] + step * span[ALL_RADIALS])
+    for k in range(np.uint64(count)):
+        piece = integrals.pieces[row + k]
+        radials[0, k] = ((piece[3] * u + piece[2]) * u + piece[1]) * u + piece[0]
+        if with_slopes:
+            radials[1, k] = ((3 * piece[3] * u + 2 * piece[2]) * u + piece[1]) * (1 / _STEP)
+    monomials[0] = 1.0
+    for q in range(np.uint64(1), np.uint64(span[DEGREES])):
+        monomials[q] = monomials[LOWER[q, _AXIS[q]]] * bond[_AXIS[q]]

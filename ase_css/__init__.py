@@ -1,5 +1,6 @@
-"""Linear-scaling self-consistent-charge DFTB for ASE, by chromatic superposition states."""
+"""Linear-scaling self-consistent-charge DFTB and xTB for ASE, by chromatic superposition states."""
 
+from .build.solvation import solvate
 from .build.water import water_box
 from .calculator import CSSCalculator
 from .io.structures import read_structure
@@ -16,5 +17,6 @@ __all__ = [
     "Settings",
     "read_structure",
     "run_md",
+    "solvate",
     "water_box",
 ]

@@ -2,21 +2,26 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from ase import Atoms
 from ase.data import chemical_symbols
-from ase.units import Hartree, kB
+from ase.units import Bohr, Hartree, kB
 
 from .engine.engine import Engine, Options
 from .engine.scc import Convergence
 from .keywords import settings_of
 from .models.dftb.model import dftb_model, dftb_orbitals
+from .models.external import Environment, PointCharges, UniformField
 from .models.protocol import Model, Orbitals
+from .models.spin import OnSiteSpin
 from .parameters.catalogue import PUBLISHED
 from .parameters.sets import Choices, ParameterSet, load_parameters
 from .parameters.tables import xtb_name
 from .runtime.accuracy import Settings
+from .runtime.errors import InputError
 from .runtime.ranks import Ranks
 from .solvers.protocol import Electrons
 from .validation import check_electrons
@@ -24,40 +29,67 @@ from .validation import check_electrons
 _DECIMALS = 6  # Some atoms' shells hold fractions of electrons, which add up to whole ones only to this.
 
 
-def build_engine(keywords: dict[str, Any], numbers: np.ndarray, periodic: bool, charge: float, ranks: Ranks) -> Engine:
-    """Return an engine for atoms with these atomic `numbers`."""
-    distinct, species = np.unique(numbers, return_inverse=True)
+class Subject(NamedTuple):
+    """All about the atoms that an engine is built for. If any of it changes, a new one is needed."""
+
+    numbers: bytes
+    periodic_axes: int
+    charge: float
+    unpaired: int | None  # None: the two spins share their orbitals.
+
+
+def build_engine(
+    keywords: dict[str, Any], atoms: Atoms, subject: Subject, environment: Environment | None, ranks: Ranks
+) -> Engine:
+    distinct, species = np.unique(atoms.numbers, return_inverse=True)
     elements = [chemical_symbols[number] for number in distinct]
-    orbitals, build_model = _model_of(keywords, elements, np.bincount(species), periodic, ranks)
-    count, size = float(orbitals.neutral[species].sum()) - charge, int(orbitals.counts[species].sum())
-    count = round(count, _DECIMALS)
-    check_electrons(count, charge, size)
+    orbitals, build_model = _model_of(keywords, elements, np.bincount(species), subject, ranks)
+    valences, size = orbitals.neutral.sum(axis=1)[species], int(orbitals.counts[species].sum())
+    count = round(float(valences.sum()) - subject.charge, _DECIMALS)
+    check_electrons(count, subject.charge, size, subject.unpaired)
     settings = settings_of(keywords["accuracy"]).for_model(size)
     model = build_model(settings)
+    if (field := keywords["electric_field"]) is not None:
+        model.external_terms["field"] = UniformField(orbitals, np.array(field) * Bohr / Hartree)
+    if environment is not None:
+        model.external_terms["point charges"] = PointCharges(orbitals, environment)
     tolerance = keywords["scc_tolerance"] or settings.scc_tolerance
     options = Options(
         settings.quiet_enough(tolerance),
         keywords["solver"],
-        Electrons(count, keywords["electronic_temperature"] * kB / Hartree),
+        Electrons(count, keywords["electronic_temperature"] * kB / Hartree, unpaired=subject.unpaired or 0),
         Convergence(tolerance, keywords["max_scc_iterations"]),
         keywords["max_memory_gb"] and keywords["max_memory_gb"] * 1e9,
         keywords["seed"],
         ranks,
+        slab=subject.periodic_axes == 2,
+        magnetic_guess=None if subject.unpaired is None else _magnetic_guess(atoms, subject.unpaired, valences),
     )
     return Engine(model, species.astype(np.int64), options)
 
 
+def _magnetic_guess(atoms: Atoms, unpaired: int, valences: np.ndarray) -> np.ndarray:
+    """Return the initial magnetic moments, with whatever they lack spread over all electrons."""
+    initial = atoms.get_initial_magnetic_moments()
+    return initial + (unpaired - initial.sum()) * valences / valences.sum()
+
+
 def _model_of(
-    keywords: dict[str, Any], elements: list[str], counts: np.ndarray, periodic: bool, ranks: Ranks
+    keywords: dict[str, Any], elements: list[str], counts: np.ndarray, subject: Subject, ranks: Ranks
 ) -> tuple[Orbitals, Callable[[Settings], Model]]:
     """Return the model's orbitals, and how to build it once they have settled the accuracy's numbers.
 
     xTB and dispersion are imported only when they are used.
     """
+    periodic, polarised = subject.periodic_axes > 0, subject.unpaired is not None
     if name := xtb_name(keywords["parameters"]):
         from .models.xtb.model import xtb_model, xtb_orbitals
 
-        return xtb_orbitals(name, elements), lambda settings: xtb_model(name, elements, counts, settings, periodic)
+        spin = OnSiteSpin(np.zeros(len(elements))) if polarised else None  # Both spins feel one Hamiltonian.
+        return (
+            xtb_orbitals(name, elements),
+            lambda settings: replace(xtb_model(name, elements, counts, settings, periodic), spin_term=spin),
+        )
     choices = Choices(*(keywords[name] for name in Choices._fields))
     parameters = ranks.from_first(lambda: load_parameters(keywords["parameters"], elements, choices))
 
@@ -71,9 +103,21 @@ def _model_of(
             model.geometry_terms["dispersion"] = D3(
                 elements, damping, DFTD3_REACH, settings.coulomb_tolerance, periodic
             )
+        if polarised:
+            return replace(model, spin_term=OnSiteSpin(_spin_constants(keywords["spin_constants"], parameters)))
         return model
 
     return dftb_orbitals(parameters), build
+
+
+def _spin_constants(chosen: dict[str, float] | None, parameters: ParameterSet) -> np.ndarray:
+    known = (parameters.published.spin_constants if parameters.published else {}) | (chosen or {})
+    if missing := [name for name in parameters.elements if name not in known]:
+        raise InputError(
+            f"Unpaired electrons need a spin constant for {', '.join(missing)}, and this set has none. Give them in "
+            "Hartree, like spin_constants={'H': -0.0717, 'O': -0.0278}, or use a set that has them, such as mio-1-1."
+        )
+    return np.array([known[name] for name in parameters.elements])
 
 
 def _damping(dispersion: str | dict[str, Any], parameters: ParameterSet) -> dict[str, float]:

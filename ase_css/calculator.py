@@ -10,11 +10,13 @@ from ase.calculators.calculator import Calculator, PropertyNotImplementedError, 
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
-from .assembly import build_engine
+from .assembly import Subject, build_engine
+from .embedding import Embedding
 from .engine.engine import Engine, Result
 from .engine.state import Saved, State
+from .geometry.slabs import unit_normal
 from .keywords import DEFAULTS, check_together, clean
-from .models.protocol import Orbitals
+from .models.protocol import Model
 from .parameters.sets import BUILT_IN
 from .report import Report
 from .runtime.errors import CalculationFailed, InputError
@@ -26,7 +28,10 @@ from .validation import (
     check_atoms,
     check_filling,
     check_origin,
+    check_surroundings,
+    periodic_cell,
     total_charge,
+    unpaired_electrons,
 )
 
 
@@ -58,6 +63,9 @@ class CSSCalculator(Calculator):
     hubbard_derivatives: like {"H": -0.1857}, which turns on DFTB3; a known set brings its own.
     hydrogen_damping: the exponent of the X-H damping.
     dispersion: None, "d3bj" for 3ob's damping, or like {"method": "d3bj", "s8": 3.209, "a1": 0.746, "a2": 4.191}.
+    unpaired_electrons: their fixed number; None is the sum of the atoms' initial magnetic moments.
+    spin_constants: like {"O": -0.0278}, in Hartree; a known set brings its own.
+    electric_field: (x, y, z) in V/Å, along directions that are not periodic.
     max_memory_gb: the budget for the engine's arrays, per rank; None is what the machine has free.
     communicator: an mpi4py communicator.
     scc_tolerance: the largest charge residual in e; None follows the accuracy.
@@ -67,7 +75,7 @@ class CSSCalculator(Calculator):
     After a calculation, `report` describes it.
     """
 
-    implemented_properties = ["energy", "free_energy", "forces", "stress", "charges", "dipole"]
+    implemented_properties = ["energy", "free_energy", "forces", "stress", "charges", "dipole", "magmom", "magmoms"]
     default_parameters = DEFAULTS
     atoms: Atoms | None
     results: dict[str, Any]
@@ -75,6 +83,7 @@ class CSSCalculator(Calculator):
     def __init__(self, parameters: Any = None, *, atoms: Atoms | None = None, **keywords: Any) -> None:
         self.ranks, self._sharers = Ranks(), 1
         self._extended = False  # Whether we are inside `extended_dynamics`.
+        self._embedding: Embedding | None = None
         super().__init__(atoms=atoms)
         self.set(parameters=parameters, **keywords)
 
@@ -99,7 +108,23 @@ class CSSCalculator(Calculator):
         super().reset()
         self.report: Report | None = None
         self._engine: Engine | None = None
-        self._served: tuple | None = None
+        self._served: Subject | None = None
+
+    def embed(self, charges: Any) -> Embedding:
+        """Surround the atoms with point charges (e), in place of any earlier ones.
+
+        The result has `set_positions`, `set_charges` and `get_forces`, as ASE's `EIQMMM` expects.
+        """
+        self._embedding = Embedding(self, charges)
+        self.results, self.report, self._engine = {}, None, None
+        return self._embedding
+
+    def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
+        """The magnetic moments of a closed shell are zeros, which are not stored with the other results."""
+        if name not in ("magmom", "magmoms") or not allow_calculation:
+            return super().get_property(name, atoms, allow_calculation)
+        zeros = np.zeros_like(super().get_property("charges", atoms))
+        return self.results.get("magmoms", zeros).copy() if name == "magmoms" else self.results.get("magmom", 0.0)
 
     @contextmanager
     def extended_dynamics(self) -> Iterator[None]:
@@ -127,31 +152,39 @@ class CSSCalculator(Calculator):
             raise InputError("The calculator has no atoms yet. Attach it with atoms.calc = calculator.")
         if "stress" in properties and not atoms.pbc.any():
             raise PropertyNotImplementedError("Stress needs a periodic cell, and these atoms have pbc=False.")
+        if "stress" in properties and atoms.pbc.sum() == 2 and atoms.cell.rank < 3:
+            raise PropertyNotImplementedError(
+                "ASE's stress is per volume, so a slab needs a third cell vector for it. Any length will do."
+            )
         if "dipole" in properties and atoms.pbc.any():
             raise PropertyNotImplementedError("The dipole moment is defined for molecules only (pbc=False).")
         self.results, self.report = {}, None
         try:
             with kernel_threads(self._sharers), self.ranks.ending_together():
-                check_atoms(atoms, first_time=self._served is None or self._served[0] != atoms.numbers.tobytes())
+                check_atoms(atoms, first_time=self._served is None or self._served.numbers != atoms.numbers.tobytes())
                 engine = self._engine_for(atoms)
-                cell = atoms.cell.array / Bohr if atoms.pbc.any() else None
-                result = engine.compute(np.ascontiguousarray(atoms.positions / Bohr), cell, self._extended)
+                positions, cell = np.ascontiguousarray(atoms.positions / Bohr), periodic_cell(atoms)
+                result = engine.compute(positions, None if cell is None else cell / Bohr, self._extended)
             if not np.isfinite(result.energy + result.gradient.positions.sum()):
                 raise CalculationFailed("The energy or a force is not finite. Check the structure and the parameters.")
         except BaseException:
             self.reset()  # So that a retry equals a fresh run.
             raise
         self.atoms = atoms.copy()
-        self.results, self.report = _results(result, atoms, engine.model.orbitals), _report(result)
-        check_filling(self.report.gap, self.parameters["electronic_temperature"], engine.options.electrons.count)
+        self.results, self.report = _results(result, atoms, engine.model), _report(result)
+        electrons = engine.options.electrons
+        check_filling(self.report.gap, electrons.temperature, (electrons.count - electrons.unpaired) % 2 == 0)
 
     def _engine_for(self, atoms: Atoms) -> Engine:
         keywords = self.parameters
         charge = total_charge(atoms) if keywords["charge"] is None else keywords["charge"]
-        served = atoms.numbers.tobytes(), bool(atoms.pbc.any()), charge
+        check_surroundings(atoms, charge, keywords["electric_field"], self._embedding is not None)
+        unpaired = unpaired_electrons(atoms, keywords["unpaired_electrons"])
+        served = Subject(atoms.numbers.tobytes(), int(atoms.pbc.sum()), charge, unpaired)
         if self._engine is None or served != self._served:
             self._engine = None
-            engine = build_engine(keywords, atoms.numbers, served[1], charge, self.ranks)
+            environment = self._embedding.environment if self._embedding else None
+            engine = build_engine(keywords, atoms, served, environment, self.ranks)
             check_origin(atoms, keywords["parameters"] or BUILT_IN, engine.model.fingerprint)
             self._engine, self._served = engine, served
         return self._engine
@@ -161,7 +194,7 @@ class CSSCalculator(Calculator):
     def identify(self, atoms: Atoms) -> Identity:
         fingerprint = self._engine_for(atoms).model.fingerprint
         assert self._served is not None
-        return Identity(self.parameters["parameters"] or BUILT_IN, fingerprint, self._served[2])
+        return Identity(self.parameters["parameters"] or BUILT_IN, fingerprint, self._served.charge)
 
     def save_state(self) -> State:
         assert self._engine is not None
@@ -177,6 +210,10 @@ class CSSCalculator(Calculator):
 
     def fork(self, atoms: Atoms) -> "CSSCalculator":
         """Return a calculator with the same keywords, and with this one's converged solution of `atoms` if any."""
+        if self._embedding is not None:
+            raise InputError(
+                "A checkpoint cannot hold point charges. Run embedded atoms with one of ASE's integrators."
+            )
         twin = CSSCalculator(**self.parameters, communicator=self.ranks.communicator)
         if self._engine is not None and not self._engine.lagging and not self.check_state(atoms):
             twin.load_state(atoms, self.save_state())
@@ -185,7 +222,8 @@ class CSSCalculator(Calculator):
         return twin
 
 
-def _results(result: Result, atoms: Atoms, orbitals: Orbitals) -> dict[str, Any]:
+def _results(result: Result, atoms: Atoms, model: Model) -> dict[str, Any]:
+    orbitals = model.orbitals
     charges = -result.moments[:, : orbitals.charge_width].sum(axis=1)
     results = {
         "energy": (result.energy - result.entropy_energy / 2) * Hartree,  # Extrapolated to 0 K.
@@ -193,10 +231,20 @@ def _results(result: Result, atoms: Atoms, orbitals: Orbitals) -> dict[str, Any]
         "forces": -result.gradient.positions * (Hartree / Bohr),
         "charges": charges,
     }
+    if model.spin_term is not None:
+        results |= {"magmoms": result.moments[:, -1].copy(), "magmom": float(result.moments[:, -1].sum())}
     if atoms.pbc.any():
-        return results | {"stress": full_3x3_to_voigt_6_stress(result.gradient.strain) * Hartree / atoms.get_volume()}
+        return results | ({"stress": _stress(result.gradient.strain, atoms)} if atoms.cell.rank == 3 else {})
     own_dipoles = -result.moments[:, orbitals.charge_width :][:, : min(orbitals.multipoles, 3)] * Bohr
     return results | {"dipole": charges @ atoms.positions + (own_dipoles.sum(axis=0) if orbitals.multipoles else 0)}
+
+
+def _stress(strain: np.ndarray, atoms: Atoms) -> np.ndarray:
+    if not atoms.pbc.all():  # A slab bears stress in its plane only.
+        normal = unit_normal(atoms.cell.array[atoms.pbc])
+        in_plane = np.eye(3) - np.outer(normal, normal)
+        strain = in_plane @ strain @ in_plane
+    return full_3x3_to_voigt_6_stress(strain) * Hartree / atoms.get_volume()
 
 
 def _report(result: Result) -> Report:

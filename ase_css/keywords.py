@@ -25,13 +25,23 @@ DEFAULTS: dict[str, Any] = {
     "hubbard_derivatives": None,
     "hydrogen_damping": None,
     "dispersion": None,
+    "unpaired_electrons": None,
+    "spin_constants": None,
+    "electric_field": None,
     "max_memory_gb": None,
     "scc_tolerance": None,
     "max_scc_iterations": 100,
     "seed": 0,
 }
 
-_DFTB_ONLY = ("max_angular_momentum", "shell_resolved", "hubbard_derivatives", "hydrogen_damping", "dispersion")
+_DFTB_ONLY = (
+    "max_angular_momentum",
+    "shell_resolved",
+    "hubbard_derivatives",
+    "hydrogen_damping",
+    "dispersion",
+    "spin_constants",
+)
 _DAMPING = ("s6", "s8", "a1", "a2")
 
 # The kind of number, its lower bound, and whether the bound itself is allowed.
@@ -39,6 +49,7 @@ _NUMBERS = {
     "charge": (float, -np.inf, False),
     "electronic_temperature": (float, 0, True),
     "hydrogen_damping": (float, 0, True),
+    "unpaired_electrons": (int, 0, True),
     "max_memory_gb": (float, 0, False),
     "scc_tolerance": (float, 0, False),
     "max_scc_iterations": (int, 1, True),
@@ -59,13 +70,17 @@ def clean(name: str, value: Any) -> Any:
         return bool(value)
     if name == "dispersion" and isinstance(value, Mapping):
         return _damping(value)
+    if name == "electric_field":
+        if isinstance(value, str | Mapping) or np.shape(np.asarray(value, object)) != (3,):
+            raise InputError(f"electric_field must be three numbers (x, y, z) in V/Å, not {value!r}.")
+        return [checked_number("Each component of electric_field", each, float, -np.inf, False) for each in value]
     if name == "parameters":
         if not isinstance(value, str | os.PathLike):
             raise InputError(f"parameters must be the name of a set or a folder of .skf files, not {value!r}.")
         return os.fspath(value)
     if name == "accuracy" and isinstance(value, Settings | Mapping):
         return asdict(value if isinstance(value, Settings) else Settings.for_level(**value))
-    if name in ("max_angular_momentum", "hubbard_derivatives"):
+    if name in ("max_angular_momentum", "hubbard_derivatives", "spin_constants"):
         return _by_element(name, value)
     check_choice(name, value, {"solver": SOLVERS, "accuracy": tuple(LIMITS), "dispersion": ("d3bj",)}[name])
     return str(value)
@@ -77,7 +92,7 @@ def check_together(keywords: Mapping[str, Any]) -> None:
     if given := [name for name in _DFTB_ONLY if model and keywords[name] is not None]:
         raise InputError(
             f"{', '.join(given)} belongs to DFTB. {model} is complete as it is, with its own shells, third order and "
-            "dispersion, so leave that out."
+            "dispersion and with no spin constants, so leave that out."
         )
 
 
@@ -109,13 +124,13 @@ def checked_number(name: str, value: Any, kind: type, bound: float, inclusive: b
 
 def _by_element(name: str, value: Any) -> dict[str, Any]:
     if not isinstance(value, Mapping):
-        example = "{'S': 'd'}" if name == "max_angular_momentum" else "{'H': -0.1857}"
+        example = {"max_angular_momentum": {"S": "d"}, "spin_constants": {"O": -0.0278}}.get(name, {"H": -0.1857})
         raise InputError(f"{name} must map elements to values, like {example}; got {value!r}.")
     cleaned = {}
     for element, entry in value.items():
         if element not in chemical_symbols[1:]:
             raise InputError(f"{element!r} in {name} is not a chemical symbol. Write them like 'H' and 'Cl'.")
-        if name == "hubbard_derivatives":
+        if name != "max_angular_momentum":
             cleaned[element] = checked_number(f"{name}[{element!r}]", entry, float, -np.inf, False)
         else:
             # ASE's Dftb calculator wants the shell in quotes, so people bring it that way.

@@ -8,9 +8,11 @@ import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
 from ase.geometry import minkowski_reduce
+from ase.units import Bohr
 from numba import get_num_threads
 
 from .geometry.cells import build_grid, nearest_other
+from .geometry.slabs import slab_cell
 from .runtime.errors import InputError
 
 CHARGE_ROUNDING = 0.02
@@ -19,6 +21,7 @@ ORIGIN_KEY, FINGERPRINT_KEY = "ase_css_parameters", "ase_css_fingerprint"
 """Where `Atoms.info` of our outputs names the parameter set that they had."""
 
 _CLOSEST = 0.3  # Slater-Koster tables hold only placeholders up to 0.25 Å.
+_SQUARENESS = 1e-6  # The cosine up to which a field counts as normal to a cell vector.
 _DEGENERATE = 1e-3  # eV
 _NM_HINT = "If the positions are in nm, multiply them and the cell by 10: ASE works in Å."
 
@@ -30,28 +33,29 @@ def check_atoms(atoms: Atoms, first_time: bool) -> None:
     if not np.isfinite(atoms.positions).all():
         index = int(np.flatnonzero(~np.isfinite(atoms.positions).all(axis=1))[0])
         raise InputError(f"The position of atom {index} is not finite: {atoms.positions[index]}. Check the structure.")
-    if atoms.get_initial_magnetic_moments().any():
-        raise InputError(
-            "The atoms have magnetic moments, but spin polarisation is not supported. For a spin-restricted "
-            "result, clear them with atoms.set_initial_magnetic_moments(None)."
-        )
     _check_distances(atoms, _checked_cell(atoms), first_time)
 
 
-def _checked_cell(atoms: Atoms) -> np.ndarray | None:
-    if not atoms.pbc.any():
-        return None
-    if not atoms.pbc.all():
-        axes = tuple(int(axis) for axis in np.flatnonzero(~atoms.pbc))
+def periodic_cell(atoms: Atoms) -> np.ndarray | None:
+    """Return the cell in which to look for neighbours: none for a molecule, and one with vacuum for a slab."""
+    if atoms.pbc.sum() == 1:
         raise InputError(
-            f"pbc={atoms.pbc.tolist()}: only molecules and 3D-periodic cells are supported. For a slab or a wire, add "
-            f"vacuum and make it periodic: atoms.center(vacuum=10, axis={axes}); atoms.pbc = True."
+            f"pbc={atoms.pbc.tolist()}: wires are not supported. Add vacuum and make it periodic: atoms.center("
+            f"vacuum=10, axis={tuple(np.flatnonzero(~atoms.pbc).tolist())}); atoms.pbc = True."
         )
-    cell = atoms.cell.array
-    if not (np.isfinite(cell).all() and abs(np.linalg.det(cell)) > 1e-6 * np.prod(atoms.cell.lengths())):
+    if atoms.pbc.sum() == 2:
+        with np.errstate(invalid="ignore"):  # A flat plane gives NaN, which `check_atoms` reports.
+            return slab_cell(atoms.positions / Bohr, atoms.cell.array[atoms.pbc] / Bohr) * Bohr
+    return atoms.cell.array if atoms.pbc.any() else None
+
+
+def _checked_cell(atoms: Atoms) -> np.ndarray | None:
+    if (cell := periodic_cell(atoms)) is None:
+        return None
+    if not (np.isfinite(cell).all() and abs(np.linalg.det(cell)) > 1e-6 * np.linalg.norm(cell, axis=1).prod()):
         raise InputError(
-            f"The atoms are periodic, but the cell is zero or flat: {cell.tolist()}. "
-            "Set three independent cell vectors, or set pbc=False for a molecule."
+            f"The atoms are periodic, but the cell is zero or flat: {atoms.cell.array.tolist()}. "
+            "Give each periodic direction an independent vector, or set pbc=False for a molecule."
         )
     if 1 / np.linalg.norm(np.linalg.inv(cell), axis=0).max() < 2.0:  # Thin as given; perhaps only skewed.
         cell = minkowski_reduce(cell)[0][:]
@@ -99,6 +103,40 @@ def total_charge(atoms: Atoms) -> float:
     return charge
 
 
+def unpaired_electrons(atoms: Atoms, keyword: int | None) -> int | None:
+    """Return the electrons of spin up less those of spin down, or None if the two spins share their orbitals."""
+    moments = atoms.get_initial_magnetic_moments()
+    if moments.ndim > 1 or not np.isfinite(moments).all():
+        raise InputError("The initial magnetic moments must be one finite number for each atom: spin is collinear.")
+    total = float(moments.sum())
+    if keyword is None and abs(total - round(total)) > CHARGE_ROUNDING:
+        raise InputError(
+            f"The initial magnetic moments add up to {total:g}, which is no number of unpaired electrons. Set "
+            "unpaired_electrons, or clear them with atoms.set_initial_magnetic_moments(None)."
+        )
+    unpaired = round(total) if keyword is None else keyword
+    opposed = moments.min() < -CHARGE_ROUNDING and moments.max() > CHARGE_ROUNDING
+    return unpaired if unpaired or opposed else None
+
+
+def check_surroundings(atoms: Atoms, charge: float, field: list[float] | None, embedded: bool) -> None:
+    """Refuse what has no finite energy in a periodic system."""
+    if atoms.pbc.sum() == 2 and abs(charge) > 1e-9:
+        raise InputError(
+            f"A slab with a charge of {charge:g} has no finite energy. Add counter-ions, or set pbc=True for a stack "
+            "of slabs in a neutralising background."
+        )
+    if embedded and atoms.pbc.any():
+        raise InputError("Point charges can only surround a molecule. Set pbc=False for the embedded atoms.")
+    if field is not None:
+        vectors = atoms.cell.array[atoms.pbc]
+        if np.any(np.abs(vectors @ field) > _SQUARENESS * np.linalg.norm(vectors, axis=1) * np.linalg.norm(field)):
+            raise InputError(
+                f"electric_field={field} has a part along a periodic direction, where its potential would not be "
+                "periodic. Use a molecule, or a slab with the field normal to it."
+            )
+
+
 def check_origin(atoms: Atoms, name: str, fingerprint: str) -> None:
     """Warn if the atoms come from one of our outputs that had another parameter set."""
     origin = str(atoms.info.get(ORIGIN_KEY, name))
@@ -110,9 +148,9 @@ def check_origin(atoms: Atoms, name: str, fingerprint: str) -> None:
         )
 
 
-def check_filling(gap: float, temperature: float, count: float) -> None:
-    """Warn if rounding may decide which levels are filled. An odd `count` has had its warning already."""
-    if gap < _DEGENERATE and not temperature and count % 2 == 0:
+def check_filling(gap: float, temperature: float, whole: bool) -> None:
+    """Warn if rounding may decide which levels are filled. If no `whole` number are, that has been said."""
+    if gap < _DEGENERATE and not temperature and whole:
         warnings.warn(
             "The highest filled and the lowest empty level are degenerate, so at 0 K the forces and charges are not "
             "unique. Set electronic_temperature (300 K is usual).",
@@ -120,17 +158,24 @@ def check_filling(gap: float, temperature: float, count: float) -> None:
         )
 
 
-def check_electrons(count: float, charge: float, orbitals: int) -> None:
+def check_electrons(count: float, charge: float, orbitals: int, unpaired: int | None) -> None:
     """Refuse an electron count that the basis cannot hold, and warn of an open shell."""
     if not 0 <= count <= 2 * orbitals:
         raise InputError(
             f"A charge of {charge:g} leaves {count:g} valence electrons, but the basis holds 0 to {2 * orbitals}. "
             "Check the charge."
         )
-    if abs(count / 2 - round(count / 2)) > 1e-9:
+    if unpaired is not None:
+        if (count - unpaired) % 2 or abs(unpaired) > min(count, 2 * orbitals - count):
+            raise InputError(
+                f"With a charge of {charge:g} there are {count:g} valence electrons, of which {abs(unpaired)} cannot "
+                "be unpaired. Check the charge, and unpaired_electrons or the atoms' initial magnetic moments."
+            )
+    elif abs(count / 2 - round(count / 2)) > 1e-9:
         kind = "an odd" if count == round(count) else "a fractional"
         warnings.warn(
             f"With a charge of {charge:g} there is {kind} number of electrons ({count:g}). The result is "
-            "spin-restricted, with a partly filled level. If you meant a closed shell, set charge.",
+            "spin-restricted, with a partly filled level. For a closed shell set charge, and for a radical "
+            "unpaired_electrons.",
             stacklevel=2,
         )

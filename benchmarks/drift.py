@@ -4,7 +4,8 @@ import numpy as np
 from harness import Table, parser, solved
 
 from ase_css import water_box
-from ase_css.md.integrators import Integrator, Protocol
+from ase_css.md.integrators import Integrator
+from ase_css.md.protocol import Protocol
 
 arguments = parser(__doc__)
 arguments.add_argument("runs", nargs="*", default=["fast:extended", "normal:extended", "fast:converged"])

@@ -10,7 +10,8 @@ import numpy as np
 from harness import REFERENCE_SGEMM, Table, in_new_process, liquid, parser, phases, problem_of, seconds, sgemm, solved
 
 from ase_css import water_box
-from ase_css.md.integrators import Integrator, Protocol
+from ase_css.md.integrators import Integrator
+from ase_css.md.protocol import Protocol
 from ase_css.runtime.checks import until_checks_pass
 from ase_css.runtime.threads import kernel_threads
 from ase_css.sparse.blocks import Workspace

@@ -2,8 +2,9 @@
 
 from ..io.log import read_log
 from ..io.reference import read_reference
-from .dynamics import hydrogen_bonds, mean_square_displacement
+from .diffusion import mean_square_displacement, self_diffusion
 from .frames import read_frames
+from .hydrogen_bonding import hydrogen_bonds
 from .peaks import peak_table
 from .plots import plot_rdf
 from .rdf import RDF, compute_rdf
@@ -18,4 +19,5 @@ __all__ = [
     "read_frames",
     "read_log",
     "read_reference",
+    "self_diffusion",
 ]

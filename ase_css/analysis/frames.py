@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 from ase import Atoms
 
+from ..io.binary import BINARY_FORMATS, binary_frames
 from ..io.structures import TornFrameError, iterate_structures
 from ..keywords import checked_number
 from ..runtime.errors import InputError
@@ -25,26 +27,48 @@ def read_frames(
     last_ps: float | None = None,
     cell: Sequence[float] | None = None,
     types: Sequence[str] | None = None,
+    *,
+    topology: str | Path | None = None,
+    start: int = 0,
+    stop: int | None = None,
+    stride: int = 1,
 ) -> Iterator[Atoms]:
-    """Yield the frames of a trajectory or of a run's folder, or those of its `last_ps` picoseconds.
+    """Yield the frames [start:stop:stride] of a trajectory or of a run's folder, and of those the `last_ps`.
 
-    A torn last frame is left out, with a warning. `cell` and `types` are those of `read_structure`.
+    XTC, TRR and DCD files need a `topology`: a structure file with the same atoms. A torn last frame is left out,
+    with a warning. `cell` and `types` are those of `read_structure`.
     """
-    start = None
+    start, stride = checked_number("start", start, int, 0, True), checked_number("stride", stride, int, 1, True)
+    stop = None if stop is None else checked_number("stop", stop, int, start, False)
+
+    def in_range() -> Iterator[Atoms]:
+        return islice(_whole_frames(Path(path), topology, cell, types), start, stop, stride)
+
+    earliest, found = None, False
     if last_ps is not None:
         span = 1000 * checked_number("last_ps", last_ps, float, 0, False)
         with warnings.catch_warnings(action="ignore"):
-            times = [frame_time(atoms) for atoms in _whole_frames(path, cell, types)]
+            times = [frame_time(atoms) for atoms in in_range()]
         if times and span > times[-1] - times[0] + 1e-6:
             warnings.warn(f"{path} spans only {(times[-1] - times[0]) / 1000:g} ps; using all of it.", stacklevel=2)
-        start = max(times, default=0.0) - span - 1e-6
-    for atoms in _whole_frames(path, cell, types):
-        if start is None or frame_time(atoms) >= start:
+        earliest = max(times, default=0.0) - span - 1e-6
+    for atoms in in_range():
+        if earliest is None or frame_time(atoms) >= earliest:
+            found = True
             yield atoms
+    if not found:
+        raise InputError(f"{path} has no frame {start}; they are counted from 0. Start earlier.")
 
 
-def _whole_frames(path: str | Path, cell: Sequence[float] | None, types: Sequence[str] | None) -> Iterator[Atoms]:
+def _whole_frames(
+    path: Path, topology: str | Path | None, cell: Sequence[float] | None, types: Sequence[str] | None
+) -> Iterator[Atoms]:
+    if topology is not None and path.suffix.lower() not in BINARY_FORMATS:
+        raise InputError(f"{path} names its own atoms. A topology is for {', '.join(BINARY_FORMATS)}; leave it out.")
     try:
-        yield from iterate_structures(path, cell, types)
+        if path.suffix.lower() in BINARY_FORMATS:
+            yield from binary_frames(path, topology, cell, types)
+        else:
+            yield from iterate_structures(path, cell, types)
     except TornFrameError as error:
         warnings.warn(f"{error} Using the frames before it.", stacklevel=2)

@@ -65,7 +65,8 @@ def peak_table(rdf: RDF) -> str:
     def cell(value: float, error: float) -> str:
         return f"{value:.3f}" + (f" ± {error:.3f}" if np.isfinite(error) else "")
 
-    lines = [f"{'pair':6}{'':9}{'r / Å':>16}{'g':>17}{'coordination':>17}"]
+    lines = [f"{name}: {text}" for name, text in zip("AB", rdf.selections, strict=False)]
+    lines += [f"{'pair':6}{'':9}{'r / Å':>16}{'g':>17}{'coordination':>17}"]
     for pair, kind, values, errors in extrema(rdf):
         r, g, n = (cell(*both) for both in zip(values, errors, strict=True))
         lines.append(f"{pair:6}{kind:9}{r:>16}{g:>17}{n if kind == 'minimum' else '':>17}".rstrip())

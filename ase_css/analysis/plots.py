@@ -44,7 +44,8 @@ def plot_rdf(rdf: RDF, path: str | Path, reference: Curves | None = None, refere
                 text.set(text=label, parse_math=False)  # A file's name is text, whatever it contains.
     for panel in panels[-columns:]:
         panel.set_xlabel("r (Å)")
-    panels[0].set_title(f"Radial distribution functions, {rdf.frames} frame{'s' * (rdf.frames > 1)}")
+    subject = "A: {}; B: {}".format(*rdf.selections) if rdf.selections else "Radial distribution functions"
+    panels[0].set_title(f"{subject}, {rdf.frames} frame{'s' * (rdf.frames > 1)}", parse_math=False)
     figure.savefig(path, dpi=130)
 
 

@@ -1,9 +1,10 @@
 """Radial distribution functions, accumulated one frame at a time. Lengths in Å."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement, product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -11,12 +12,13 @@ from ase.data import chemical_symbols
 from ase.geometry import minkowski_reduce
 from numba import get_num_threads, prange
 
+from ..build.molecules import molecule_labels
+from ..build.selection import select
 from ..geometry.cells import Grid, build_grid, gather, neighbor_buffers
 from ..keywords import checked_number
 from ..runtime.errors import InputError
 from ..runtime.jit import kernel
 from ..runtime.threads import kernel_threads
-from .molecules import molecule_labels
 
 _DEFAULT_RMAX, _DEFAULT_BIN = 10.0, 0.04
 _MOST_BLOCKS = 10
@@ -30,6 +32,7 @@ class RDF:
 
     `g` has each pair once, the heavier element first ("OH"). `n` has both orders: n["OH"] is the mean number of H
     round an O, out to the bin's outer edge. `blocks` holds the same for consecutive stretches of the frames.
+    Between two `selections`, the only pair is "AB".
     """
 
     r: np.ndarray
@@ -37,29 +40,56 @@ class RDF:
     n: dict[str, np.ndarray]
     frames: int
     blocks: tuple["RDF", ...] = ()
+    selections: tuple[str, ...] = ()
 
     def write_csv(self, path: str | Path) -> None:
         columns = {"r": self.r} | {f"g_{k}": v for k, v in self.g.items()} | {f"n_{k}": v for k, v in self.n.items()}
         np.savetxt(path, np.column_stack(list(columns.values())), "%.8g", ",", header=",".join(columns), comments="")
 
 
+class _Groups(NamedTuple):
+    """The sets of atoms between which pairs are counted. They may overlap, so each is made of kinds that do not."""
+
+    kinds: np.ndarray  # (n,), each atom's, or −1
+    members: np.ndarray  # (groups, kinds), 1 or 0
+    names: list[str]
+    selections: tuple[str, ...] = ()
+
+
+def _by_element(atoms: Atoms) -> _Groups:
+    negated, kinds = np.unique(-atoms.numbers, return_inverse=True)
+    return _Groups(kinds, np.eye(len(negated)), [chemical_symbols[-number] for number in negated])
+
+
+def _by_selection(atoms: Atoms, between: Sequence[str]) -> _Groups:
+    if isinstance(between, str) or len(between) != 2:
+        raise InputError(f"between must be two selections, like ('solute O', 'water O'); not {between!r}.")
+    first, second = (select(atoms, text) for text in between)
+    return _Groups(first + 2 * second - 1, np.array([[1, 0, 1], [0, 1, 1]]), ["A", "B"], tuple(between))
+
+
 def compute_rdf(
-    frames: Iterable[Atoms], rmax: float | None = None, bins: int | None = None, intermolecular: bool = False
+    frames: Iterable[Atoms],
+    rmax: float | None = None,
+    bins: int | None = None,
+    intermolecular: bool = False,
+    between: Sequence[str] | None = None,
 ) -> RDF:
     """Return the RDFs of all pairs of elements. Only one frame is held at a time, and the cell may change.
 
     `rmax` defaults to 10 Å, or to what the cell allows. `intermolecular` leaves out pairs within a molecule.
+    `between` is two selections to use instead of the elements; their atoms are chosen in the first frame.
     """
     if rmax is not None:
         rmax = checked_number("rmax", rmax, float, 0, False, MOST_RMAX)
     if bins is not None:
         bins = checked_number("bins", bins, int, 1, True, MOST_BINS)
-    blocks: list[np.ndarray] = []  # Sums of the two normalisations, (2, species, species, bins).
+    blocks: list[np.ndarray] = []  # Sums of the two normalisations, (2, groups, groups, bins).
     length, count, chosen = 1, 0, rmax is not None
     for count, atoms in enumerate(frames, 1):
         cell, half = _usable_cell(atoms, count)
         if count == 1:
-            numbers = np.unique(atoms.numbers)[::-1]
+            groups = first_groups = _by_element(atoms) if between is None else _by_selection(atoms, between)
             rmax = rmax or min(_DEFAULT_RMAX, np.floor(half / _DEFAULT_BIN) * _DEFAULT_BIN)
             edges = np.linspace(0, rmax, (bins or max(round(rmax / _DEFAULT_BIN), 1)) + 1)
         if half < edges[-1] * (1 - 1e-9):
@@ -70,10 +100,11 @@ def compute_rdf(
                 )
             edges = edges[edges <= half]  # The cell has shrunk.
             blocks = [block[..., : len(edges) - 1] for block in blocks]
-        if not np.array_equal(np.unique(atoms.numbers)[::-1], numbers):
-            raise InputError(f"Frame {count} has other elements than the first. Analyse one system at a time.")
+        groups = groups if between else _by_element(atoms)
+        if groups.names != first_groups.names or len(groups.kinds) != len(atoms):
+            raise InputError(f"Frame {count} has other elements or atoms than the first. Analyse one system at a time.")
         with kernel_threads():
-            sums = _count_frame(atoms, cell, numbers, edges, intermolecular)
+            sums = _count_frame(atoms, cell, groups, edges, intermolecular)
         if (count - 1) % length:
             blocks[-1] += sums
             continue
@@ -82,8 +113,8 @@ def compute_rdf(
         blocks.append(sums)
     if not count:
         raise InputError("The trajectory has no frames.")
-    whole = tuple(_normalise(block, length, numbers, edges) for block in blocks[: count // length])
-    return _normalise(np.sum(blocks, axis=0), count, numbers, edges, whole)
+    whole = tuple(_normalise(block, length, groups, edges) for block in blocks[: count // length])
+    return _normalise(np.sum(blocks, axis=0), count, groups, edges, whole)
 
 
 def _usable_cell(atoms: Atoms, frame: int) -> tuple[np.ndarray, float]:
@@ -97,31 +128,32 @@ def _usable_cell(atoms: Atoms, frame: int) -> tuple[np.ndarray, float]:
 
 
 def _count_frame(
-    atoms: Atoms, cell: np.ndarray, numbers: np.ndarray, edges: np.ndarray, intermolecular: bool
+    atoms: Atoms, cell: np.ndarray, groups: _Groups, edges: np.ndarray, intermolecular: bool
 ) -> np.ndarray:
-    species = np.searchsorted(-numbers, -atoms.numbers)
+    counted, kinds = np.flatnonzero(groups.kinds >= 0), groups.members.shape[1]
     labels = molecule_labels(atoms).astype(np.int64) if intermolecular else np.arange(len(atoms))
-    grid = build_grid(np.ascontiguousarray(atoms.positions), cell)
-    counts = np.zeros((get_num_threads(), len(numbers), len(numbers), len(edges) - 1), np.int64)
-    _histogram(grid, species, labels, edges[-1], counts)
-    populations = np.bincount(species)
-    per_centre = counts.sum(axis=0) / populations[:, None, None]
+    grid = build_grid(np.ascontiguousarray(atoms.positions), cell, counted)
+    counts = np.zeros((get_num_threads(), kinds, kinds, len(edges) - 1), np.int64)
+    _histogram(grid, groups.kinds, labels, edges[-1], counts)
+    populations = groups.members @ np.bincount(groups.kinds[counted], minlength=kinds)
+    pairs = np.einsum("ak,bl,klr->abr", groups.members, groups.members, counts.sum(axis=0), optimize=True)
+    per_centre = pairs / populations[:, None, None]
     return np.array([per_centre * atoms.cell.volume / populations[:, None], per_centre])
 
 
-def _normalise(sums: np.ndarray, frames: int, numbers: np.ndarray, edges: np.ndarray, blocks: tuple = ()) -> RDF:
-    names, shells = [chemical_symbols[number] for number in numbers], 4 * np.pi / 3 * np.diff(edges**3)
+def _normalise(sums: np.ndarray, frames: int, groups: _Groups, edges: np.ndarray, blocks: tuple = ()) -> RDF:
+    names, shells = groups.names, 4 * np.pi / 3 * np.diff(edges**3)
     g = {
         names[a] + names[b]: sums[0, a, b] / (frames * shells)
-        for a, b in combinations_with_replacement(range(len(names)), 2)
+        for a, b in ([(0, 1)] if groups.selections else combinations_with_replacement(range(len(names)), 2))
     }
     n = {names[a] + names[b]: np.cumsum(sums[1, a, b]) / frames for a, b in product(range(len(names)), repeat=2)}
-    return RDF((edges[1:] + edges[:-1]) / 2, g, n, frames, blocks)
+    return RDF((edges[1:] + edges[:-1]) / 2, g, n, frames, blocks, groups.selections)
 
 
 @kernel(parallel=True)
 def _histogram(grid: Grid, species: np.ndarray, labels: np.ndarray, rmax: float, counts: np.ndarray) -> None:
-    parts, bins, atoms = len(counts), counts.shape[3], len(species)
+    parts, bins, atoms = len(counts), counts.shape[3], len(grid.members)
     for part in prange(parts):
         found, vectors = neighbor_buffers(grid, rmax)
         for k in range(atoms * part // parts, atoms * (part + 1) // parts):  # In the grid's order, for the cache.

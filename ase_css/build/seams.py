@@ -12,10 +12,12 @@ _EPSILON, _SIGMA = 0.00674, 3.166
 _THERMAL = 298 * kB
 
 
-def anneal(molecules: np.ndarray, side: float, mobile: np.ndarray, rng: np.random.Generator, rounds: int = 8) -> None:
-    """Move the `mobile` ones of `molecules` (n, 3, 3), each ordered O, H, H, in a cubic box."""
+def anneal(
+    molecules: np.ndarray, sides: np.ndarray, mobile: np.ndarray, rng: np.random.Generator, rounds: int = 8
+) -> None:
+    """Move the `mobile` ones of `molecules` (n, 3, 3), each ordered O, H, H, in a box with these three `sides`."""
     for _ in range(rounds):
-        grid = build_grid(np.ascontiguousarray(molecules[:, 0]), side * np.eye(3))
+        grid = build_grid(np.ascontiguousarray(molecules[:, 0]), np.diag(sides))
         _sweep(grid, molecules, mobile, 5, 16, rng)
 
 
@@ -44,13 +46,14 @@ def _sweep(
 ) -> None:
     found, vectors = neighbor_buffers(grid, _CUTOFF + 0.5)
     others, trial, move = np.empty((3, 3, len(found))), np.empty((3, 3)), np.empty(6)
-    binned, side = molecules[:, 0].copy(), grid.box[0, 0]
+    binned = molecules[:, 0].copy()
     for _ in range(sweeps):
         for i in mobile:
             own, count = molecules[i], 0
             for n in range(gather(grid, binned[i], _CUTOFF + 0.5, found, vectors)):
                 if found[n] != i:
                     for c in range(3):
+                        side = grid.box[c, c]
                         shift = side * np.rint((binned[i, c] + vectors[n, c] - binned[found[n], c]) / side)
                         for site in range(3):
                             others[site, c, count] = molecules[found[n], site, c] + shift

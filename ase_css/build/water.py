@@ -32,28 +32,36 @@ def water_box(count: int, density: float = 0.997, seed: int = 0) -> Atoms:
     The cube is cut from tiled liquid that was equilibrated with water-1 at 298 K. `seed` chooses the cut.
     """
     count = checked_number("The number of molecules", count, int, 1, True, MOST_ATOMS // 3)
+    density = checked_number("density", density, float, 0, False)
+    if density > 2:
+        raise InputError(f"A density of {density:g} g/cm³ is beyond liquid water. If it is in kg/m³, divide by 1000.")
+    return liquid(count, np.full(3, box_side(count, density)), density, seed)
+
+
+def liquid(count: int, sides: np.ndarray, density: float, seed: int) -> Atoms:
+    """Return `count` molecules in a box with three `sides` (Å), whose volume gives them the `density`."""
     if (needed := _BYTES_PER_MOLECULE * count) > (free := free_bytes()):
         raise MemoryBudgetError(
             f"A box of {count:,} molecules needs {needed / 1e9:.3g} GB to build, and {free / 1e9:.3g} GB is free. "
             "Ask for fewer.",
             needed,
         )
-    density = checked_number("density", density, float, 0, False)
-    if density > 2:
-        raise InputError(f"A density of {density:g} g/cm³ is beyond liquid water. If it is in kg/m³, divide by 1000.")
     rng = np.random.default_rng(checked_number("seed", seed, int, 0, True))
     template = np.loadtxt(TEMPLATE).reshape(-1, 3, 3)[:, :, rng.permutation(3)] * rng.choice([-1, 1], 3)
-    side, period = box_side(count, density), box_side(len(template), density)
+    period = box_side(len(template), density)
     oxygens = (template[:, 0] / box_side(len(template), TEMPLATE_DENSITY) + rng.random(3)) % 1 * period
-    tiles = int(side / period + 1.5)
-    shifts = (np.indices((tiles,) * 3).reshape(3, -1).T - tiles / 2) * period
+    tiles = (sides / period + 1.5).astype(int)
+    shifts = (np.indices(tiles).reshape(3, -1).T - tiles / 2) * period
     centres = (shifts[:, None] + oxygens).reshape(-1, 3)
-    depths = side / 2 - np.abs(centres).max(axis=1)
+    depths = (sides / 2 - np.abs(centres)).min(axis=1)
     chosen = np.sort(np.argpartition(-depths, count - 1)[:count])
-    molecules = (centres[chosen] + side / 2)[:, None] + (template - template[:, :1])[chosen % len(template)]
-    seamless, compressed = abs(side / period - round(side / period)) < 1e-9, density > 1.1 * TEMPLATE_DENSITY
+    molecules = (centres[chosen] + sides / 2)[:, None] + (template - template[:, :1])[chosen % len(template)]
+    seamless, compressed = (
+        np.allclose(sides / period, np.rint(sides / period), 0, 1e-9),
+        density > 1.1 * TEMPLATE_DENSITY,
+    )
     if compressed or not seamless:
         with announce_compilation():
-            anneal(molecules, side, np.flatnonzero((depths[chosen] < _SEAM) | compressed), rng)
-    molecules -= molecules[:, :1] // side * side
-    return Atoms(numbers=np.tile([8, 1, 1], count), positions=molecules.reshape(-1, 3), cell=[side] * 3, pbc=True)
+            anneal(molecules, sides, np.flatnonzero((depths[chosen] < _SEAM) | compressed), rng)
+    molecules -= molecules[:, :1] // sides * sides
+    return Atoms(numbers=np.tile([8, 1, 1], count), positions=molecules.reshape(-1, 3), cell=sides, pbc=True)

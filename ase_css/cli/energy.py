@@ -11,16 +11,23 @@ from ase import Atoms
 from ..calculator import CSSCalculator, Identity
 from ..io.charge import as_output
 from ..io.structures import read_structure
+from ..io.writing import WHOLE_FORMATS, write_structure
 from ..runtime.ranks import Ranks
-from .options import PICTURES, add_calculator, add_reading, calculator_keywords, check_target, progress
+from .options import PICTURES, add_calculator, add_structure, calculator_keywords, check_target, progress
 
 _UNITS = dict.fromkeys(("energy", "free_energy", "homo", "lumo", "gap"), "eV")
-_UNITS |= {"max_force": "eV/Å", "stress": "eV/Å³ (xx yy zz yz xz xy)", "dipole": "e·Å", "charge": "e", "seconds": "s"}
+_UNITS |= {
+    "max_force": "eV/Å",
+    "stress": "eV/Å³ (xx yy zz yz xz xy)",
+    "dipole": "e·Å",
+    "charge": "e",
+    "magmom": "µB",
+    "seconds": "s",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("structure", type=Path, help="a structure file or a run's folder; its last frame is used")
-    add_reading(parser)
+    add_structure(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     text = "write the structure with all results to .extxyz, .xyz, .traj or .json"
     parser.add_argument("--output", type=Path, metavar="FILE", help=text)
@@ -29,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace, ranks: Ranks) -> None:
-    check_target(options.output, options.structure, (".extxyz", ".xyz", ".traj", ".json"))
+    check_target(options.output, options.structure, tuple(WHOLE_FORMATS))
     check_target(options.dos, options.structure, PICTURES)
     calculator = CSSCalculator(**calculator_keywords(options), communicator=ranks.communicator)
     atoms = ranks.from_first(lambda: read_structure(options.structure, options.cell, options.types))
@@ -45,11 +52,8 @@ def _present(atoms: Atoms, identity: Identity, options: argparse.Namespace) -> N
         _print(_summary(atoms), options.json)
     finally:  # The files are written whatever becomes of the console.
         if options.output:
-            import ase.io
-
             atoms.info = {}  # What the input said about itself may not hold for these results.
-            kind = {".xyz": "extxyz"}.get(options.output.suffix.lower(), options.output.suffix.lower()[1:])
-            ase.io.write(options.output, as_output(atoms, identity), kind, parallel=False)
+            write_structure(options.output, as_output(atoms, identity))
         if options.dos:
             from ..analysis.plots import plot_dos
 
@@ -71,7 +75,7 @@ def _summary(atoms: Atoms) -> dict[str, Any]:
     summary = {"formula": atoms.get_chemical_formula(), "charge": round(float(results["charges"].sum()), 6) + 0.0}
     summary |= {
         name: np.asarray(results[name]).tolist()
-        for name in ("energy", "free_energy", "stress", "dipole")
+        for name in ("energy", "free_energy", "stress", "dipole", "magmom")
         if name in results
     }
     summary["max_force"] = float(np.linalg.norm(results["forces"], axis=1).max())

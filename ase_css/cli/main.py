@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 from ase.calculators.calculator import CalculatorError
 
-from . import compile, energy, md, rdf
+from . import compile, convert, energy, md, rdf, relax, solvate
 from .console import spell_out_what_cannot_be_printed
 from .launcher import launched_ranks
 from .options import join_numbers
@@ -16,10 +16,12 @@ from .options import join_numbers
 
 def main(arguments: Sequence[str] | None = None) -> int:
     spell_out_what_cannot_be_printed()
-    parser = argparse.ArgumentParser(prog="ase-css", description="Linear-scaling DFTB: energies, MD and RDFs.")
+    parser = argparse.ArgumentParser(
+        prog="ase-css", description="DFTB and xTB at linear cost, from a structure to an analysed trajectory."
+    )
     parser.add_argument("--version", action="version", version=version("ase-css"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (energy, md, rdf, compile):
+    for module in (energy, solvate, relax, md, rdf, convert, compile):
         command = commands.add_parser(module.__name__.split(".")[-1], help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

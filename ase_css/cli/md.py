@@ -9,15 +9,16 @@ from ase import Atoms
 
 from ..build.water import water_box
 from ..calculator import CSSCalculator
+from ..io.elements import ISOTOPES
 from ..io.structures import read_structure
 from ..keywords import checked_number
 from ..md import checkpoint
 from ..md.driver import Run
-from ..md.integrators import CHARGE_DYNAMICS, THERMOSTATS, Protocol
+from ..md.protocol import CHARGE_DYNAMICS, THERMOSTATS, Protocol
 from ..md.summary import describe_outcome
 from ..runtime.errors import InputError
 from ..runtime.ranks import Ranks
-from .options import add_calculator, add_reading, calculator_keywords, progress
+from .options import add_calculator, add_fix, add_reading, calculator_keywords, progress
 
 _VERBOSE_FROM = 200_000  # atoms; a step then takes long enough to want its phases reported
 
@@ -39,17 +40,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--timestep", type=float, metavar="FS", help="default: 0.5")
     add("--temperature", type=float, metavar="K", help="default: 298")
     add("--thermostat", choices=THERMOSTATS, help="default: langevin, or nose-hoover with --pressure")
+    add("--thermostat-time", type=float, metavar="FS", help="its time constant (default: 100)")
+    add("--final-temperature", type=float, metavar="K", help="ramp linearly from --temperature to this")
+    add("--ramp-steps", type=int, metavar="N", help="the ramp's length (default: the first --steps)")
     add("--pressure", type=float, metavar="BAR", help="run at constant pressure")
     add("--dynamics", choices=CHARGE_DYNAMICS, help="one density per step, or a full SCC (default: extended)")
     add("--rigid-xh", action=argparse.BooleanOptionalAction, help="hold the bonds to hydrogen at their lengths")
     add("--hydrogen-mass", type=float, metavar="U", help="taken from the bonded atom; 3 allows 2 fs with --rigid-xh")
+    add("--isotopes", type=_isotope, action="append", metavar="SELECTION=MASS", help="like H=D; may be repeated")
     add("--interval", type=int, metavar="N", help="steps between frames (default: 10)")
+    add_fix(parser)
     add_calculator(parser)
+
+
+def _isotope(text: str) -> tuple[str, float | str]:
+    selection, _, mass = text.rpartition("=")
+    try:
+        return selection, mass if mass in ISOTOPES else float(mass)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a selection, = and a mass in u, D or T; not {text!r}") from None
 
 
 def run(options: argparse.Namespace, ranks: Ranks) -> None:
     keywords = calculator_keywords(options)
     protocol = {field.name: getattr(options, field.name) for field in fields(Protocol) if field.name in options}
+    protocol |= {"isotopes": dict(options.isotopes)} if "isotopes" in options else {}
     if options.resume and ranks.from_first((options.output / checkpoint.NAME).exists):
         stored_keywords, stored_protocol = ranks.from_first(lambda: _stored_settings(options.output))
         keywords, protocol = stored_keywords | keywords, stored_protocol | protocol

@@ -8,12 +8,44 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ase import Atoms
+
 from ..engine.selection import SOLVERS
 from ..io.structures import structure_file
 from ..keywords import DEFAULTS
 from ..runtime.accuracy import LIMITS
 from ..runtime.errors import InputError
 from ..runtime.timing import logger
+
+
+def add_structure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("structure", type=Path, help="a structure file or a run's folder; its last frame is used")
+    add_reading(parser)
+
+
+def add_trajectory(parser: argparse.ArgumentParser) -> None:
+    """Add the trajectory, and the flags that `chosen_frames` reads."""
+    parser.add_argument("trajectory", type=Path, help="a trajectory, or a run's folder")
+    parser.add_argument(
+        "--topology", type=Path, metavar="FILE", help="for XTC, TRR and DCD: a structure with its atoms"
+    )
+    parser.add_argument("--start", type=int, default=0, metavar="N", help="the first frame to use, counted from 0")
+    parser.add_argument("--stop", type=int, metavar="N", help="the first frame not to use")
+    parser.add_argument("--stride", type=int, default=1, metavar="N", help="use every Nth frame")
+    parser.add_argument("--last-ps", type=float, metavar="T", help="use only the last T picoseconds")
+    add_reading(parser)
+
+
+def chosen_frames(options: argparse.Namespace) -> Iterator[Atoms]:
+    from ..analysis.frames import read_frames  # Here, so that the other commands start sooner.
+
+    choice = {name: getattr(options, name) for name in ("topology", "start", "stop", "stride")}
+    return read_frames(options.trajectory, options.last_ps, options.cell, options.types, **choice)
+
+
+def add_fix(parser: argparse.ArgumentParser) -> None:
+    text = "hold these atoms still, like 'solute', '0-11' or 'z<5'"
+    parser.add_argument("--fix", metavar="SELECTION", default=argparse.SUPPRESS, help=text)
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
@@ -24,11 +56,12 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def join_numbers(arguments: Sequence[str]) -> list[str]:
-    """Make one argument of --cell and the numbers after it. Left to itself, argparse would take a file's name too."""
+    """Make one argument of a flag and its list of numbers. Left to itself, argparse would take a file's name too."""
     joined: list[str] = []
     for argument in arguments:
         flag, equals, _ = joined[-1].partition("=") if joined else ("", "", "")
-        if len(flag) > 3 and "--cell".startswith(flag) and re.fullmatch(r"[-+.\d][-+.,\deE]*|nan|inf", argument):
+        takes_list = len(flag) > 3 and "--cell".startswith(flag) or flag.startswith("--electric")
+        if takes_list and re.fullmatch(r"[-+.\d][-+.,\deE]*|nan|inf", argument):
             joined[-1] += ("," if equals else "=") + argument
         else:
             joined.append(argument)
@@ -79,6 +112,9 @@ def add_calculator(parser: argparse.ArgumentParser) -> None:
     add("--hubbard-derivatives", type=_by_element(float), metavar="H=-0.1857,…", help="turns on DFTB3; none: off")
     add("--hydrogen-damping", type=float, metavar="EXPONENT", help="X-H damping; 0: off")
     add("--dispersion", type=_dispersion, metavar="d3bj[,s8=…,a1=…,a2=…]", help="default damping: 3ob's")
+    add("--unpaired-electrons", type=int, metavar="N", help="default: the sum of the file's magnetic moments")
+    add("--spin-constants", type=_by_element(float), metavar="O=-0.0278,…", help="Hartree; a known set brings its own")
+    add("--electric-field", type=_numbers, metavar="X Y Z", help="V/Å, along directions that are not periodic")
     add("--max-memory-gb", type=float, metavar="GB", help="per rank (default: what is free)")
     add("--scc-tolerance", type=float, metavar="E", help="default: follows the accuracy")
     add("--max-scc-iterations", type=int, metavar="N", help="default: 100")

@@ -5,19 +5,19 @@ import warnings
 from pathlib import Path
 
 from ..runtime.ranks import Ranks
-from .options import PICTURES, add_reading, check_target
+from .options import PICTURES, add_trajectory, check_target, chosen_frames
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("trajectory", type=Path, help="a trajectory, or a run's folder")
+    add_trajectory(parser)
+    text = "one RDF between two selections, like 'solute N' 'water O' (default: all pairs of elements)"
+    parser.add_argument("--between", nargs=2, metavar=("A", "B"), help=text)
     parser.add_argument("--output", type=Path, metavar="CSV", help="write the curves")
     parser.add_argument("--plot", type=Path, metavar="PNG")
     parser.add_argument("--rmax", type=float, metavar="Å", help="default: 10, or half the cell if that is less")
     parser.add_argument("--bins", type=int, metavar="N", help="default: bins of 0.04 Å")
-    parser.add_argument("--last-ps", type=float, metavar="T", help="use only the last T picoseconds")
     parser.add_argument("--intermolecular", action="store_true", help="leave out pairs within a molecule")
     parser.add_argument("--reference", type=Path, metavar="FILE", help="a table of g(r) to compare with")
-    add_reading(parser)
 
 
 def run(options: argparse.Namespace, ranks: Ranks) -> None:
@@ -26,15 +26,14 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
 
 def _analyse(options: argparse.Namespace) -> None:
     # Imported here, so that the other commands start sooner.
-    from ..analysis import compute_rdf, peak_table, plot_rdf, read_frames, read_reference
+    from ..analysis import compute_rdf, peak_table, plot_rdf, read_reference
     from ..analysis.deviation import deviation
 
-    for source in filter(None, (options.trajectory, options.reference)):
+    for source in filter(None, (options.trajectory, options.topology, options.reference)):
         check_target(options.output, source)
     check_target(options.plot, options.trajectory, PICTURES)
     reference = read_reference(options.reference) if options.reference else {}
-    frames = read_frames(options.trajectory, options.last_ps, options.cell, options.types)
-    rdf = compute_rdf(frames, options.rmax, options.bins, options.intermolecular)
+    rdf = compute_rdf(chosen_frames(options), options.rmax, options.bins, options.intermolecular, options.between)
     if options.output:
         rdf.write_csv(options.output)
     if options.plot:

@@ -40,6 +40,8 @@ class Options:
     memory: float | None
     seed: int
     ranks: Ranks
+    slab: bool  # Every cell is one from geometry/slabs.py.
+    magnetic_guess: np.ndarray | None  # (n,), to start from if the model has spin
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,7 @@ class Engine:
         self.model, self.species, self.options = model, species, options
         self.lagging = False  # The last moments were propagated, not converged.
         self._stepping = False  # The last geometry was one of a series of time steps.
-        self._timer, self._history = Timer(), History(len(species), model.orbitals.width)
+        self._timer, self._history = Timer(), History(len(species), model.width)
         self._choice = SolverChoice(model, options.settings, options.solver, options.seed, options.ranks, self._timer)
         self._layout: Layout | None = None
         self._solver: Solver | None = None
@@ -96,7 +98,7 @@ class Engine:
         self._history.keep(1)
 
     def _new_layout(self, positions: np.ndarray, cell: np.ndarray | None) -> Layout:
-        return Layout(positions, cell, self.model.orbitals.counts[self.species])
+        return Layout(positions, cell, self.model.orbitals.counts[self.species], self.options.slab)
 
     def _compute(self, layout: Layout, system: System, solver: Solver, positions: np.ndarray) -> Result:
         ranks, history = solver.rows(system.sites.size)[1], self._history
@@ -130,8 +132,10 @@ class Engine:
             guess, unexplained = history.extrapolate(step, shortest(history.positions[1:] - history.positions[0], cell))
             if unexplained < _LEAP:
                 return guess, unexplained
-        neutral, guess = orbitals.neutral[self.species], np.zeros((len(positions), orbitals.width))
+        neutral, guess = orbitals.neutral[self.species], np.zeros((len(positions), self.model.width))
         guess[:, : orbitals.charge_width] = neutral * (self.options.electrons.count / neutral.sum() - 1)
+        if self.options.magnetic_guess is not None:
+            guess[:, -1] = self.options.magnetic_guess
         return guess, np.inf
 
     def _solve(self, problem: Problem, layout: Layout, guess: np.ndarray, near: bool) -> tuple[Iterate, list[float]]:
@@ -153,21 +157,24 @@ class Engine:
         """Add the terms that need no density to those that the solver has given."""
         density, energy = final.density, final.energy
         assert density.forces is not None and self._solver is not None
+        electric = np.ascontiguousarray(final.found[:, : self.model.orbitals.width])
         with self._timer("forces"):
             gradient = self.model.band.completed(system, density.forces.gradient)
             for moment_term in self.model.moment_terms.values():
-                gradient = gradient.plus(moment_term.gradient(system, final.found))
+                gradient = gradient.plus(moment_term.gradient(system, electric))
         for name, term in self.model.geometry_terms.items():
             with self._timer(name):
                 term_energy, term_gradient = term.evaluate(system)
             energy, gradient = energy + term_energy, gradient.plus(term_gradient)
         # A mesh is not quite translation-invariant; the net force is its error.
-        slopes = layout.restore(gradient.positions - gradient.positions.mean(axis=0))
+        slopes = gradient.positions - gradient.positions.mean(axis=0)
+        for external_term in self.model.external_terms.values():
+            slopes += external_term.gradient(system, electric).positions
         lag = {"lag": float(np.abs(final.found - final.given).max())} if self.lagging else {}
         return Result(
             energy=energy,
             entropy_energy=self.options.electrons.temperature * density.entropy,
-            gradient=Gradient(slopes, (gradient.strain + gradient.strain.T) / 2),
+            gradient=Gradient(layout.restore(slopes), (gradient.strain + gradient.strain.T) / 2),
             moments=layout.restore(final.found),
             levels=density.levels,
             solver=self._solver.name,

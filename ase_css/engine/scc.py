@@ -70,12 +70,16 @@ class Problem:
 
     def potential(self, moments: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the energy of the moment terms, and their potential."""
-        energy, potential = 0.0, np.zeros_like(moments)
+        model, width = self.model, self.model.orbitals.width
+        energy, potential, electric = 0.0, np.zeros_like(moments), np.ascontiguousarray(moments[:, :width])
         with self.timer("electrostatics"):
-            for term in self.model.moment_terms.values():
-                term_energy, term_potential = term.evaluate(self.system, moments)
+            for term in (model.moment_terms | model.external_terms).values():
+                term_energy, term_potential = term.evaluate(self.system, electric)
                 energy += term_energy
-                potential += term_potential
+                potential[:, :width] += term_potential
+        if model.spin_term is not None:
+            spin_energy, potential[:, width:] = model.spin_term.evaluate(self.system, moments[:, width:])
+            energy += spin_energy
         # A constant changes no state, but thresholds would feel it.
         potential[:, : self.model.orbitals.charge_width] -= potential[:, 0].mean()
         return energy, potential
@@ -87,6 +91,8 @@ class Problem:
         energy += density.band_energy - np.vdot(potential, given) - np.vdot(potential[:, : neutral.shape[1]], neutral)
         found = np.bincount(self._channels, density.populations, neutral.size).reshape(neutral.shape) - neutral
         found = np.hstack([found, density.multipoles])
+        if density.spins is not None:
+            found = np.column_stack([found, np.add.reduceat(density.spins, self.system.sites.first[:-1])])
         return Iterate(given, density, found, float(energy), self._residual(found - given, screens(density)))
 
     @cached_property

@@ -1,5 +1,7 @@
 """Which solver serves a system, given its size, the memory and the ranks."""
 
+from collections.abc import Callable
+
 from ..geometry.shells import has_shells
 from ..models.protocol import Model, System
 from ..runtime.accuracy import Settings
@@ -12,7 +14,8 @@ from ..solvers.css.solver import CSSSolver
 from ..solvers.exact import ExactSolver
 from ..solvers.protocol import Solver
 from ..solvers.sp2 import SP2Solver
-from .budget import crowding, estimate, require, row_length
+from ..solvers.spins import TwoSpins
+from .budget import Needs, crowding, estimate, require, row_length
 from .costs import TYPICAL, affordable_flops, css_flops, is_close, machine_rates
 
 SOLVERS = ("auto", "css", "exact", "sp2")
@@ -32,10 +35,11 @@ class SolverChoice:
         """Return the solver to start with, or the one that a `resumed` run was using; refuse what cannot fit."""
         ranks, size, atoms = self._ranks, system.sites.size, len(system.species)
         budget = -ranks.max(-min(memory or float("inf"), free_bytes() / ranks.on_this_machine()))
+        spins = 1 if self._model.spin_term is None else 2  # Each has a solver, with matrices of its own.
         domains, groups = ranks.grid(atoms // _ATOMS_PER_DOMAIN)
         length = row_length(self._model, system)
         settings = self._settings.for_system(size, length, has_shells(system.sites))
-        needs = estimate(self._model, system.sites, length, settings, domains.size)
+        needs = Needs(*(spins * need for need in estimate(self._model, system.sites, length, settings, domains.size)))
         self._exact_fits, self._exact_bytes = needs.exact <= budget, needs.exact
         name = resumed or self._name
         rates, flops = TYPICAL, css_flops(size, length, crowding(system.sites), settings)
@@ -48,15 +52,19 @@ class SolverChoice:
         what = f"The {name} solver, for {atoms} atoms ({size} orbitals),"
         if name == "exact":
             require(needs.exact, budget, what, "Use solver='css', whose memory is linear in size.")
-            return ExactSolver(self._timer)
+            return self._for_each_spin(lambda: ExactSolver(self._timer))
         if name == "sp2":
             require(needs.sp2, budget, what, "Use solver='css', which needs far less.")
-            return SP2Solver(settings, self._timer)
+            return self._for_each_spin(lambda: SP2Solver(settings, self._timer))
         remedy = "Raise max_memory_gb if it is set, lower the accuracy, remove vacuum, or add machines with MPI."
         require(needs.lean_css, budget, what, remedy)
         yields = self._name == "auto" and self._exact_fits
-        resources = Resources(budget - needs.lean_css, needs.css > budget, affordable, yields, (ranks, domains, groups))
-        return CSSSolver(settings, self._seed, resources, self._timer)
+        spare = (budget - needs.lean_css) / spins
+        resources = Resources(spare, needs.css > budget, affordable, yields, (ranks, domains, groups))
+        return self._for_each_spin(lambda: CSSSolver(settings, self._seed, resources, self._timer))
+
+    def _for_each_spin(self, new: Callable[[], Solver]) -> Solver:
+        return new() if self._model.spin_term is None else TwoSpins(new(), new(), self._model.orbitals.charge_width)
 
     def fallback(self, failed: Solver, error: AccuracyError) -> Solver:
         """Return the exact solver if the choice is ours and it fits; else raise `error`."""
@@ -65,4 +73,4 @@ class SolverChoice:
         if not self._exact_fits:
             raise AccuracyError(f"{error} (Diagonalising would need {self._exact_bytes / 1e9:.3g} GB.)") from None
         logger.info("Changing to the exact solver: CSS would be slower or could not hold the accuracy.")
-        return ExactSolver(self._timer)
+        return self._for_each_spin(lambda: ExactSolver(self._timer))

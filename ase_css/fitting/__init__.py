@@ -1,6 +1,6 @@
 """Makes parameter sets: confined atoms, two-centre tables, repulsive fits and Boltzmann inversion."""
 
-from ..md.integrators import Protocol
+from ..md.protocol import Protocol
 from .inversion import Correction, Inversion
 from .repulsive import write_set
 

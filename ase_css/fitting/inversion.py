@@ -20,7 +20,8 @@ from ..analysis.deviation import deviation
 from ..analysis.rdf import RDF, compute_rdf
 from ..calculator import CSSCalculator
 from ..io.reference import Curves
-from ..md.integrators import Integrator, Protocol
+from ..md.integrators import Integrator
+from ..md.protocol import Protocol
 from ..parameters.sets import Choices, load_parameters
 from ..runtime.errors import InputError
 from ..runtime.timing import logger

@@ -13,7 +13,7 @@ from ase.data import atomic_masses, atomic_numbers
 
 from ..build.water import water_box
 from ..io.reference import Curves
-from ..md.integrators import Protocol
+from ..md.protocol import Protocol
 from ..parameters.skf import FreeAtom, Repulsive, SlaterKosterFile
 from ..runtime.accuracy import Settings
 from .atom import Shell, hubbard_value, solve_atom

@@ -13,10 +13,10 @@ _STRAIN = 0.03
 class Layout:
     """Depends only on its arguments, so storing `positions` and `cell` is enough to rebuild it exactly."""
 
-    def __init__(self, positions: np.ndarray, cell: np.ndarray | None, sizes: np.ndarray) -> None:
-        self.positions, self.cell = positions, cell
+    def __init__(self, positions: np.ndarray, cell: np.ndarray | None, sizes: np.ndarray, slab: bool = False) -> None:
+        self.positions, self.cell, self._slab = positions, cell, slab
         # The most compact cell of the same lattice keeps cell lists and meshes small.
-        self._reduction = np.eye(3) if cell is None else minkowski_reduce(cell)[1]
+        self._reduction = np.eye(3) if cell is None else minkowski_reduce(cell, (True, True, not slab))[1]
         self.order = spatial_order(positions, self._reduced(cell), sizes)
         self._first = np.concatenate([[0], np.cumsum(sizes[self.order])]).astype(np.int64)
         self.reference = self.sites(positions, cell)
@@ -25,7 +25,7 @@ class Layout:
         return None if cell is None else self._reduction @ cell
 
     def sites(self, positions: np.ndarray, cell: np.ndarray | None) -> Sites:
-        return Sites(positions[self.order], self._reduced(cell), self._first)
+        return Sites(positions[self.order], self._reduced(cell), self._first, self._slab)
 
     def restore(self, values: np.ndarray) -> np.ndarray:
         """Return per-site values in the atoms' original order."""

@@ -18,9 +18,10 @@ def set_total_charge(atoms: Atoms, charge: float) -> None:
 
 
 def as_output(atoms: Atoms, identity: Identity) -> Atoms:
-    """Return a copy of computed atoms, with their results, that carries its charge and its parameter set."""
+    """Return a copy of computed atoms, with their results, that carries its charge, its spin and its parameter set."""
     output = atoms.copy()
     set_total_charge(output, identity.charge)
+    output.set_initial_magnetic_moments(atoms.calc.results.get("magmoms"))
     output.info |= identity.info
     output.calc = copy(atoms.calc)  # A shallow copy holds the same results.
     output.calc.atoms = output.copy()

@@ -14,7 +14,7 @@ from ..runtime.text import plain_name
 from . import gen, gro, lammps, others, pdb, vasp, xyz
 from .charge import take_up_statements
 from .comments import spans_space
-from .elements import symbol_of
+from .elements import VIRTUAL, symbol_of
 from .source import Frames, Source
 
 TRAJECTORY = "trajectory.traj"
@@ -51,7 +51,17 @@ def read_structure(path: str | Path, cell: Sequence[float] | None = None, types:
     `cell` is 1, 3 or 6 numbers (Å, degrees), and makes it periodic. `types` are the elements of numbered atom types,
     like ["O", "H"]. A total charge that the file states becomes the sum of the initial charges.
     """
-    source, box = _open(path, types), checked_cell(cell)
+    return _last_structure(_open(path, types), checked_cell(cell))
+
+
+def read_sites(path: str | Path, types: Sequence[str] | None) -> tuple[Atoms, np.ndarray]:
+    """Return the structure, and which of the file's sites are its atoms; the others are virtual."""
+    source = _open(path, types)
+    atoms, symbols = _last_structure(source, None), source.resolved[1]
+    return atoms, np.ones(len(atoms), bool) if symbols is None else symbols != VIRTUAL
+
+
+def _last_structure(source: Source, box: np.ndarray | None) -> Atoms:
     with _clear_errors(source, 0):
         frames = _reader(source)(source)
         last = next(frames, None)

@@ -14,7 +14,7 @@ from ..engine.state import State
 from ..keywords import DEFAULTS
 from ..runtime.errors import InputError
 from . import constraints
-from .integrators import Protocol
+from .protocol import Protocol
 
 FORMAT_VERSION = 2
 NAME = "checkpoint.npz"

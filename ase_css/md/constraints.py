@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from ase import Atoms
-from ase.constraints import FixBondLengths, FixCom, dict2constraint
+from ase.constraints import FixAtoms, FixBondLengths, FixCom, dict2constraint
 from ase.io.jsonio import decode, encode
 
+from ..build.selection import select
 from ..runtime.errors import InputError
 from .rigid import FixXHBonds
 
@@ -24,6 +25,19 @@ def users_constraints(atoms: Atoms, rigid_xh: bool = False) -> list[Any]:
     if rigid := [constraint for constraint in kept if isinstance(constraint, drivers)]:
         kept.remove(rigid[-1])
     return [] if [type(constraint) for constraint in kept] == [FixCom] else kept
+
+
+def with_fixed(constraints: list[Any], atoms: Atoms, selection: str | None) -> list[Any]:
+    """Return the constraints, with one more for those of the selected atoms that they do not fix already."""
+    if selection is None:
+        return constraints
+    chosen = select(atoms, selection)
+    if chosen.all():
+        raise InputError(f"The selection {selection!r} fixes every atom, so nothing could move. Narrow it.")
+    for constraint in constraints:
+        if isinstance(constraint, FixAtoms):
+            chosen[constraint.index] = False
+    return [*constraints, FixAtoms(mask=chosen)] if chosen.any() else constraints
 
 
 def to_text(constraints: Sequence[Any]) -> str:

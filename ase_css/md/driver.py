@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,9 +23,10 @@ from ..runtime.errors import CalculationFailed, InputError
 from ..runtime.timing import logger
 from . import checkpoint, constraints
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from .integrators import Integrator, Protocol
+from .integrators import Integrator
 from .interface import Resumable
 from .outputs import EMPTY, FolderLock, Outputs
+from .protocol import Protocol
 from .summary import describe_plan
 
 _CHECKPOINT_SHARE = 0.01  # of the run time
@@ -50,7 +51,7 @@ def run_md(
     """Run `atoms`, which have a CSSCalculator, to step `steps`, writing to the folder `output`; return the last frame.
 
     The keywords are those of `ase-css md`: timestep, temperature, thermostat, pressure, dynamics, interval, seed,
-    rigid_xh and hydrogen_mass.
+    rigid_xh, hydrogen_mass, thermostat_time, final_temperature, ramp_steps, fix and isotopes.
     With `resume`, a run that the folder holds is continued, provided it has the same structure and physics.
     `atoms` and their calculator are left as they are; if it has solved them already, the run starts from that.
     """
@@ -85,6 +86,9 @@ class Run:
             stored = self._on_disk(lambda: self._claim_folder(resume, overwrite))
             if stored is None and structure is None:
                 raise InputError(f"There is no checkpoint in {self._folder}. Give a structure to start a new run.")
+            if self._protocol.final_temperature is not None and self._protocol.ramp_steps is None:
+                # The ramp spans the run as first asked for, so that extending the run does not change its past.
+                self._protocol = replace(self._protocol, ramp_steps=stored.protocol["ramp_steps"] if stored else steps)
             self._cleanup.enter_context(self._deferred_signals())
             self._cleanup.enter_context(self._protocol.charge_dynamics(self._calculator))
             step = self._begin(structure, steps) if stored is None else self._continue(stored, structure, steps)
@@ -174,6 +178,9 @@ class Run:
         then, now = (
             constraints.users_constraints(atoms, self._protocol.rigid_xh) for atoms in (self._atoms, structure)
         )
+        now = constraints.with_fixed(now, structure, self._protocol.fix)
+        if not np.allclose(structure.get_initial_magnetic_moments(), self._atoms.get_initial_magnetic_moments()):
+            changes.append("the initial magnetic moments are not the same")
         if constraints.to_text(then) != constraints.to_text(now):
             names = ", ".join(type(constraint).__name__ for constraint in then) or "none"
             changes.append(f"the constraints differ from those it had ({names})")
@@ -221,7 +228,8 @@ class Run:
         atoms, protocol = self._atoms, self._protocol
         before = atoms.get_positions()
         advice = (
-            f"Use a shorter timestep than {protocol.timestep:g} fs, or relax the structure first. "
+            "If the structure is raw, as from a PDB file, relax it first: ase-css relax STRUCTURE --output FILE "
+            f"--fmax 1. Otherwise use a shorter timestep than {protocol.timestep:g} fs. "
             f"The outputs end at step {step - 1}."
         )
         try:
@@ -230,10 +238,10 @@ class Run:
             raise CalculationFailed(f"The run blew up at step {step}: {str(error).split('. ')[0]}. {advice}") from None
         except CalculationFailed as error:
             raise type(error)(
-                f"At step {step}: {error} If the run is unstable: {advice}{self._how_to_resume()}"
+                f"At step {step}: {error} The run may be unstable. {advice}{self._how_to_resume()}"
             ) from None
         leap, temperature = np.linalg.norm(atoms.positions - before, axis=1).max(), atoms.get_temperature()
-        if not (leap < _LONGEST_LEAP and temperature < _HOTTEST + _HOTTEST_FACTOR * protocol.temperature):
+        if not (leap < _LONGEST_LEAP and temperature < _HOTTEST + _HOTTEST_FACTOR * protocol.temperature_at(step)):
             raise CalculationFailed(
                 f"The run blew up at step {step}: it is at {temperature:.3g} K, and an atom moved {leap:.2g} Å. "
                 + advice

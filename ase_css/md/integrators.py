@@ -1,8 +1,6 @@
 """ASE's integrators, with the two things they lack in common: a conserved energy and a state to restart from."""
 
 import warnings
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, fields
 from functools import reduce
 from typing import Any
 
@@ -16,16 +14,13 @@ from ase.md.velocitydistribution import Stationary, thermalize_momenta
 from ase.md.verlet import VelocityVerlet
 from ase.parallel import DummyMPI
 
-from ..keywords import checked_number
-from ..runtime.errors import InputError, check_choice
-from .constraints import users_constraints
-from .interface import Resumable
-from .rigid import FixXHBonds, repartition_masses
+from ..build.selection import select
+from ..runtime.errors import InputError
+from .constraints import users_constraints, with_fixed
+from .protocol import Protocol
+from .rigid import FixXHBonds, change_masses, repartition_masses
 
-THERMOSTATS = ("langevin", "bussi", "nose-hoover", "none")
-CHARGE_DYNAMICS = ("extended", "converged")
-
-_THERMOSTAT_TIME, _BAROSTAT_TIME = 100 * units.fs, 500 * units.fs
+_BAROSTAT_TIME = 500 * units.fs
 
 _RIGID_STEP = 1.5  # fs per √u; with rigid bonds, water is stable up to this step
 
@@ -38,67 +33,14 @@ _STATE = {
 }
 
 
-@dataclass(frozen=True)
-class Protocol:
-    """How the atoms move: fs, K and bar. docs/md.md describes the fields."""
-
-    timestep: float = 0.5
-    temperature: float = 298.0
-    thermostat: str = "langevin"
-    pressure: float | None = None
-    dynamics: str = "extended"
-    interval: int = 10
-    seed: int = 0
-    rigid_xh: bool = False
-    hydrogen_mass: float | None = None
-
-    @classmethod
-    def of(cls, **keywords: Any) -> "Protocol":
-        """Return the protocol with these fields; a pressure brings the thermostat that it needs."""
-        for name in keywords:
-            check_choice("a setting of the dynamics", name, (field.name for field in fields(cls)))
-        if keywords.get("pressure") is not None:
-            keywords.setdefault("thermostat", "nose-hoover")
-        return cls(**keywords)
-
-    def __post_init__(self) -> None:
-        check_choice("thermostat", self.thermostat, THERMOSTATS)
-        check_choice("dynamics", self.dynamics, CHARGE_DYNAMICS)
-        bounds: dict[str, tuple[type, float, bool]] = {
-            "timestep": (float, 0, False),
-            "temperature": (float, 0, self.thermostat in ("langevin", "none")),
-            "interval": (int, 1, True),
-            "seed": (int, 0, True),
-        }
-        if self.pressure is not None:
-            bounds["pressure"] = (float, -np.inf, False)
-        if self.hydrogen_mass is not None:
-            bounds["hydrogen_mass"] = (float, 0, False)
-        if not isinstance(self.rigid_xh, bool | np.bool_):
-            raise InputError(f"rigid_xh must be True or False, not {self.rigid_xh!r}.")
-        object.__setattr__(self, "rigid_xh", bool(self.rigid_xh))
-        for name, (kind, bound, inclusive) in bounds.items():  # NumPy's numbers become Python's, which JSON takes.
-            object.__setattr__(self, name, checked_number(name, getattr(self, name), kind, bound, inclusive))
-        if self.pressure is not None and self.thermostat != "nose-hoover":
-            raise InputError(f"Constant pressure needs the nose-hoover thermostat, not {self.thermostat}.")
-        if self.pressure is not None and self.rigid_xh:
-            raise InputError(
-                "Constant pressure does not work with rigid bonds. Find the density with --pressure and flexible "
-                "bonds, and start the rigid run from that one's folder."
-            )
-
-    def charge_dynamics(self, calculator: Resumable) -> AbstractContextManager[None]:
-        """Return the scope in which to take the steps."""
-        return calculator.extended_dynamics() if self.dynamics == "extended" else nullcontext()
-
-
 class Integrator:
     """Moves `atoms`, which have a CSSCalculator, one step at a time."""
 
     def __init__(self, atoms: Atoms, protocol: Protocol, fresh: bool = True) -> None:
         """A `fresh` start draws velocities if the atoms have none, and holds their centre of mass still."""
         self.atoms, self._rng, self._heat = atoms, np.random.default_rng(protocol.seed), 0.0
-        self._timestep = protocol.timestep * units.fs
+        self._protocol, self._steps = protocol, 0
+        self._timestep, coupling = protocol.timestep * units.fs, protocol.thermostat_time * units.fs
         # Every rank draws the same numbers, so ASE has nothing to communicate.
         common: dict[str, Any] = {"timestep": self._timestep, "comm": DummyMPI()}
         if fresh:
@@ -107,23 +49,23 @@ class Integrator:
             common["temperature_K"] = protocol.temperature
         if protocol.pressure is not None:
             pressure = protocol.pressure * units.bar
-            self._ase = IsotropicMTKNPT(
-                atoms, pressure_au=pressure, tdamp=_THERMOSTAT_TIME, pdamp=_BAROSTAT_TIME, **common
-            )
+            self._ase = IsotropicMTKNPT(atoms, pressure_au=pressure, tdamp=coupling, pdamp=_BAROSTAT_TIME, **common)
         elif protocol.thermostat == "nose-hoover":
-            self._ase = NoseHooverChainNVT(atoms, tdamp=_THERMOSTAT_TIME, **common)
+            self._ase = NoseHooverChainNVT(atoms, tdamp=coupling, **common)
         elif protocol.thermostat == "langevin":
-            self._ase = Langevin(atoms, friction=0.5 / _THERMOSTAT_TIME, fixcm=False, rng=self._rng, **common)
+            self._ase = Langevin(atoms, friction=0.5 / coupling, fixcm=False, rng=self._rng, **common)
         elif protocol.thermostat == "bussi":
-            self._ase = Bussi(atoms, taut=_THERMOSTAT_TIME, rng=self._rng, **common)
+            self._ase = Bussi(atoms, taut=coupling, rng=self._rng, **common)
         else:
             self._ase = VelocityVerlet(atoms, **common)
 
     def _prepare(self, protocol: Protocol) -> None:
         atoms = self.atoms
-        users = users_constraints(atoms, protocol.rigid_xh)
+        users = with_fixed(users_constraints(atoms, protocol.rigid_xh), atoms, protocol.fix)
         if protocol.pressure is not None and (users or not atoms.pbc.all()):
             raise InputError("Constant pressure needs a periodic cell and no constraints. Give a cell, or run at NVT.")
+        for selection, mass in (protocol.isotopes or {}).items():
+            change_masses(atoms, np.where(select(atoms, selection), mass, atoms.get_masses()))
         if protocol.hydrogen_mass is not None:
             repartition_masses(atoms, protocol.hydrogen_mass)
         atoms.set_constraint(users + ([FixXHBonds(atoms)] if protocol.rigid_xh else []))
@@ -142,8 +84,25 @@ class Integrator:
                 stacklevel=2,
             )
 
+    def _aim_at(self, temperature: float) -> None:
+        """The chains keep the masses that the first temperature gave them."""
+        dynamics, thermal = self._ase, units.kB * temperature
+        if isinstance(dynamics, Langevin):
+            dynamics.set_temperature(temperature_K=temperature)
+        elif isinstance(dynamics, Bussi):
+            dynamics.temp, dynamics.target_kinetic_energy = thermal, thermal * dynamics.ndof / 2
+        else:
+            dynamics._thermostat._kT = thermal
+        if isinstance(dynamics, IsotropicMTKNPT):
+            dynamics._barostat._kT = thermal
+
     def step(self) -> None:
         atoms = self.atoms
+        self._steps += 1
+        if self._protocol.final_temperature is not None:
+            unchanged = self.conserved_energy()
+            self._aim_at(self._protocol.temperature_at(self._steps))
+            self._heat += self.conserved_energy() - unchanged
         if not isinstance(self._ase, Langevin):
             self._ase.step()
             return
@@ -157,7 +116,7 @@ class Integrator:
     def conserved_energy(self) -> float:
         """Return the energy of the atoms, less all that the thermostat and the barostat have put in (eV)."""
         if hasattr(self._ase, "get_conserved_energy"):
-            return float(self._ase.get_conserved_energy())
+            return float(self._ase.get_conserved_energy() - self._heat)
         total = self.atoms.get_potential_energy(force_consistent=True) + self.atoms.get_kinetic_energy()
         return float(total - self._heat - getattr(self._ase, "transferred_energy", 0.0))
 
@@ -165,10 +124,13 @@ class Integrator:
         """Return the state beyond positions, momenta and cell, as JSON-safe values."""
         names = _STATE.get(type(self._ase), ())
         private = {name: np.asarray(reduce(getattr, name.split("."), self._ase)).tolist() for name in names}
-        return {"rng": self._rng.bit_generator.state, "heat": float(self._heat), "ase": private}
+        return {"rng": self._rng.bit_generator.state, "heat": float(self._heat), "ase": private, "steps": self._steps}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._rng.bit_generator.state, self._heat = state["rng"], state["heat"]
+        self._steps = state.get("steps", 0)  # Only a ramp needs it, and version 1 had none.
+        if self._protocol.final_temperature is not None:
+            self._aim_at(self._protocol.temperature_at(self._steps))
         for name, value in state["ase"].items():
             *owners, last = name.split(".")
             setattr(reduce(getattr, owners, self._ase), last, np.array(value) if isinstance(value, list) else value)

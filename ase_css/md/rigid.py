@@ -13,6 +13,7 @@ from ..geometry.layout import shortest
 from ..runtime.errors import CalculationFailed, InputError
 from ..runtime.jit import kernel
 from ..runtime.threads import kernel_threads
+from ..validation import periodic_cell
 
 _LONGEST_BOND = 1.3  # times the sum of the covalent radii; a hydrogen bond has 1.5 or more
 _SEARCH_RADIUS = 2.0  # Å; HI has 1.61
@@ -23,7 +24,7 @@ def bonds_to_hydrogen(atoms: Atoms) -> np.ndarray:
     """Return the pairs (X, H), (bonds, 2), in which X is the nearest other element to H and is bonded to it."""
     positions, heavy = np.ascontiguousarray(atoms.positions), np.flatnonzero(atoms.numbers > 1)
     with kernel_threads():
-        grid = build_grid(positions, atoms.cell.complete().array if atoms.pbc.any() else None, heavy)
+        grid = build_grid(positions, periodic_cell(atoms), heavy)
         partners, distances = nearest_other(grid, positions, _SEARCH_RADIUS, get_num_threads())
     longest = _LONGEST_BOND * (covalent_radii[1] + covalent_radii[atoms.numbers[partners]])
     hydrogens = np.flatnonzero((atoms.numbers == 1) & (partners >= 0) & (distances < longest))
@@ -32,7 +33,7 @@ def bonds_to_hydrogen(atoms: Atoms) -> np.ndarray:
 
 
 def repartition_masses(atoms: Atoms, hydrogen_mass: float) -> None:
-    """Give each bonded hydrogen this mass, and take the difference from its partner. Kinetic energies are kept."""
+    """Give each bonded hydrogen this mass, and take the difference from its partner."""
     heavy, hydrogens = bonds_to_hydrogen(atoms).T
     before, masses = atoms.get_masses(), atoms.get_masses()
     masses[hydrogens] = hydrogen_mass
@@ -43,7 +44,12 @@ def repartition_masses(atoms: Atoms, hydrogen_mass: float) -> None:
             f"A hydrogen mass of {hydrogen_mass:g} leaves {masses[lightest]:.2f} u to atom {lightest} "
             f"({atoms.symbols[lightest]}). Use a smaller one; 3 is usual."
         )
-    momenta = atoms.get_momenta() * np.sqrt(masses / before)[:, None]
+    change_masses(atoms, masses)
+
+
+def change_masses(atoms: Atoms, masses: np.ndarray) -> None:
+    """Set the masses, and keep each atom's kinetic energy."""
+    momenta = atoms.get_momenta() * np.sqrt(masses / atoms.get_masses())[:, None]
     atoms.set_masses(masses)
     atoms.set_momenta(momenta, apply_constraint=False)
 
@@ -67,7 +73,7 @@ class FixXHBonds(FixConstraint):
 
     def _bonds(self, atoms: Atoms) -> np.ndarray:
         vectors = atoms.positions[self.pairs[:, 1]] - atoms.positions[self.pairs[:, 0]]
-        return shortest(vectors, atoms.cell.complete().array if atoms.pbc.any() else None)
+        return shortest(vectors, periodic_cell(atoms))
 
     def _mobilities(self, atoms: Atoms) -> np.ndarray:
         """Return the inverse masses, with zero for the atoms that another constraint fixes."""

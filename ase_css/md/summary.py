@@ -13,9 +13,14 @@ from ..calculator import Identity
 from ..io.log import LOG, read_log
 from ..io.structures import TRAJECTORY
 from . import checkpoint
-from .integrators import Protocol
+from .protocol import Protocol
 
 _FS_PER_DAY_TO_PS = 86_400 / 1000
+
+
+def density_of(atoms: Atoms) -> float:
+    """In g/cm³."""
+    return float(atoms.get_masses().sum() * _amu * 1e27 / atoms.get_volume())
 
 
 def describe_plan(
@@ -27,6 +32,8 @@ def describe_plan(
     ensemble = "NVE"
     if protocol.thermostat != "none":
         ensemble = f"{'NVT' if protocol.pressure is None else 'NPT'} at {protocol.temperature:g} K"
+        if protocol.final_temperature is not None:
+            ensemble += f" going to {protocol.final_temperature:g} K by step {protocol.ramp_steps}"
         ensemble += "" if protocol.pressure is None else f" and {protocol.pressure:g} bar"
         ensemble += f" ({protocol.thermostat})"
     held = "".join(
@@ -57,5 +64,5 @@ def describe_outcome(folder: Path, atoms: Atoms) -> str:
             f"Speed:    {seconds:.3g} s per step, {_FS_PER_DAY_TO_PS * log['time_fs'][1] / seconds:.1f} ps per day",
         ]
     if atoms.pbc.all():
-        lines.append(f"Density:  {atoms.get_masses().sum() * _amu * 1e27 / atoms.get_volume():.3f} g/cm³ at the end")
+        lines.append(f"Density:  {density_of(atoms):.3f} g/cm³ at the end")
     return "\n".join([*lines, f"Wrote {', '.join(str(folder / name) for name in (TRAJECTORY, LOG, checkpoint.NAME))}"])

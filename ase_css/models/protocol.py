@@ -127,3 +127,11 @@ class Model:
     """The memory that its terms need for a cell, beyond a few numbers per atom."""
     fingerprint: str
     """A digest of every parameter that enters a result."""
+    external_terms: dict[str, MomentTerm] = field(default_factory=dict)
+    """Those that act from outside, and so may exert a net force."""
+    spin_term: MomentTerm | None = None
+    """If there is one, each atom's magnetic moment follows its other moments. This term alone sees that column."""
+
+    @property
+    def width(self) -> int:
+        return self.orbitals.width + (self.spin_term is not None)

@@ -23,6 +23,7 @@ class PublishedSet:
     hydrogen_damping: float | None = None
     d3bj: dict[str, float] | None = None
     shells_with_oxygen: dict[str, str] = field(default_factory=dict)
+    spin_constants: dict[str, float] = field(default_factory=dict)  # Hartree; those of the highest filled shell.
 
     @property
     def checksums(self) -> dict[str, str]:
@@ -62,10 +63,23 @@ def _shells(p: str, d: str) -> dict[str, str]:
 
 _ELSTNER, _GAUS = "Phys. Rev. B 58, 7260 (1998)", "J. Chem. Theory Comput. 9, 338 (2013)"
 _README = "the papers that the set's README lists for your elements"
+# From each set's folder `extras`.
+_MIO_SPINS = {"H": -0.0717, "C": -0.0227, "N": -0.0255, "O": -0.0278, "P": -0.0149, "S": -0.0155}
+_LIGHT_SPINS = {"H": -0.07174, "C": -0.02265, "N": -0.02545, "O": -0.02785, "P": -0.0149, "S": -0.01549}
+_3OB_SPINS = _LIGHT_SPINS | {
+    "F": -0.0299, "Na": -0.01528, "Mg": -0.01667, "Cl": -0.01606, "K": -0.01075, "Ca": -0.01196, "Zn": -0.0168,
+    "Br": -0.01377, "I": -0.01144,
+}  # fmt: skip
+_GOLD_SPINS = _LIGHT_SPINS | {"Au": -0.01304}
+_HYB_SPINS = _MIO_SPINS | {"Ag": -0.0135, "As": -0.0136, "Ga": -0.0133, "Si": -0.0144}
+_PBC_SPINS = _MIO_SPINS | {"F": -0.0299, "Si": -0.0144, "Fe": -0.0155}
+_PEROV_SPINS = _LIGHT_SPINS | {"Cs": -0.00949, "I": -0.01145, "Pb": -0.01097}
+
 _MIO = _set(
     "mio-1-1", "263e52419ce15222c864df9b3f6fbf58bfbdfa0f",
     f"{_ELSTNER}; for S also J. Mol. Struct. (THEOCHEM) 541, 185 (2001); for P see the set's README",
     shells=_shells("C N O", "P S"),
+    spin_constants=_MIO_SPINS,
 )  # fmt: skip
 _3OB = _set(
     "3ob-3-1", "c5e165cb65f80f6b4e054c99e3f770ac3b8a4ecc",
@@ -77,6 +91,7 @@ _3OB = _set(
         "S": -0.11, "Cl": -0.0697, "K": -0.0339, "Ca": -0.0340, "Zn": -0.03, "Br": -0.0573, "I": -0.0433,
     },
     hydrogen_damping=4.0,
+    spin_constants=_3OB_SPINS,
     d3bj={"s6": 1.0, "s8": 3.209, "a1": 0.746, "a2": 4.191},
 )  # fmt: skip
 _MATSCI = _set(
@@ -104,7 +119,10 @@ PUBLISHED = {
         ),
         _extension(_MIO, "chalc-0-1", "acefe588767940c93928b6b685261fef003b5de7", _README),
         # The file documents a d shell for arsenic, but has no integrals for it.
-        _extension(_MIO, "hyb-0-2", "4adea4696d58ee39e076341c72dc2ad048b64d40", _README, As="p"),
+        replace(
+            _extension(_MIO, "hyb-0-2", "4adea4696d58ee39e076341c72dc2ad048b64d40", _README, As="p"),
+            spin_constants=_HYB_SPINS,
+        ),
         _extension(
             _MIO, "tiorg-0-1", "075330b3711042e83f416c3dd862b5adeda1ac8f", "J. Chem. Theory Comput. 6, 266 (2010)"
         ),
@@ -113,16 +131,35 @@ PUBLISHED = {
             _MIO, "znorg-0-1", "4112bdb2ee95308bda631a73358cbae294eeefec", "J. Chem. Theory Comput. 5, 605 (2009)"
         ),
         _extension(_MATSCI, "magsil-1-1", "4ed332f5fe7138104bfff8693cf6aa1430120b1e", "doi:10.1021/jp301048p"),
-        _set("auorg-1-1", "0acaa27d32805958abc6f3623ef929a379f59d72", _GOLD, shell_resolved=True),
-        _set("auorgap-1-1", "890ad2cd87b663ff2288633e17bfacca58525eda", _GOLD, shell_resolved=True),
+        _set(
+            "auorg-1-1",
+            "0acaa27d32805958abc6f3623ef929a379f59d72",
+            _GOLD,
+            shell_resolved=True,
+            spin_constants=_GOLD_SPINS,
+        ),
+        _set(
+            "auorgap-1-1",
+            "890ad2cd87b663ff2288633e17bfacca58525eda",
+            _GOLD,
+            shell_resolved=True,
+            spin_constants=_GOLD_SPINS,
+        ),
         _set(
             "perov-1-0",
             "1f91da746502e0bf680472d4bf6a7124c3e4b38b",
             "Phys. Rev. Materials 9, 023803 (2025)",
             shell_resolved=True,
+            spin_constants=_PEROV_SPINS,
         ),
         _set("siband-1-1", "02a043a6fb16af6f8a37d4810b147a50957c3645", "IEEE Trans. Electron Devices 62, 696 (2015)"),
-        _set("pbc-0-3", "56ec3235ca6e4c69079e1241a83c9c2bbbc37f58", _README, shells_with_oxygen={"Si": "d"}),
+        _set(
+            "pbc-0-3",
+            "56ec3235ca6e4c69079e1241a83c9c2bbbc37f58",
+            _README,
+            shells_with_oxygen={"Si": "d"},
+            spin_constants=_PBC_SPINS,
+        ),
         _set(
             "halorg-0-1",
             "98e3202b00f870ae5f4cda1cddc16ef0720fc790",

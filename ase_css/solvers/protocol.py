@@ -46,6 +46,7 @@ class Matrices(Protocol):
 class Electrons:
     count: float
     temperature: float  # k_B·T
+    unpaired: float = field(default=0.0, kw_only=True)  # Those of spin up less those of spin down.
 
     @property
     def signature(self) -> list[float]:
@@ -97,6 +98,7 @@ class Density:
     krylov_steps: int = 0
     errors: dict[str, float] = field(default_factory=dict)  # Estimates in the max-norm, by source.
     hard_sites: np.ndarray | None = None  # Those that hold the states in the gap of all others, if there are such.
+    spins: np.ndarray | None = None  # The populations of spin up less those of spin down, if they may differ.
     approximation: Hashable = None  # Tells drafts of different kinds apart; None for a full density.
 
 

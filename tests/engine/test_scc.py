@@ -6,7 +6,8 @@ from systems import assert_within, dimer, results, with_calculator
 from ase_css import water_box
 from ase_css.engine.history import History
 from ase_css.engine.mixer import AndersonMixer
-from ase_css.md.integrators import Integrator, Protocol
+from ase_css.md.integrators import Integrator
+from ase_css.md.protocol import Protocol
 
 
 def test_anderson_solves_a_linear_problem_that_simple_mixing_cannot():

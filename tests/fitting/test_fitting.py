@@ -12,7 +12,7 @@ from ase_css.fitting.atom import RadialAtom, solve_atom
 from ase_css.fitting.inversion import Correction, Inversion
 from ase_css.fitting.repulsive import measure
 from ase_css.fitting.two_center import Basis, two_center_table
-from ase_css.md.integrators import Protocol
+from ase_css.md.protocol import Protocol
 from ase_css.parameters.skf import read_skf
 
 

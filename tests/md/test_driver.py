@@ -18,8 +18,9 @@ from ase_css import run_md, water_box
 from ase_css.cli.main import main
 from ase_css.engine.engine import Engine
 from ase_css.md import checkpoint, driver
-from ase_css.md.integrators import Integrator, Protocol
+from ase_css.md.integrators import Integrator
 from ase_css.md.outputs import FolderLock, Outputs
+from ase_css.md.protocol import Protocol
 
 
 def log(folder):

@@ -27,6 +27,7 @@ _WORSE = 1.3  # If the solvent's polynomial grows by this, something has moved o
 _HARDEST_SOLVENT = 20.0  # in the unit of _EASY
 _SHELL_SHARE, _SHELL_GROWTH = 0.5, 1.2  # The first shell, as a share of the level's colouring distance.
 _LARGEST_DENSE = 2500  # orbitals in one region; about here, CSS becomes cheaper than diagonalising
+_GAP_POINTS = 9  # p is smooth across the gap.
 _MOST_FAILURES = 3  # A system that has been misjudged so often is treated as a whole, until it is put in order again.
 
 
@@ -89,7 +90,11 @@ class HardRegions:
     def _solvent_plan(self, pilot: Pilot, steps: int, most_steps: int) -> Plan | None:
         assert self.regions is not None
         plan = SolventPilot.beside(pilot, self.regions.rows, self.regions.centre, most_steps).plan(steps, False)
-        return None if plan.expansion is None else replace(plan, hidden=self.regions.rows)
+        if plan.expansion is None:
+            return None
+        # In the gap, the late steps weigh far more than in the bands, and the regions take p there to be exact.
+        expansion = plan.expansion.also_felt_at(np.linspace(*plan.window, _GAP_POINTS))
+        return replace(plan, expansion=expansion, hidden=self.regions.rows)
 
     def give_up(self) -> None:
         self.regions, self._basis.kept.plan, self.failures = None, None, self.failures + 1

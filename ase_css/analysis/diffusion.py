@@ -1,0 +1,105 @@
+"""Mean-square displacements and self-diffusion. Å and fs."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.units import _k
+from scipy import fft
+
+from ..build.selection import select
+from ..geometry.layout import shortest
+from ..keywords import checked_number
+from ..runtime.errors import InputError
+from ..validation import periodic_cell
+from .frames import frame_time
+
+_FITTED = 0.1, 0.5  # Of the run. Shorter lags are not diffusive, and longer ones have few origins.
+_SHORTEST_LAG = 1000.0  # fs; until then a molecule of a liquid rattles in its cage
+_LEAST_SQUARE = 4.0  # Å²; an atom that has moved less has not left that cage
+_EXPONENTS = 0.75, 1.25  # MSD ∝ t in diffusion; a solid has 0, and free flight 2.
+_FEWEST_FRAMES, _FEWEST_ATOMS = 20, 8  # For a line, and for its error bar.
+_CUBIC_LATTICE, _NEARLY_CUBIC = 2.837297, 0.1  # Yeh and Hummer's ξ; the spread of the sides up to which it is used.
+_CM2_PER_S = 0.1  # in one Å²/fs
+
+
+class Diffusion(NamedTuple):
+    """A self-diffusion coefficient and its standard error, in cm²/s, and the line 6 D t + `offset` (Å²) behind it."""
+
+    coefficient: float
+    error: float
+    box_correction: float  # Add this for an infinite box. It is NaN unless the cell is nearly a cube.
+    lags: np.ndarray
+    squares: np.ndarray
+    fitted: slice
+    offset: float
+
+
+def mean_square_displacement(frames: Iterable[Atoms], element: str = "O") -> tuple[np.ndarray, np.ndarray]:
+    """Return lag times (fs) and ⟨|r(t + lag) − r(t)|²⟩ (Å²) over all origins t and all atoms of `element`.
+
+    That may be any selection. Wrapping is undone, and the centre of mass held still. Frames must be evenly spaced.
+    """
+    lags, squares, _ = _by_atom(frames, element)
+    return lags, squares.mean(axis=1)
+
+
+def self_diffusion(
+    frames: Iterable[Atoms], selection: str = "O", temperature: float = 298.0, viscosity: float = 0.89
+) -> Diffusion:
+    """Fit MSD = 6 D t + c, or refuse a run that is not diffusive. The error comes from the spread between atoms.
+
+    The correction is ξ k T / (6 π η L) (Yeh and Hummer, J. Phys. Chem. B 108, 15873), for a `temperature` in K and a
+    `viscosity` in mPa·s. The default is real water's.
+    """
+    friction = 6 * np.pi * 1e-3 * checked_number("viscosity", viscosity, float, 0, False)
+    thermal = _k * checked_number("temperature", temperature, float, 0, False)
+    lags, by_atom, last = _by_atom(frames, selection)
+    fitted, squares = slice(*(round(share * (len(lags) - 1)) for share in _FITTED)), by_atom.mean(axis=1)
+    if len(lags) < _FEWEST_FRAMES or lags[-1] < _SHORTEST_LAG / _FITTED[0] * (1 - 1e-6):
+        raise InputError(
+            f"{lags[-1] / 1000:g} ps in {len(lags)} frames is too short to show diffusion. Run for "
+            f"{_SHORTEST_LAG / _FITTED[0] / 1000:g} ps or more, and keep at least {_FEWEST_FRAMES} frames."
+        )
+    exponent = np.polyfit(np.log(lags[fitted]), np.log(squares[fitted] + 1e-30), 1)[0]
+    if squares[fitted][-1] < _LEAST_SQUARE or not _EXPONENTS[0] < exponent < _EXPONENTS[1]:
+        raise InputError(
+            f"The motion is not diffusive yet: the mean square displacement reaches {squares[fitted][-1]:.2g} Å² and "
+            f"grows as t^{exponent:.2f}, where diffusion needs {_LEAST_SQUARE:g} Å² and t^1. The run is too short."
+        )
+    if by_atom.shape[1] < _FEWEST_ATOMS:
+        raise InputError(f"An error bar needs {_FEWEST_ATOMS} atoms or more, and {selection!r} has {by_atom.shape[1]}.")
+    slopes, offsets = np.polyfit(lags[fitted], by_atom[fitted], 1)
+    coefficients, sides = _CM2_PER_S * slopes / 6, last.cell.lengths()
+    cubic = (
+        last.pbc.all()
+        and np.abs(last.cell.array @ last.cell.array.T / sides.mean() ** 2 - np.eye(3)).max() < 2 * _NEARLY_CUBIC
+    )
+    correction = 1e4 * _CUBIC_LATTICE * thermal / (friction * 1e-10 * last.cell.volume ** (1 / 3)) if cubic else np.nan
+    error = coefficients.std(ddof=1) / np.sqrt(len(coefficients))
+    return Diffusion(float(coefficients.mean()), float(error), correction, lags, squares, fitted, float(offsets.mean()))
+
+
+def _by_atom(frames: Iterable[Atoms], selection: str) -> tuple[np.ndarray, np.ndarray, Atoms]:
+    """Return the lags, each chosen atom's mean square displacements (lags, atoms), and the last frame."""
+    times, paths, last = [], [], None
+    for atoms in frames:
+        if last is None:
+            chosen, masses = select(atoms, selection), atoms.get_masses()
+            paths.append(np.zeros((chosen.sum(), 3)))
+        else:
+            step = shortest(atoms.positions - last, periodic_cell(atoms))
+            paths.append(paths[-1] + step[chosen] - masses @ step / masses.sum())
+        times.append(frame_time(atoms))
+        last = atoms.get_positions()
+    slack = 1e-6 * max([1.0, *times[-1:]])  # Some formats store times in single precision.
+    if len(times) > 2 and times[-1] - times[-2] < times[1] - times[0] - slack:  # A run's last frame may come early.
+        del times[-1], paths[-1]
+    if len(times) < 2 or np.ptp(np.diff(times)) > slack:
+        raise InputError("A mean-square displacement needs two or more evenly spaced frames.")
+    path, count = np.array(paths), len(paths)
+    products = fft.irfft(np.sum(np.abs(fft.rfft(path, 2 * count, axis=0)) ** 2, axis=2), axis=0)[:count]
+    squares = np.sum(path**2, axis=2)
+    ends = np.cumsum(squares, axis=0)[::-1] + np.cumsum(squares[::-1], axis=0)[::-1]
+    return np.array(times) - times[0], (ends - 2 * products) / np.arange(count, 0, -1)[:, None], atoms

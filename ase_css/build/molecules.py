@@ -1,0 +1,75 @@
+"""Which atoms form a molecule, from one frame's distances (Å)."""
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers, covalent_radii
+from numba import get_num_threads
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from ..geometry.cells import build_grid, nearest_other
+from ..geometry.layout import shortest
+from ..geometry.neighbours import close_pairs
+from ..validation import periodic_cell
+
+NON_METALS = [
+    atomic_numbers[symbol] for symbol in ("B", "C", "N", "O", "F", "Si", "P", "S", "Cl", "As", "Se", "Br", "I")
+]
+_SLACK = 1.2
+
+
+def bonds(atoms: Atoms) -> np.ndarray:
+    """Return each bonded pair once, (bonds, 2).
+
+    A hydrogen belongs to its nearest non-metal, so a hydrogen bond joins nothing. Metal ions stay alone.
+    """
+    positions, cell = np.ascontiguousarray(atoms.positions), periodic_cell(atoms)
+    heavy, hydrogens = np.flatnonzero(np.isin(atoms.numbers, NON_METALS)), np.flatnonzero(atoms.numbers == 1)
+    grid, radii = build_grid(positions, cell, heavy), _SLACK * covalent_radii[atoms.numbers]
+    pairs = close_pairs(grid, positions, heavy, 2 * radii[heavy].max(initial=0.1))
+    first, second = pairs[:, :2].T.astype(int)
+    bonded = (first < second) & (pairs[:, 5] < (radii[first] + radii[second]) ** 2)
+    hosts = nearest_other(grid, positions, 1.6, get_num_threads())[0][hydrogens]
+    if (hosts < 0).any():  # H2
+        partners = nearest_other(build_grid(positions, cell, hydrogens), positions, 0.95, get_num_threads())[0]
+        hosts = np.where(hosts < 0, partners[hydrogens], hosts)
+    ends = np.r_[first[bonded], hydrogens[hosts >= 0]], np.r_[second[bonded], hosts[hosts >= 0]]
+    codes = np.unique(np.minimum(*ends) * len(atoms) + np.maximum(*ends))
+    return np.column_stack(np.divmod(codes, len(atoms)))
+
+
+def _graph(pairs: np.ndarray, count: int) -> coo_array:
+    return coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
+
+
+def connected(pairs: np.ndarray, count: int) -> np.ndarray:
+    """Return a label for each of `count` items, equal for those that the `pairs` (m, 2) link."""
+    return connected_components(_graph(pairs, count), directed=False)[1]
+
+
+def molecule_labels(atoms: Atoms) -> np.ndarray:
+    """Return one label per atom, equal within a molecule."""
+    return connected(bonds(atoms), len(atoms))
+
+
+def in_water(atoms: Atoms, labels: np.ndarray) -> np.ndarray:
+    """Return which atoms belong to an H₂O, given their `molecule_labels`."""
+    oxygens, hydrogens = (np.bincount(labels, atoms.numbers == number) for number in (8, 1))
+    return ((np.bincount(labels) == 3) & (oxygens == 1) & (hydrogens == 2))[labels]
+
+
+def anchors(pairs: np.ndarray, count: int) -> np.ndarray:
+    """Return for each atom a bonded one that is nearer to its molecule's first atom, which is its own anchor."""
+    firsts = np.unique(connected(pairs, count), return_index=True)[1]
+    to_one_root = np.column_stack([firsts, np.full(len(firsts), count)])
+    found = breadth_first_order(_graph(np.vstack([pairs, to_one_root]), count + 1).tocsr(), count, False)[1][:count]
+    found[firsts] = firsts
+    return found
+
+
+def whole_positions(atoms: Atoms, anchor: np.ndarray) -> np.ndarray:
+    """Return positions in which no molecule is cut by the cell's faces, given the `anchors`."""
+    offsets = shortest(atoms.positions - atoms.positions[anchor], periodic_cell(atoms))
+    while np.any(anchor[anchor] != anchor):  # Each round doubles the length of the paths that are summed.
+        offsets, anchor = offsets + offsets[anchor], anchor[anchor]
+    return atoms.positions[anchor] + offsets

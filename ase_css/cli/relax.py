@@ -1,0 +1,71 @@
+"""Relax a structure to the nearest minimum of the energy."""
+
+import argparse
+from pathlib import Path
+
+from ase import Atoms
+from tqdm import tqdm
+
+from ..calculator import CSSCalculator
+from ..io.charge import as_output
+from ..io.structures import read_structure
+from ..io.writing import STRUCTURE_FORMATS, check_format, write_structure
+from ..keywords import checked_number
+from ..md.constraints import users_constraints, with_fixed
+from ..md.relaxation import OPTIMISERS, Stage, relaxation
+from ..runtime.errors import CalculationFailed
+from ..runtime.ranks import Ranks
+from .options import add_calculator, add_fix, add_structure, calculator_keywords, check_target
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_structure(parser)
+    text = f"always holds the best structure so far: {', '.join(STRUCTURE_FORMATS)}"
+    parser.add_argument("--output", type=Path, required=True, metavar="FILE", help=text)
+    text = "stop when no force is larger (default: 0.05; 1 is enough before MD)"
+    parser.add_argument("--fmax", type=float, default=0.05, metavar="EV/Å", help=text)
+    parser.add_argument("--steps", type=int, default=1000, metavar="N", help="the most to take (default: 1000)")
+    parser.add_argument("--optimizer", choices=tuple(OPTIMISERS), default="lbfgs", help="default: lbfgs")
+    parser.add_argument("--relax-cell", action="store_true", help="also the cell, to zero stress")
+    add_fix(parser)
+    add_calculator(parser)
+
+
+def run(options: argparse.Namespace, ranks: Ranks) -> None:
+    check_target(options.output, options.structure, tuple(STRUCTURE_FORMATS))
+    fmax = checked_number("fmax", options.fmax, float, 0, False)
+    steps = checked_number("steps", options.steps, int, 0, True)
+    calculator = CSSCalculator(**calculator_keywords(options), communicator=ranks.communicator)
+    atoms = ranks.from_first(lambda: read_structure(options.structure, options.cell, options.types))
+    atoms.set_constraint(with_fixed(users_constraints(atoms), atoms, getattr(options, "fix", None)))
+    atoms.set_array("momenta", None)  # They belong to another geometry.
+    identity = calculator.identify(atoms)
+    atoms.calc, atoms.info = calculator, dict(identity.info)
+    check_format(options.output, atoms)
+    stages: list[Stage] = []
+    try:
+        with tqdm(unit=" steps", desc="Relaxing", mininterval=1.0, disable=ranks.rank > 0) as bar:
+            for stage in relaxation(atoms, options.optimizer, fmax, steps, options.relax_cell):
+                if stage.best:
+                    ranks.from_first(lambda: write_structure(options.output, as_output(atoms, identity)))
+                stages.append(stage)
+                bar.set_postfix_str(f"{stage.energy:.4f} eV, largest force {stage.force:.3f} eV/Å", refresh=False)
+                bar.update(stage.step - bar.n)
+    finally:
+        if stages and not ranks.rank:
+            print(_summary(atoms, identity.parameters, stages, options.output))
+    if stages[-1].force >= fmax:
+        raise CalculationFailed(
+            f"The forces are not below {fmax:g} eV/Å after {steps} steps. Go on from {options.output}, or raise "
+            "--steps or --fmax."
+        )
+
+
+def _summary(atoms: Atoms, model: str, stages: list[Stage], output: Path) -> str:
+    first, best = stages[0], next(stage for stage in reversed(stages) if stage.best)
+    return (
+        f"System:   {atoms.get_chemical_formula()}, {len(atoms):,} atoms, {model}\n"
+        f"Energy:   {first.energy:.4f} to {best.energy:.4f} eV\n"
+        f"Force:    {first.force:.3f} to {best.force:.3f} eV/Å at most\n"
+        f"Wrote {output}, the structure of step {best.step}"
+    )

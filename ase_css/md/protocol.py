@@ -1,0 +1,105 @@
+"""The settings of a run's dynamics, and their checks."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..io.elements import ISOTOPES
+from ..keywords import checked_number
+from ..runtime.errors import InputError, check_choice
+from .interface import Resumable
+
+THERMOSTATS = ("langevin", "bussi", "nose-hoover", "none")
+CHARGE_DYNAMICS = ("extended", "converged")
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """How the atoms move: fs, K and bar. docs/md.md describes the fields."""
+
+    timestep: float = 0.5
+    temperature: float = 298.0
+    thermostat: str = "langevin"
+    pressure: float | None = None
+    dynamics: str = "extended"
+    interval: int = 10
+    seed: int = 0
+    rigid_xh: bool = False
+    hydrogen_mass: float | None = None
+    thermostat_time: float = 100.0
+    final_temperature: float | None = None
+    ramp_steps: int | None = None
+    fix: str | None = None
+    isotopes: dict[str, float] | None = None
+
+    @classmethod
+    def of(cls, **keywords: Any) -> "Protocol":
+        """Return the protocol with these fields; a pressure brings the thermostat that it needs."""
+        for name in keywords:
+            check_choice("a setting of the dynamics", name, (field.name for field in fields(cls)))
+        if keywords.get("pressure") is not None:
+            keywords.setdefault("thermostat", "nose-hoover")
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        check_choice("thermostat", self.thermostat, THERMOSTATS)
+        check_choice("dynamics", self.dynamics, CHARGE_DYNAMICS)
+        bounds: dict[str, tuple[type, float, bool]] = {
+            "timestep": (float, 0, False),
+            "temperature": (float, 0, self.thermostat in ("langevin", "none")),
+            "thermostat_time": (float, 0, False),
+            "interval": (int, 1, True),
+            "seed": (int, 0, True),
+        }
+        optional = {
+            "pressure": (float, -np.inf, False),
+            "hydrogen_mass": (float, 0, False),
+            "final_temperature": bounds["temperature"],
+            "ramp_steps": (int, 0, True),
+        }
+        bounds |= {name: bound for name, bound in optional.items() if getattr(self, name) is not None}
+        if self.isotopes is not None:
+            object.__setattr__(self, "isotopes", _masses(self.isotopes))
+        if not isinstance(self.rigid_xh, bool | np.bool_):
+            raise InputError(f"rigid_xh must be True or False, not {self.rigid_xh!r}.")
+        object.__setattr__(self, "rigid_xh", bool(self.rigid_xh))
+        for name, (kind, bound, inclusive) in bounds.items():  # NumPy's numbers become Python's, which JSON takes.
+            object.__setattr__(self, name, checked_number(name, getattr(self, name), kind, bound, inclusive))
+        if self.final_temperature is not None and self.thermostat == "none":
+            raise InputError("A temperature ramp needs a thermostat. Choose one, or leave out final_temperature.")
+        if self.ramp_steps is not None and self.final_temperature is None:
+            raise InputError("ramp_steps is the length of a temperature ramp. Give final_temperature too.")
+        if self.thermostat != "none" and self.thermostat_time < self.timestep:
+            raise InputError(
+                f"thermostat_time is in fs, and {self.thermostat_time:g} is less than a step. 100 is usual."
+            )
+        if self.pressure is not None and self.thermostat != "nose-hoover":
+            raise InputError(f"Constant pressure needs the nose-hoover thermostat, not {self.thermostat}.")
+        if self.pressure is not None and self.rigid_xh:
+            raise InputError(
+                "Constant pressure does not work with rigid bonds. Find the density with --pressure and flexible "
+                "bonds, and start the rigid run from that one's folder."
+            )
+
+    def charge_dynamics(self, calculator: Resumable) -> AbstractContextManager[None]:
+        """Return the scope in which to take the steps."""
+        return calculator.extended_dynamics() if self.dynamics == "extended" else nullcontext()
+
+    def temperature_at(self, step: int) -> float:
+        """Return the thermostat's target on the way to `step`."""
+        if self.final_temperature is None:
+            return self.temperature
+        progress = min(step / self.ramp_steps, 1.0) if self.ramp_steps else 1.0
+        return self.temperature + progress * (self.final_temperature - self.temperature)
+
+
+def _masses(isotopes: Any) -> dict[str, float]:
+    if not isinstance(isotopes, Mapping):
+        raise InputError(f"isotopes must map selections to masses, like {{'H': 'D', 'O': 17.999}}; not {isotopes!r}.")
+    return {
+        selection: checked_number(f"The mass of {selection}", ISOTOPES.get(str(mass), mass), float, 0, False)
+        for selection, mass in isotopes.items()
+    }

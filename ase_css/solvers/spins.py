@@ -1,0 +1,84 @@
+"""Collinear spin from two solvers that know nothing of it.
+
+The N_σ electrons of one spin fill its levels as 2 N_σ would fill them in pairs. So each spin's density is half of
+what an ordinary solver finds for twice its electrons, in its own potential.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..geometry.pairs import Gradient
+from ..geometry.sites import Sites
+from ..runtime.ranks import Ranks
+from ..sparse.matrix import Rows
+from .protocol import BandForces, Density, Electrons, Levels, Matrices, Solver
+
+
+class TwoSpins:
+    """The last column of its potential is added to the first `channels` for spin up, and taken from them for down."""
+
+    def __init__(self, up: Solver, down: Solver, channels: int) -> None:
+        self._solvers, self._channels = {"up": up, "down": down}, channels
+        self.name, self.dtype, self.drafts, self.lean = up.name, up.dtype, up.drafts, up.lean
+
+    def rows(self, size: int) -> tuple[Rows, Ranks]:
+        return self._solvers["up"].rows(size)
+
+    def prepare(self, sites: Sites, matrices: Matrices, stepping: bool = False) -> None:
+        for solver in self._solvers.values():
+            solver.prepare(sites, matrices, stepping)
+
+    def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
+        densities = []
+        for sign, solver in zip((1, -1), self._solvers.values(), strict=True):
+            own = potential[:, :-1].copy()
+            own[:, : self._channels] += sign * potential[:, -1:]
+            doubled = Electrons(electrons.count + sign * electrons.unpaired, electrons.temperature)
+            densities.append(solver.solve(own, doubled, draft, forces))
+        return _joined(*densities)
+
+    def release(self) -> None:
+        for solver in self._solvers.values():
+            solver.release()
+
+    def learned(self) -> dict[str, Any]:
+        return {spin: solver.learned() for spin, solver in self._solvers.items()}
+
+    def restore(self, learned: dict[str, Any]) -> None:
+        for spin, solver in self._solvers.items():
+            solver.restore(learned[spin])
+
+
+def _joined(up: Density, down: Density) -> Density:
+    forces = None
+    if up.forces and down.forces:
+        total = up.forces.gradient.plus(down.forces.gradient)
+        forces = BandForces(
+            Gradient(total.positions / 2, total.strain / 2), (up.forces.samples + down.forces.samples) / 2
+        )
+    hard = [each.hard_sites for each in (up, down) if each.hard_sites is not None]
+    return replace(
+        up,
+        populations=(up.populations + down.populations) / 2,
+        spins=(up.populations - down.populations) / 2,
+        multipoles=(up.multipoles + down.multipoles) / 2,
+        band_energy=(up.band_energy + down.band_energy) / 2,
+        entropy=(up.entropy + down.entropy) / 2,
+        levels=_both_spectra(up.levels, down.levels),
+        forces=forces,
+        colors=max(up.colors, down.colors),
+        krylov_steps=max(up.krylov_steps, down.krylov_steps),
+        errors={name: max(up.errors.get(name, 0.0), down.errors.get(name, 0.0)) for name in up.errors | down.errors},
+        hard_sites=np.unique(np.concatenate(hard)) if hard else None,
+        approximation=(up.approximation, down.approximation),
+    )
+
+
+def _both_spectra(up: Levels, down: Levels) -> Levels:
+    """No electron can change its spin, so the gap that matters is the narrower of the two spins' own."""
+    narrower = min(up, down, key=lambda levels: np.nan_to_num(levels.lumo - levels.homo, nan=np.inf))
+    energies, capacities = np.r_[up.energies, down.energies], np.r_[up.capacities, down.capacities] / 2
+    order = np.argsort(energies)
+    return narrower._replace(energies=energies[order], capacities=capacities[order])

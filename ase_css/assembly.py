@@ -43,12 +43,23 @@ def build_engine(
 ) -> Engine:
     distinct, species = np.unique(atoms.numbers, return_inverse=True)
     elements = [chemical_symbols[number] for number in distinct]
-    orbitals, build_model = _model_of(keywords, elements, np.bincount(species), subject, ranks)
+    periodic = subject.periodic_axes > 0
+    orbitals, constants, build_model = _model_of(keywords, elements, np.bincount(species), periodic, ranks)
     valences, size = orbitals.neutral.sum(axis=1)[species], int(orbitals.counts[species].sum())
     count = round(float(valences.sum()) - subject.charge, _DECIMALS)
-    check_electrons(count, subject.charge, size, subject.unpaired)
+    unpaired = subject.unpaired
+    if unpaired is None and count % 2 == 1 and xtb_name(keywords["parameters"]):
+        unpaired = 1  # As xtb and tblite have it.
+        warnings.warn(
+            f"With a charge of {subject.charge:g} there is an odd number of electrons ({count:g}), and one is left "
+            "unpaired. For a closed shell set charge, and for a radical unpaired_electrons.",
+            stacklevel=2,
+        )
+    check_electrons(count, subject.charge, size, unpaired)
     settings = settings_of(keywords["accuracy"]).for_model(size)
     model = build_model(settings)
+    if unpaired is not None:
+        model = replace(model, spin_term=OnSiteSpin(_spin_constants(keywords["spin_constants"], constants, elements)))
     if (field := keywords["electric_field"]) is not None:
         model.external_terms["field"] = UniformField(orbitals, np.array(field) * Bohr / Hartree)
     if environment is not None:
@@ -57,13 +68,13 @@ def build_engine(
     options = Options(
         settings.quiet_enough(tolerance),
         keywords["solver"],
-        Electrons(count, keywords["electronic_temperature"] * kB / Hartree, unpaired=subject.unpaired or 0),
+        Electrons(count, keywords["electronic_temperature"] * kB / Hartree, unpaired=unpaired or 0),
         Convergence(tolerance, keywords["max_scc_iterations"]),
         keywords["max_memory_gb"] and keywords["max_memory_gb"] * 1e9,
         keywords["seed"],
         ranks,
         slab=subject.periodic_axes == 2,
-        magnetic_guess=None if subject.unpaired is None else _magnetic_guess(atoms, subject.unpaired, valences),
+        magnetic_guess=None if unpaired is None else _magnetic_guess(atoms, unpaired, valences),
     )
     return Engine(model, species.astype(np.int64), options)
 
@@ -75,20 +86,19 @@ def _magnetic_guess(atoms: Atoms, unpaired: int, valences: np.ndarray) -> np.nda
 
 
 def _model_of(
-    keywords: dict[str, Any], elements: list[str], counts: np.ndarray, subject: Subject, ranks: Ranks
-) -> tuple[Orbitals, Callable[[Settings], Model]]:
-    """Return the model's orbitals, and how to build it once they have settled the accuracy's numbers.
+    keywords: dict[str, Any], elements: list[str], counts: np.ndarray, periodic: bool, ranks: Ranks
+) -> tuple[Orbitals, dict[str, float], Callable[[Settings], Model]]:
+    """Return the model's orbitals and spin constants, and how to build it once the accuracy's numbers are settled.
 
     xTB and dispersion are imported only when they are used.
     """
-    periodic, polarised = subject.periodic_axes > 0, subject.unpaired is not None
     if name := xtb_name(keywords["parameters"]):
         from .models.xtb.model import xtb_model, xtb_orbitals
 
-        spin = OnSiteSpin(np.zeros(len(elements))) if polarised else None  # Both spins feel one Hamiltonian.
         return (
             xtb_orbitals(name, elements),
-            lambda settings: replace(xtb_model(name, elements, counts, settings, periodic), spin_term=spin),
+            dict.fromkeys(elements, 0.0),  # Both spins feel one Hamiltonian.
+            lambda settings: xtb_model(name, elements, counts, settings, periodic),
         )
     choices = Choices(*(keywords[name] for name in Choices._fields))
     parameters = ranks.from_first(lambda: load_parameters(keywords["parameters"], elements, choices))
@@ -103,21 +113,19 @@ def _model_of(
             model.geometry_terms["dispersion"] = D3(
                 elements, damping, DFTD3_REACH, settings.coulomb_tolerance, periodic
             )
-        if polarised:
-            return replace(model, spin_term=OnSiteSpin(_spin_constants(keywords["spin_constants"], parameters)))
         return model
 
-    return dftb_orbitals(parameters), build
+    return dftb_orbitals(parameters), parameters.published.spin_constants if parameters.published else {}, build
 
 
-def _spin_constants(chosen: dict[str, float] | None, parameters: ParameterSet) -> np.ndarray:
-    known = (parameters.published.spin_constants if parameters.published else {}) | (chosen or {})
-    if missing := [name for name in parameters.elements if name not in known]:
+def _spin_constants(chosen: dict[str, float] | None, own: dict[str, float], elements: list[str]) -> np.ndarray:
+    known = own | (chosen or {})
+    if missing := [name for name in elements if name not in known]:
         raise InputError(
             f"Unpaired electrons need a spin constant for {', '.join(missing)}, and this set has none. Give them in "
             "Hartree, like spin_constants={'H': -0.0717, 'O': -0.0278}, or use a set that has them, such as mio-1-1."
         )
-    return np.array([known[name] for name in parameters.elements])
+    return np.array([known[name] for name in elements])
 
 
 def _damping(dispersion: str | dict[str, Any], parameters: ParameterSet) -> dict[str, float]:

@@ -25,6 +25,19 @@ HARTREE = 27.21138505  # eV, the value with which the levels were fitted
 SHELL_ORDER = "spd"
 CHARGE_HEIGHT, CHARGE_STEEPNESS = 3.0, 2.0  # Of D4's charge scaling; models/dispersion/references.py has the formula.
 
+# GFN1 was fitted with STO-6G expansions whose s and p shells share exponents in the fourth and fifth rows. The wheels
+# lack them; these are the values that tblite 0.8.0 uses.
+SHARED_EXPONENTS = {
+    "4": [1.365346, 0.4393213, 0.1877069, 0.0936027, 0.05052263, 0.02809354],
+    "5": [0.7701420258, 0.2756268915, 0.130184748, 0.0695344194, 0.040025455, 0.0234838831],
+}
+SHARED_COEFFICIENTS = {
+    "4s": [0.003775056, -0.05585965, -0.3192946, -0.0276478, 0.9049199, 0.3406258],
+    "4p": [-0.007052075, -0.05259505, -0.0377345, 0.3874773, 0.5791672, 0.1221817],
+    "5s": [0.01267447151, 0.003266734789, -0.4307553999, -0.3231998963, 1.104322879, 0.4368498703],
+    "5p": [-0.001105673292, -0.06243132446, -0.1628476766, 0.3210328714, 0.6964579592, 0.1493146125],
+}
+
 
 class Wheels:
     def __init__(self, folder: Path) -> None:
@@ -63,6 +76,9 @@ def xtb(wheels: Wheels, name: str) -> dict:
         entry, shells = table["element"][chemical_symbols[number]], []
         for k, shell in sorted(enumerate(entry["shells"]), key=lambda item: SHELL_ORDER.index(item[1][1])):
             exponents, coefficients = gaussians(wheels, shell, entry["ngauss"][k], entry["slater"][k])
+            if name == "gfn1" and entry["ngauss"][k] == 6 and shell in SHARED_COEFFICIENTS:
+                exponents = [exponent * entry["slater"][k] ** 2 for exponent in SHARED_EXPONENTS[shell[0]]]
+                coefficients = SHARED_COEFFICIENTS[shell]
             shells.append(
                 {
                     "momentum": SHELL_ORDER.index(shell[1]),

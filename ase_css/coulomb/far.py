@@ -21,7 +21,7 @@ _FIT_RANGE, _FIT_DEGREE = 0.3, 16  # The derivatives come from a fit over this s
 _TAPER = 3.0  # bohr; the width over which a function with a finite reach is faded out
 _POINTS_PER_DIGIT = 0.8  # of the mesh, within a cutoff and for each digit of the tolerance
 _STEP, _SAMPLES = 0.25, 8192  # Of the radial transform: bohr, and enough to resolve a reach of 100 bohr in k.
-_RANK_TOLERANCE = 30  # times the tolerance; the far part is itself a hundredth of the whole, or less
+_RANK_TOLERANCE = 0.1  # times the tolerance; what is dropped is alike on all atoms of a kind, and so adds up
 
 _TAIL_LENGTH = 1.0
 """bohr. A sum of 1/r³ over a crystal diverges, and is taken as if the integral of a uniform density ended here."""

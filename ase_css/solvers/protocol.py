@@ -53,6 +53,10 @@ class Electrons:
         """Numbers that differ between any two that need different functions of H."""
         return [self.count, self.temperature]
 
+    def among_all(self, samples: np.ndarray) -> np.ndarray:
+        """Return samples of an error (n, …) as those of the whole system, over which the levels' limits hold."""
+        return samples
+
     def restore_count(self, density: "Density") -> tuple["Density", float]:
         """Return the density scaled to hold these electrons, and how many too many it had."""
         found = float(density.populations.sum())

@@ -40,12 +40,6 @@ class Expansion:
     def slope(self, points: np.ndarray) -> np.ndarray:
         return self.coefficients @ _basis(self.factors, points)[1]
 
-    def also_felt_at(self, points: np.ndarray) -> "Expansion":
-        """Return the expansion with the sensitivity of states at `points` too, which lie outside its bands."""
-        return replace(
-            self, sensitivity=np.maximum(self.sensitivity, _sensitivity(self.factors, self.coefficients, points))
-        )
-
     def conserving(self, spectrum: Spectrum, function: Function, slope: float, dtype: np.dtype) -> "Expansion":
         """Return the nearest expansion, in numbers of `dtype`, for which Tr p(A), Tr A p(A) and Tr p′(A) are f's.
 

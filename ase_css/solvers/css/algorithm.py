@@ -35,22 +35,25 @@ def full_density(
     outcome = yield from apply_fermi_function(basis, hard, operators, probes, electrons, tally)
     del operators
     density = tally.density(outcome.levels, outcome.entropy)
+
+    # 4. Estimate what too few steps or too few colours have left wrong.
+    waves = tally.truncation_waves()
     if checked:
         yield _of_the_plan(checks.Truncation(control, outcome.change), basis, outcome)
+        yield checks.Contamination(control, electrons.among_all(tally.population_samples), probes.exact, final=forces)
+        yield _of_the_plan(checks.TruncationField(control, waves, final=forces), basis, outcome)
+        if density.forces is not None:
+            yield checks.ForceAsymmetry(control, electrons.among_all(density.forces.samples), probes.exact)
 
-    # 4. If that polynomial suited the solvent alone, add what it has missed around the solutes.
+    # 5. If that polynomial suited the solvent alone, add what it has missed around the solutes.
     if hard and outcome.plan and outcome.plan.hidden is not None:
         density = yield from hard.corrected(density, outcome.plan, potential, electrons, draft=False)
 
-    # 5. Estimate what a wrong gap, too few colours or too few steps have left wrong.
-    (density, miscount), waves = electrons.restore_count(density), tally.truncation_waves()
+    # 6. Count the electrons, which shows a Fermi level in the wrong gap.
+    density, miscount = electrons.restore_count(density)
     if checked:
         drop_regions = hard.give_up if hard and hard.regions else None
         yield _of_the_plan(checks.ElectronCount(control, miscount, electrons.count, drop_regions), basis, outcome)
-        yield checks.Contamination(control, tally.population_samples, probes.exact, final=forces)
-        yield _of_the_plan(checks.TruncationField(control, waves, final=forces), basis, outcome)
-        if density.forces is not None:
-            yield checks.ForceAsymmetry(control, density.forces.samples, probes.exact)
     threshold = 0.5 * control.threshold / effective_gap(outcome.levels, electrons)
     errors = {"krylov": outcome.change, "threshold": threshold, "sparsity": sparsity, "field": waves.field}
     errors = {name: max(errors.get(name, 0.0), density.errors.get(name, 0.0)) for name in errors | density.errors}

@@ -27,7 +27,6 @@ _WORSE = 1.3  # If the solvent's polynomial grows by this, something has moved o
 _HARDEST_SOLVENT = 20.0  # in the unit of _EASY
 _SHELL_SHARE, _SHELL_GROWTH = 0.5, 1.2  # The first shell, as a share of the level's colouring distance.
 _LARGEST_DENSE = 2500  # orbitals in one region; about here, CSS becomes cheaper than diagonalising
-_GAP_POINTS = 9  # p is smooth across the gap.
 _MOST_FAILURES = 3  # A system that has been misjudged so often is treated as a whole, until it is put in order again.
 
 
@@ -90,11 +89,7 @@ class HardRegions:
     def _solvent_plan(self, pilot: Pilot, steps: int, most_steps: int) -> Plan | None:
         assert self.regions is not None
         plan = SolventPilot.beside(pilot, self.regions.rows, self.regions.centre, most_steps).plan(steps, False)
-        if plan.expansion is None:
-            return None
-        # In the gap, the late steps weigh far more than in the bands, and the regions take p there to be exact.
-        expansion = plan.expansion.also_felt_at(np.linspace(*plan.window, _GAP_POINTS))
-        return replace(plan, expansion=expansion, hidden=self.regions.rows)
+        return None if plan.expansion is None else replace(plan, hidden=self.regions.rows)
 
     def give_up(self) -> None:
         self.regions, self._basis.kept.plan, self.failures = None, None, self.failures + 1
@@ -116,7 +111,8 @@ class HardRegions:
         inside = electrons.count - regions.electrons_outside(density.populations)
         missing = electrons.count - float(density.populations.sum())
         held = np.bincount(regions.blocks.groups, density.populations[regions.rows])
-        remainder = Remainder(inside, electrons.temperature, plan.expansion, plan.window, missing, held)
+        others = len(regions.fragments) - len(regions.members)
+        remainder = Remainder(inside, electrons.temperature, plan.expansion, plan.window, missing, held, others)
         try:
             with basis.timer("hard regions"):
                 part = self._solve(regions, potential[regions.members], remainder, draft, forces)

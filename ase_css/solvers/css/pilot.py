@@ -57,6 +57,11 @@ class Remainder(Electrons):
     window: tuple[float, float]  # The gap in which it is not the Fermi function.
     missing: float
     held: np.ndarray  # What it holds in each region.
+    other_sites: int  # How many lie outside the regions.
+
+    def among_all(self, samples: np.ndarray) -> np.ndarray:
+        """Only half the others count, since their own errors take up part of the limits."""
+        return np.concatenate([samples, np.zeros((self.other_sites // 2, *samples.shape[1:]))])
 
     @property
     def signature(self) -> list[float]:

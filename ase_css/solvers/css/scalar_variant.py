@@ -1,11 +1,14 @@
 """ρ and ρ_E by replaying one scalar Lanczos recurrence on every batch of colours."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...sparse.blocks import max_norm
 from ...sparse.matrix import TiledMatrix
 from ...sparse.polynomial import replay
 from ...sparse.probing import Batch, Probes
+from ...sparse.simd import TILE
 from ...sparse.spmm import multiply
 from ..tally import Tally
 from .basis import Basis
@@ -27,11 +30,23 @@ def _passes(probes: Probes, forces: bool) -> list[list[Batch]]:
     return [batches[start : start + size] for start in range(0, len(batches), size)]
 
 
+def _whole_in(matrix: TiledMatrix, rows: np.ndarray) -> TiledMatrix:
+    """Return the matrix with every tile of these rows in every tier.
+
+    A state in the solvent's gap lies where p is steep, so its filling feels dropped tiles to first order.
+    """
+    tiers, tile_rows = matrix.pattern.stops.copy(), rows // TILE
+    tiers[:, tile_rows] = tiers[0, tile_rows]
+    return replace(matrix, pattern=replace(matrix.pattern, tiers=tiers))
+
+
 def scalar_density(basis: Basis, operators: Operators, plan: Plan, probes: Probes, tally: Tally) -> float:
     """Tally ρ = 2 X p(H′) X, and ρ_E = X X H ρ if there is an H; return the last two steps' max-norm."""
     (root, orthogonal, hamiltonian), workspace, timer = operators, basis.workspace, basis.timer
     change, floor, expansion, hidden = 0.0, orthogonal.threshold, plan.expansion, probes.rows.own(plan.hidden)
     assert expansion is not None
+    if plan.hidden is not None:
+        orthogonal = _whole_in(orthogonal, hidden)
     # Late steps carry little weight, so they can do with the large tiles alone. The power is below 1 because
     # what they leave out biases the energy.
     sensitivity = expansion.sensitivity + 1e-30  # It is zero where every state is full, or none.
@@ -39,7 +54,7 @@ def scalar_density(basis: Basis, operators: Operators, plan: Plan, probes: Probe
     thresholds = np.minimum(_FIRST_THRESHOLD * floor * relief, _COARSEST_THRESHOLD)
 
     def read_batch(batch: Batch, targets: list[TiledMatrix]) -> float:
-        first, second, third = blocks = workspace.blocks(3, batch.width, *filter(None, operators))
+        first, second, third = blocks = workspace.blocks(3, batch.width, *filter(None, (root, orthogonal, hamiltonian)))
         with timer("recurrence", f", to colour {min(batch.first + batch.width, probes.count)} of {probes.count}"):
             probes.apply(root, batch, first, floor)
             filled, last = replay(expansion, orthogonal, blocks, thresholds)

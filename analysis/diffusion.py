@@ -1,25 +1,44 @@
-"""Mean-square displacement and self-diffusion of the oxygens: python diffusion.py TRAJECTORY
+"""Self-diffusion from the mean-square displacement.
 
-Use an NVE, Bussi or Nosé-Hoover run of 10 ps or more. Langevin friction slows diffusion.
+Use an NVE, Bussi or Nosé-Hoover run of 10 ps or more, with real masses. Langevin friction slows diffusion.
 """
 
+import argparse
 import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+from ase.calculators.calculator import InputError
 
-from ase_css.analysis import mean_square_displacement, read_frames
+from ase_css.analysis import read_frames, self_diffusion
 
-lags_fs, msd = mean_square_displacement(read_frames(sys.argv[1]), "O")
+sys.stdout.reconfigure(errors="replace")  # For consoles that cannot print every character.
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("trajectory", help="a trajectory, or a run's folder")
+parser.add_argument("--atoms", default="O", help="a selection (default: O)")
+parser.add_argument("--temperature", type=float, default=298.0, help="K, for the box's correction (default: 298)")
+parser.add_argument("--viscosity", type=float, default=0.89, help="mPa s, for the same (default: real water's, 0.89)")
+parser.add_argument("--plot", default="msd.png", help="default: msd.png")
+options = parser.parse_args()
 
-# Short lags are ballistic, and long ones have few origins to average over.
-fitted = slice(len(msd) // 10, len(msd) // 2)
-line = np.polyfit(lags_fs[fitted], msd[fitted], 1)
-print(f"D = {line[0] / 6 * 0.1:.2e} cm^2/s, without a correction for the size of the box")
+try:
+    found = self_diffusion(read_frames(options.trajectory), options.atoms, options.temperature, options.viscosity)
+except InputError as error:
+    sys.exit(f"error: {error}")
+print(f"D = {found.coefficient:.2e} +/- {found.error:.1e} cm^2/s in this box")
+if np.isfinite(found.box_correction):
+    print(
+        f"D = {found.coefficient + found.box_correction:.2e} cm^2/s in an infinite box, with a correction of "
+        f"{found.box_correction:.1e} for {options.temperature:g} K and {options.viscosity:g} mPa s"
+    )
+else:
+    print("There is no correction for the box's size, because the cell is not nearly a cube.")
 
-plt.plot(lags_fs / 1000, msd, label="oxygen")
-plt.plot(lags_fs[fitted] / 1000, np.polyval(line, lags_fs[fitted]), "--", label="6 D t + c")
+lags = found.lags[found.fitted]
+plt.plot(found.lags / 1000, found.squares, label="measured")
+plt.plot(lags / 1000, 6 * 10 * found.coefficient * lags + found.offset, "--", label="6 D t + c")  # 10 Å²/fs per cm²/s
 plt.xlabel("lag (ps)")
 plt.ylabel("mean-square displacement (Å²)")
 plt.legend()
-plt.savefig("msd.png")
+plt.savefig(options.plot)
+print(f"wrote {options.plot}")

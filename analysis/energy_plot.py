@@ -1,13 +1,17 @@
-"""Energy and temperature of a run: python energy_plot.py DIR/md.csv"""
+"""Plot a run's energy and temperature."""
 
-import sys
+import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 
 from ase_css.analysis import read_log
 
-path = Path(sys.argv[1])
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("log", type=Path, help="a run's folder, or its md.csv")
+options = parser.parse_args()
+
+path = options.log / "md.csv" if options.log.is_dir() else options.log
 log = read_log(path)
 time_ps = log["time_fs"] / 1000
 

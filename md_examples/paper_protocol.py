@@ -24,3 +24,4 @@ rdf.write_csv(options.output / "rdf.csv")
 plot_rdf(rdf, options.output / "rdf.png")
 sys.stdout.reconfigure(errors="replace")  # For consoles that cannot print Å.
 print(peak_table(rdf))
+print(f"wrote the run, rdf.csv and rdf.png to {options.output}")

@@ -10,7 +10,7 @@ from ase_css import CSSCalculator, read_structure, run_md
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("pdb", help="with all hydrogens, and a CRYST1 record if it is periodic")
-parser.add_argument("--charge", type=int, required=True, help="Lys + Arg + protonated His − Asp − Glu, plus any ions")
+parser.add_argument("--charge", type=int, required=True, help="Lys + Arg + protonated His - Asp - Glu, plus any ions")
 parser.add_argument("--steps", type=int, default=20)
 parser.add_argument("--parameters", default="3ob-3-1")
 parser.add_argument("--accuracy", default="fast")
@@ -37,3 +37,4 @@ start = time.perf_counter()
 run_md(atoms, options.output, options.steps, resume=True, interval=5)
 memory = psutil.Process().memory_info().rss / 1e9
 print(f"{options.steps} MD steps in {time.perf_counter() - start:.0f} s; memory {memory:.1f} GB")
+print(f"wrote the run to {options.output}")

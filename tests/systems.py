@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, molecule
+from ase.geometry import get_distances
 from ase.units import Bohr
 
 from ase_css import CSSCalculator, water_box
@@ -73,6 +74,14 @@ def cubic_ice(repeats):
     bonds = 0.97 / 3**0.5 * np.array([[(0, 0, 0), (1, 1, 1), (-1, -1, 1)], [(0, 0, 0), (1, -1, 1), (-1, 1, 1)]])
     positions = oxygens.positions[:, None] + bonds[np.arange(8) % 2]
     return Atoms("OH2" * 8, positions.reshape(-1, 3), cell=oxygens.cell, pbc=True) * repeats
+
+
+def solute_in_water():
+    """Two hydrogen peroxides with stretched bonds, whose levels lie deep in water's gap."""
+    water, solutes = water_box(216), molecule("H2O2") + molecule("H2O2")
+    solutes.positions += np.tile([[0, 0.2, 0], [0, -0.2, 0]], (4, 1)) + np.repeat([[4.0], [13.0]], 4, axis=0)
+    nearest = get_distances(water.positions, solutes.positions, water.cell, True)[1].reshape(216, -1).min(axis=1)
+    return water[np.repeat(nearest > 1.9, 3)] + solutes
 
 
 def dimer():

@@ -39,6 +39,9 @@ cases = [
     (water_box(100), 1, {"accuracy": "fast"}),  # Domains only.
     (water_box(100), 150, {"accuracy": "fast", **DFTB3}),  # Two domains, times groups of colours.
     (water_box(100), 150, {"accuracy": "fast", "max_memory_gb": 1}),  # The same, but lean.
+    (solute_in_water(), 150, {"accuracy": "fast"}),
+    (water_box(30), 1, {"accuracy": "fast", "parameters": "gfn2-xtb"}),
+    (water_box(30), 1, {"accuracy": "fast", "dispersion": "d3bj"}),
     (dimer()[:3], 1, {}),  # More ranks than atoms, tiles or colours.
     (dimer(), 1500, {"solver": "exact"}),
     (dimer(), 3, {"accuracy": Settings.for_level(variant="matrix"), "electronic_temperature": 9000}),

@@ -1,4 +1,4 @@
-"""Against DFTB+ 24.1."""
+"""Against stored results of DFTB+ and tblite."""
 
 import pytest
 from systems import SHARED, needs_shared, python
@@ -38,6 +38,15 @@ def test_reference_results(solver, accuracy, cases):
 def test_other_sets_and_shell_resolved_charges(solver, accuracy):
     cases = "sets/water*" if solver == "sp2" else "sets/*"
     done = python(SHARED / "check_references.py", "--solver", solver, "--accuracy", accuracy, "--stress", cases)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@needs_shared
+@pytest.mark.parametrize(("solver", "accuracy"), [("exact", "tight"), ("css", "normal")])
+def test_spin_fields_dispersion_and_molecules_with_xtb(solver, accuracy):
+    """The periodic xTB references hold tblite's truncation of its lattice sums; models/test_xtb.py covers cells."""
+    cases = "features/*", "d3/*", "xtb/gfn?_[aht]*", "xtb/*_water2"
+    done = python(SHARED / "check_references.py", "--solver", solver, "--accuracy", accuracy, "--stress", *cases)
     assert done.returncode == 0, done.stdout + done.stderr
 
 

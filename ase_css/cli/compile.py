@@ -7,28 +7,32 @@ import numpy as np
 
 from ..build.water import water_box
 from ..calculator import CSSCalculator
+from ..md.rigid import FixXHBonds
+from ..parameters.tables import XTB_MODELS
 from ..runtime.accuracy import Settings
 from ..runtime.errors import MemoryBudgetError
 from ..runtime.ranks import Ranks
 from ..sparse.halo import mark_tiers
 
 _MOLECULES = 150  # Enough that orbitals share colours.
+_XTB_MOLECULES = 64  # Enough for single precision.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The command has no flags."""
+    parser.add_argument("--xtb", action="store_true", help="also those of GFN1-xTB and GFN2-xTB")
 
 
 def run(options: argparse.Namespace, ranks: Ranks) -> None:
-    ranks.from_first(_compile)
+    ranks.from_first(lambda: _compile(options.xtb))
 
 
-def _compile() -> None:
+def _compile(with_xtb: bool) -> None:
     """A kernel is compiled for the types that it is called with, so small calculations take every path."""
     from ..analysis import compute_rdf, hydrogen_bonds
 
     box, droplet = water_box(_MOLECULES), water_box(4)
     droplet.pbc = False
+    box.positions[1] += 0.8 * (box.positions[1] - box.positions[0])  # A broken bond makes a hard region.
     with warnings.catch_warnings(action="ignore"):
         for precision in ("float32", "float64"):
             print(f"CSS in {precision}", flush=True)
@@ -38,9 +42,15 @@ def _compile() -> None:
                 CSSCalculator(**keywords, max_memory_gb=1e-9).get_forces(box)
             except MemoryBudgetError as refusal:  # The least budget calls for the lean strategy.
                 CSSCalculator(**keywords, max_memory_gb=1.01 * refusal.needed / 1e9).get_forces(box)
-        print("The other solvers, MPI and analysis", flush=True)
+            for model in XTB_MODELS if with_xtb else ():
+                for atoms in (water_box(_XTB_MOLECULES), droplet):
+                    CSSCalculator(model, **keywords).get_forces(atoms)
+        print("The other solvers, dispersion, rigid bonds, MPI and analysis", flush=True)
         for solver in ("exact", "sp2"):
-            CSSCalculator(solver=solver).get_forces(droplet)
+            calculator = CSSCalculator(solver=solver, dispersion="d3bj")
+            calculator.embed([1.0]).set_positions([(-5, 0, 0)])
+            calculator.get_forces(droplet)
+    FixXHBonds(box).adjust_positions(box, box.get_positions())
     mark_tiers(np.zeros(1, np.int64), np.zeros((1, 0), np.int64), np.zeros(0, np.int32), np.zeros(0, np.int8))
     compute_rdf([box], intermolecular=True)
     hydrogen_bonds(box)

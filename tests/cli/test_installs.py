@@ -58,9 +58,12 @@ results(water_box(300), accuracy="normal", electronic_temperature=300, **DFTB3)
 results(cluster(40), solver="css", accuracy="tight")
 results(hydrogen_chain(102), solver="css")
 results(dimer(), solver="sp2")
+results(solute_in_water(), accuracy="fast", dispersion="d3bj")
 with tempfile.TemporaryDirectory() as folder:
     run_md(with_calculator(water_box(100), accuracy="fast"), folder, 7, pressure=1)
+    run_md(with_calculator(water_box(8)), folder, 2, rigid_xh=True, overwrite=True)
     main(["rdf", folder, "--intermolecular"])
+assert not any(".xtb" in name for name in sys.modules)
 print("new:", versions() - before)
 """
 

@@ -11,7 +11,8 @@ from ase_css.geometry.pairs import Gradient
 from ase_css.geometry.sites import Sites
 from ase_css.models.dftb.gamma import Gamma
 from ase_css.models.dftb.model import dftb_model
-from ase_css.models.dispersion import Dispersion
+from ase_css.models.dispersion.d3 import D3, DFTD3_REACH
+from ase_css.models.dispersion.two_body import Damping
 from ase_css.models.protocol import System
 from ase_css.models.tiles import pattern_of
 from ase_css.parameters.sets import Choices, load_parameters
@@ -55,8 +56,8 @@ def case(request, tmp_path_factory):
         keywords["parameters"], ["H", "O"], Choices({"O": "d"}, *DFTB3.values(), shell_resolved)
     )
     model = dftb_model(parameters, Settings.for_level("tight"), atoms.pbc.any())
-    with pytest.warns(UserWarning, match="fitted for 3ob"):
-        model.geometry_terms["dispersion"] = Dispersion(parameters, len(atoms))
+    damping = Damping(1.0, 3.209, 0.746, 4.191)
+    model.geometry_terms["dispersion"] = D3(["H", "O"], damping, DFTD3_REACH, 1e-8, atoms.pbc.any())
     species = (atoms.numbers == 8).astype(np.int64)
     first = np.r_[0, np.cumsum(parameters.orbital_counts[species])]
 
@@ -73,8 +74,7 @@ def case(request, tmp_path_factory):
 def test_derivatives_by_position_and_strain(name, case):
     (model, system, excess), term, rng = case, TERMS[name], np.random.default_rng(2)
     gradient = term(model, system(), excess)[1]
-    # dftd3 cuts its lattice sums off sharply, and a longer step would move some pair across that cutoff.
-    step = 1e-8 if name == "dispersion" else 1e-4
+    step = 1e-4
     for _ in range(2):
         shift, strain = rng.normal(size=gradient.positions.shape), rng.normal(0, 0.2, (3, 3))
         strain += strain.T

@@ -28,7 +28,7 @@ from .basis import MULTIPOLES, SHELLS, Basis
 _LARGEST_RADIUS, _RADIUS_STEEPNESS, _RADIUS_SHIFT = 5.0, 4.0, 1.2
 _FADE_FROM = 0.7  # of the cutoff
 # The rms force of the damping beyond r is about this times R³/r^4.5 (a.u.) in water, and may be a share of the limit.
-_TAIL_FORCE, _SHARE_OF_LIMIT = 0.12, 1 / 3
+_TAIL_FORCE, _SHARE_OF_LIMIT = 0.12, 1 / 5
 
 
 class _Split(NamedTuple):

@@ -10,8 +10,9 @@ from ..tally import Tally
 from . import checks
 from .basis import Basis
 from .local import HardRegions
-from .pilot import MOST_STEPS, Pilot, no_gap
+from .pilot import MOST_STEPS, Pilot
 from .scalar_variant import scalar_density
+from .variants import LARGEST_DENSE
 
 _THRESHOLD = 4e-4  # Its error then matches that of the draft's colouring.
 _MOST_STEPS = 400  # Beyond this, a full density would be better value.
@@ -20,13 +21,15 @@ _HOT = 0.008  # Hartree, 2,500 K. Far from self-consistency there may be no gap,
 
 def draft_density(
     basis: Basis, hard: HardRegions | None, potential: np.ndarray, electrons: Electrons
-) -> Attempt[tuple[Density, bool]]:
-    """Return the density, and whether its electrons had to be heated."""
+) -> Attempt[tuple[Density, bool] | None]:
+    """Return the density, and whether its electrons had to be heated; or None if no polynomial is affordable."""
     control, tolerance = basis.control, basis.control.draft_tolerance
     root = yield from basis.inverse_root()
     operators = basis.transformed(root, potential, control.draft_distance, _THRESHOLD)
     probes = basis.probes(control.draft_distance)
-    longest = basis.affordable_steps(operators.orthogonal, probes) if basis.resources.yields_to_exact else MOST_STEPS
+    longest = MOST_STEPS
+    if basis.resources.yields_to_exact or basis.sites.size <= LARGEST_DENSE:
+        longest = min(longest, basis.affordable_steps(operators.orthogonal, probes))
     pilot = Pilot(
         operators.orthogonal, probes, basis.workspace, electrons, tolerance, min(_MOST_STEPS, longest), control.fermi
     )
@@ -37,7 +40,7 @@ def draft_density(
             hot = replace(electrons, temperature=max(electrons.temperature, _HOT))
             plan = replace(pilot, electrons=hot, most_steps=longest).plan(plan.pilot_steps, True)
     if plan.expansion is None:
-        raise no_gap(plan.levels, electrons, longest, control.settings.level)
+        return None
     control.draft_pilot_steps = plan.pilot_steps
     tally = Tally(basis.matrices, basis.sites, potential, False)
     change = scalar_density(basis, operators, plan, probes, tally)

@@ -49,10 +49,11 @@ class CSSSolver:
         basis, control, enforced = self.basis, self._control, self._control.settings.error_control
         if draft:  # The potential is still far from that of any earlier plan.
             basis.kept.plan = None
+        drafted = None
         if draft and control.variant == "scalar" and self._heated < _MOST_HEATED:
-            density, heated = until_checks_pass(
-                lambda: draft_density(basis, self._hard, potential, electrons), enforced
-            )
+            drafted = until_checks_pass(lambda: draft_density(basis, self._hard, potential, electrons), enforced)
+        if drafted is not None:
+            density, heated = drafted
             self._heated += heated
         else:
             density = until_checks_pass(lambda: full_density(basis, self._hard, potential, electrons, forces), enforced)

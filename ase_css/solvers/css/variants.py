@@ -19,7 +19,7 @@ from .pilot import MOST_STEPS, Pilot, Plan, Remainder, no_gap
 from .scalar_variant import scalar_density
 
 _MOST_COLD_STEPS = 1500  # At 0 K there may be no gap to find; this resolves one of about 0.2 eV.
-_LARGEST_DENSE = 6000  # orbitals; up to here the matrix variant can afford to exhaust the space
+LARGEST_DENSE = 6000  # orbitals; up to here the matrix variant can afford to exhaust the space
 _MATRIX_STEPS = range(10, 100, 6)  # At which its convergence is tested.
 _MATRIX_COST = 3  # The matrix variant takes about as long as so many diagonalisations.
 
@@ -54,7 +54,7 @@ def _plan(
     can_switch = (
         settings.variant == "auto"
         and not isinstance(electrons, Remainder)
-        and size <= _LARGEST_DENSE
+        and size <= LARGEST_DENSE
         and not resources.yields_to_exact
     )
     can_switch &= basis_bytes(probes, _MATRIX_STEPS[0]) < resources.spare_memory

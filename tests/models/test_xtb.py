@@ -1,0 +1,151 @@
+"""GFN1 and GFN2 against tblite, and against finite differences."""
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import make_supercell, molecule
+from ase.calculators.calculator import CalculatorError
+from ase.data import chemical_symbols, covalent_radii
+from ase.units import Bohr, Hartree, kB
+from systems import assert_within, central_difference, cluster, results, skewed_water, with_calculator
+from tblite.interface import Calculator
+
+from ase_css import CSSCalculator, run_md, water_box
+from ase_css.geometry.pairs import Gradient
+from ase_css.geometry.sites import Sites
+from ase_css.models.protocol import System
+from ase_css.models.tiles import pattern_of
+from ase_css.models.xtb.model import xtb_model, xtb_orbitals
+from ase_css.runtime.accuracy import Settings
+from ase_css.sparse.matrix import Rows
+
+MODELS = ("gfn1-xtb", "gfn2-xtb")
+EXACT = {"solver": "exact", "accuracy": "tight", "electronic_temperature": 300}
+
+
+def tblite(atoms, model, temperature=300, unpaired=0):
+    cell = {"lattice": atoms.cell.array / Bohr, "periodic": atoms.pbc} if atoms.pbc.any() else {}
+    calculator = Calculator(f"{model[:4].upper()}-xTB", atoms.numbers, atoms.positions / Bohr, uhf=unpaired, **cell)
+    for name, value in {"verbosity": 0, "accuracy": 1e-3, "temperature": temperature * kB / Hartree}.items():
+        calculator.set(name, value)
+    found = calculator.singlepoint()
+    return {
+        "free_energy": float(found.get("energy")) * Hartree,
+        "forces": -found.get("gradient") * Hartree / Bohr,
+        "charges": found.get("charges"),
+    }
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_molecule_of_every_element_agrees_with_tblite(model):
+    for number in range(1, 87):
+        radius, hot = covalent_radii[number], 5000  # The heat keeps partly filled d shells from having two solutions.
+        atoms = Atoms([number, 9, 1], [(0, 0, 0), (-0.5, radius + 0.6, 0.1), (radius + 0.4, 0, 0)])
+        atoms = atoms[: 3 - int(xtb_orbitals(model, [chemical_symbols[number]]).neutral.sum().round()) % 2]
+        found, expected = (
+            results(atoms, parameters=model, **EXACT | {"electronic_temperature": hot}),
+            tblite(atoms, model, hot),
+        )
+        assert found["free_energy"] == pytest.approx(expected["free_energy"], abs=2e-6), atoms
+        np.testing.assert_allclose(found["forces"], expected["forces"], atol=1e-4, err_msg=str(atoms))
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(("name", "unpaired"), [("CH3", 1), ("O2", 2)])
+def test_the_spins_are_filled_as_in_tblite(model, name, unpaired):
+    atoms = molecule(name)
+    found = results(atoms, parameters=model, **EXACT)
+    assert_within("normal", found, tblite(atoms, model, unpaired=unpaired))
+    assert found["magmoms"].sum() == pytest.approx(unpaired)
+
+
+def test_an_odd_electron_is_left_unpaired_with_a_warning():
+    atoms = molecule("CH3")
+    atoms.set_initial_magnetic_moments(None)
+    with pytest.warns(UserWarning, match="odd number"):
+        assert_within("normal", results(atoms, parameters="gfn2-xtb", **EXACT), tblite(atoms, "gfn2-xtb"))
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_cell_is_near_tblite_and_unlike_it_does_not_depend_on_the_cell_vectors(model):
+    box = water_box(8)
+    boxes = box, make_supercell(box, [[1, 0, 0], [1, 1, 0], [1, 0, 1]])
+    ours = [results(each, parameters=model, **EXACT)["free_energy"] / len(box) for each in boxes]
+    theirs = [tblite(each, model)["free_energy"] / len(box) for each in boxes]
+    assert abs(ours[0] - ours[1]) < 1e-8 < 1e-6 < abs(theirs[0] - theirs[1])
+    assert ours[0] == pytest.approx(theirs[0], abs=6e-5)
+
+
+def band_term(model, system, potential):
+    pattern = pattern_of(system, model.band.squared_cutoffs, Rows(system.sites.size))
+    overlap = model.band.overlap(system, pattern, np.float64)
+    hamiltonian = model.band.hamiltonian(system, pattern, potential, np.float64)
+    density, weighted = (x + x.T for x in np.random.default_rng(0).normal(0, 0.1, (2, *[system.sites.size] * 2)))
+    halves, strain = model.band.gradient(system, overlap.sample(density), overlap.sample(weighted), potential)
+    energy = np.sum(density * hamiltonian.to_dense() - weighted * overlap.to_dense())
+    return energy, model.band.completed(system, Gradient(halves.sum(axis=0), strain))
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("build", [cluster, skewed_water])
+def test_every_term_by_finite_differences(name, build):
+    atoms, rng = build(), np.random.default_rng(2)
+    atoms.numbers[0] = 35  # It brings a d shell and a halogen bond.
+    numbers, species = np.unique(atoms.numbers, return_inverse=True)
+    elements = [chemical_symbols[number] for number in numbers]
+    model = xtb_model(name, elements, np.bincount(species), Settings.for_level("tight"), atoms.pbc.any())
+    first, moments = np.r_[0, np.cumsum(model.orbitals.counts[species])], rng.normal(0, 0.1, (len(atoms), model.width))
+    moments[:, :3] *= np.arange(3) <= model.orbitals.channels.max(axis=1)[species, None]
+    moments[:, 6:9] -= moments[:, 6:9].sum(axis=1, keepdims=True) / 3  # Quadrupoles are traceless.
+    shift, strain = rng.normal(size=(len(atoms), 3)), rng.normal(0, 0.2, (3, 3))
+    strain += strain.T
+
+    def system(moved=0.0, strained=0.0):
+        deformation = (np.eye(3) + strained * strain) / Bohr
+        cell = atoms.cell.array @ deformation if atoms.pbc.any() else None
+        return System(Sites(atoms.positions @ deformation + moved * shift, cell, first), species)
+
+    terms = {label: term.evaluate for label, term in model.geometry_terms.items()}
+    terms["band"] = lambda at: band_term(model, at, moments)
+    for label, term in model.moment_terms.items():
+        terms[f"{label} of moments"] = lambda at, term=term: (term.evaluate(at, moments)[0], term.gradient(at, moments))
+        slope = central_difference(lambda h, term=term: term.evaluate(system(), moments * (1 + h))[0], 1e-3)
+        assert np.vdot(term.evaluate(system(), moments)[1], moments) == pytest.approx(slope, rel=1e-7), label
+    for label, term in terms.items():
+        gradient = term(system())[1]
+        moved = central_difference(lambda h, term=term: term(system(moved=h))[0], 1e-6)
+        strained = central_difference(lambda h, term=term: term(system(strained=h))[0], 1e-6)
+        assert np.sum(gradient.positions * shift) == pytest.approx(moved, rel=1e-4, abs=2e-7), label
+        assert np.sum(gradient.strain * strain) == pytest.approx(strained, rel=1e-4, abs=2e-7), label
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_solver_keeps_the_level(model):
+    atoms = water_box(48)
+    expected = results(atoms, parameters=model, solver="exact", accuracy="tight")
+    for solver, level in (("css", "fast"), ("css", "normal"), ("sp2", "fast")):
+        assert_within(level, results(atoms, parameters=model, solver=solver, accuracy=level), expected)
+
+
+def test_multipoles_are_propagated_and_resumed(tmp_path):
+    atoms = with_calculator(water_box(8), parameters="gfn2-xtb")
+    whole = run_md(atoms, tmp_path / "whole", 30, thermostat="none")
+    run_md(atoms, tmp_path / "parts", 12, thermostat="none")
+    assert np.array_equal(
+        run_md(atoms, tmp_path / "parts", 30, thermostat="none", resume=True).positions, whole.positions
+    )
+    assert whole.calc.report.scc_iterations == 1
+    assert np.ptp(np.genfromtxt(tmp_path / "whole/md.csv", delimiter=",", names=True)["conserved_eV"]) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("symbols", "keywords", "message"),
+    [
+        ("UO", {"parameters": "gfn2-xtb"}, "Rn"),
+        ("CO", {"parameters": "gfn1-xtb", "hubbard_derivatives": {"C": -0.1}}, "belongs to DFTB"),
+        ("CO", {}, "gfn2-xtb"),
+    ],
+)
+def test_what_a_model_lacks_is_named(symbols, keywords, message):
+    with pytest.raises(CalculatorError, match=message):
+        CSSCalculator(**keywords).get_forces(Atoms(symbols, [(0, 0, 0), (0, 0, 1.5)]))

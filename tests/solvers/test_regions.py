@@ -1,0 +1,40 @@
+"""A solute is paid for only where it is."""
+
+import numpy as np
+import pytest
+from systems import assert_within, results, solute_in_water, with_calculator
+
+from ase_css import run_md, water_box
+from ase_css.engine import selection
+from ase_css.solvers.css import local
+
+
+@pytest.fixture(scope="module", params=[0, 3000])
+def case(request):
+    atoms, keywords = solute_in_water(), {"electronic_temperature": request.param}
+    return atoms, keywords, results(atoms, solver="exact", accuracy="tight", **keywords)
+
+
+@pytest.mark.parametrize("level", ["fast", "normal"])
+@pytest.mark.parametrize("way", ["dense", "nested", "lean"])
+def test_the_level_holds_with_a_polynomial_as_short_as_waters(case, level, way, monkeypatch):
+    (atoms, keywords, expected), estimate = case, selection.estimate
+    if way == "nested":
+        monkeypatch.setattr(local, "_LARGEST_DENSE", 0)
+    if way == "lean":
+        monkeypatch.setattr(selection, "estimate", lambda *arguments: estimate(*arguments)._replace(css=np.inf))
+    atoms = with_calculator(atoms, solver="css", accuracy=level, **keywords)
+    np.testing.assert_allclose(atoms.get_stress(), expected["stress"], atol={"fast": 2e-4, "normal": 2e-5}[level])
+    assert_within(level, atoms.calc.results, expected)
+    water = with_calculator(water_box(216), solver="css", accuracy=level)
+    water.get_forces()
+    assert "region" in atoms.calc.report.errors and "region" not in water.calc.report.errors
+    assert atoms.calc.report.krylov_steps < 1.5 * water.calc.report.krylov_steps
+
+
+def test_a_run_with_a_solute_resumes_bit_for_bit(tmp_path):
+    atoms = with_calculator(solute_in_water(), solver="css", accuracy="fast")
+    whole = run_md(atoms, tmp_path / "whole", 14)
+    run_md(atoms, tmp_path / "parts", 9)
+    assert np.array_equal(run_md(atoms, tmp_path / "parts", 14, resume=True).positions, whole.positions)
+    assert "region" in whole.calc.report.errors

@@ -79,7 +79,7 @@ def cubic_ice(repeats):
 def solute_in_water():
     """Two hydrogen peroxides with stretched bonds, whose levels lie deep in water's gap."""
     water, solutes = water_box(216), molecule("H2O2") + molecule("H2O2")
-    solutes.positions += np.tile([[0, 0.2, 0], [0, -0.2, 0]], (4, 1)) + np.repeat([[4.0], [13.0]], 4, axis=0)
+    solutes.positions += np.tile([[0, 0.05, 0], [0, -0.05, 0]], (4, 1)) + np.repeat([[4.0], [13.0]], 4, axis=0)
     nearest = get_distances(water.positions, solutes.positions, water.cell, True)[1].reshape(216, -1).min(axis=1)
     return water[np.repeat(nearest > 1.9, 3)] + solutes
 

@@ -36,7 +36,7 @@ BAD_ATOMS = [
     (changed(dimer(), pbc=True, cell=[(9, 0, 0), (0, 9, 0), (9, 9, 0)]), "zero or flat"),
     (Atoms("O", cell=[0.3] * 3, pbc=True), "own image.*nm"),
     (changed(dimer(), positions=dimer().positions / 10), "in nm"),
-    (molecule("O2"), "spin polarisation"),
+    (molecule("O2"), "spin constant"),
 ]
 
 
@@ -54,7 +54,7 @@ def test_an_element_that_the_set_lacks():
 @pytest.mark.parametrize("pbc", list(itertools.product([False, True], repeat=3)))
 def test_all_periodicities(pbc):
     atoms = changed(molecule("H2O"), cell=[25] * 3, pbc=pbc)
-    if len(set(pbc)) == 1:
+    if sum(pbc) != 1:
         assert results(atoms)["energy"] == pytest.approx(results(molecule("H2O"))["energy"], abs=1e-3)
     else:
         with pytest.raises(InputError, match=r"center\(vacuum"):

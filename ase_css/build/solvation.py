@@ -6,14 +6,13 @@ from ase.data import covalent_radii, vdw_radii
 from numba import get_num_threads
 
 from ..geometry.cells import build_grid, nearest_other
-from ..geometry.layout import shortest
 from ..geometry.neighbours import close_pairs
 from ..keywords import checked_number
 from ..runtime.errors import MOST_ATOMS, InputError
 from ..runtime.jit import announce_compilation
 from ..runtime.threads import kernel_threads
-from ..validation import check_atoms, periodic_cell
-from .molecules import NON_METALS, anchors, bonds, connected, whole_positions
+from ..validation import check_atoms
+from .molecules import NON_METALS, anchors, bonds, connected, molecule_labels, whole_positions
 from .water import TEMPLATE_DENSITY, box_side, liquid
 
 LEAST_PADDING = 3.0
@@ -56,11 +55,12 @@ def _centred(solute: Atoms, padding: float) -> Atoms:
     """Return the solute with whole molecules, in the middle of its new cell."""
     box = solute.copy()
     if solute.pbc.any():
-        pairs = bonds(solute)
-        box.positions = whole_positions(solute, anchors(pairs, len(solute)))
-        vectors = box.positions[pairs[:, 1]] - box.positions[pairs[:, 0]]
-        if not np.allclose(vectors, shortest(vectors, periodic_cell(solute))):
-            raise InputError("The solute is bonded to its own periodic images. Give a molecule or a cluster.")
+        bare = Atoms(solute.numbers, solute.positions, cell=solute.cell, pbc=solute.pbc)
+        count = molecule_labels(bare).max() + 1
+        for doubling in 1 + np.eye(3, dtype=int)[solute.pbc]:
+            if molecule_labels(bare * doubling).max() + 1 != 2 * count:
+                raise InputError("The solute is bonded to its own periodic images. Give a molecule or a cluster.")
+        box.positions = whole_positions(solute, anchors(bonds(solute), len(solute)))
     box.cell, box.pbc = np.ptp(box.positions, axis=0) + 2 * padding, True
     box.positions += padding - box.positions.min(axis=0)
     return box

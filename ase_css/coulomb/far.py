@@ -79,6 +79,12 @@ class FarSum:
         k = np.pi / (_STEP * _SAMPLES) * np.arange(_SAMPLES)
         transform = 2 * np.pi * _STEP * fft.dst(moments, 1, axis=0) / k[1:, None, None]
         transform = np.concatenate([4 * np.pi * _STEP * np.tensordot(r, moments, 1)[None], transform])
+        # After the 1/r³ term, what is left falls as c/r⁵. Beyond the reach, only its mean is felt.
+        last = int((reach - 4 * _TAPER) / _STEP)
+        c = 0.0 if tail is None else reduced[last] * near[last] ** 5
+        transform[0] += 2 * np.pi * c / reach**2
+        outward = CubicSpline(np.r_[0, r], np.concatenate([0 * moments[:1], moments])).antiderivative()
+        self._layer = lambda z: 2 * np.pi * (outward(r[-1]) - outward(np.minimum(z, r[-1])) + c / (3 * reach**3))
         kept = k < 4 * np.pi / self._spacing
         self._transform = CubicSpline(k[kept], transform[kept], bc_type=((1, 0 * transform[0]), "not-a-knot"))
         self._highest = k[kept][-1]
@@ -138,6 +144,9 @@ class FarSum:
         safe = np.where(k > 0, k, np.inf)
         if derivative:
             kernel /= 2 * safe[..., None, None]
+        elif mesh.slab:  # The images' layers are felt only through the waves that are flat in the plane.
+            heights, spacing = _heights(mesh)
+            kernel[0, 0] = fft.rfft(self._layer(heights), axis=0).real * spacing
         if self._tail is not None:
             tail = (_slab_tail if mesh.slab else _bulk_tail)(mesh, self._softening, derivative)
             kernel += self._tail * tail[..., None, None]
@@ -160,9 +169,15 @@ def _bulk_tail(mesh: Mesh, softening: float, derivative: int) -> np.ndarray:
 
 def _slab_tail(mesh: Mesh, softening: float, derivative: int) -> np.ndarray:
     """The same without the slab's images. At height z its transform in the plane is 2π e^(−k s)/s, s² = z² + b²."""
-    height, planes = np.linalg.norm(mesh.cell[2]), mesh.shape[2]
-    s, k = np.hypot(height * fft.fftfreq(planes), softening), np.sqrt(mesh.squared_wave_numbers(2))
+    heights, spacing = _heights(mesh)
+    s, k = np.hypot(heights, softening), np.sqrt(mesh.squared_wave_numbers(2))
     layers = 2 * np.pi * np.exp(-k * s) / s
     if derivative:
         layers = -layers * s / np.where(k > 0, 2 * k, np.inf)
-    return fft.rfft(layers, axis=2).real * height / planes
+    return fft.rfft(layers, axis=2).real * spacing
+
+
+def _heights(mesh: Mesh) -> tuple[np.ndarray, float]:
+    """Return how far each of a slab's mesh planes is from the nearest image of the first, and their spacing."""
+    height, planes = float(np.linalg.norm(mesh.cell[2])), mesh.shape[2]
+    return height * np.abs(fft.fftfreq(planes)), height / planes

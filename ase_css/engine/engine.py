@@ -89,7 +89,7 @@ class Engine:
             try:
                 result = self._compute(layout, system, self._solver, positions)
             except AccuracyError as error:
-                self._solver = self._choice.fallback(self._solver, error)
+                self._solver = self._choice.fallback(self._solver, error, system, self.options.memory)
                 result = self._compute(layout, system, self._solver, positions)
         return replace(result, timings=dict(self._timer.seconds))
 
@@ -191,6 +191,7 @@ class Engine:
         return Saved(
             history.positions, history.given, history.found, history.coupling, self.lagging,
             layout.positions, layout.cell, self.model.band.tolerance, solver.name, solver.learned(),
+            self._choice.needs_double,
         )  # fmt: skip
 
     def restore(self, saved: Saved) -> None:
@@ -199,6 +200,7 @@ class Engine:
         history.coupling, self.lagging, self._stepping = saved.coupling, saved.lagging, True
         self._layout = self._new_layout(saved.ordered_positions, saved.ordered_cell)
         system = System(self._layout.reference, self.species[self._layout.order])
+        self._choice.needs_double = saved.needs_double
         self._solver = self._choice.first(system, self.options.memory, saved.solver)
         self._solver.restore(saved.learned)
         self.cut_integrals_at(saved.integral_tolerance)

@@ -10,6 +10,7 @@ _RETREAT, _RECOVERY = 4, 1.2  # Steps shrink by the first after an overshoot, an
 _RIDGE = 1e-4  # Keeps nearly parallel steps from amplifying the solver's noise.
 _PATIENCE = 4  # steps without progress, after which the old ones are taken to mislead
 _OVERSHOOT = 3.0  # times the best residual
+_LONGEST_STEP = 0.25  # e; with this, 129 of 130 molecules of metals and radicals converged, and without it 114
 _LINEAR = 0.02  # e; below this residual even a bad step tells the slope of F
 
 
@@ -17,7 +18,8 @@ class AndersonMixer:
     """Proposes the next input x from the residuals r = F(x) − x seen so far.
 
     It finds the combination of past steps that cancels most of r, and adds `damping` times what remains.
-    After an overshoot it goes back to the best point, and takes shorter steps until they have proved safe.
+    After the first overshoot it goes back to the best point, and takes shorter steps until they have proved safe.
+    Going back again could trap it where levels cross, so once there has been trouble it bounds its steps instead.
     """
 
     def __init__(self, damping: float) -> None:
@@ -28,6 +30,7 @@ class AndersonMixer:
         self._best: tuple[float, np.ndarray, np.ndarray] | None = None
         self._caution, self._idle = 1.0, 0
         self._approximation: Hashable = None
+        self._retreated = self._bounded = False
 
     def propose(self, x: np.ndarray, residual: np.ndarray, approximation: Hashable = None) -> np.ndarray:
         """Where the `approximation` of F has changed, no difference is taken; what is known of its slope is kept."""
@@ -35,11 +38,14 @@ class AndersonMixer:
             self._approximation, self._last, self._best = approximation, None, None
         size = float(np.linalg.norm(residual))
         self._idle = 0 if self._best is None or size < _PROGRESS * self._best[0] else self._idle + 1
+        nonlinear = np.abs(residual).max() > _LINEAR
+        self._bounded |= nonlinear and self._idle >= _PATIENCE
         if self._idle == _PATIENCE:
             self._steps, self._changes = self._steps[-1:], self._changes[-1:]
         if self._best is None or size < self._best[0]:
             self._best, self._caution = (size, x, residual), min(1.0, _RECOVERY * self._caution)
-        elif size > _OVERSHOOT * self._best[0] and np.abs(residual).max() > _LINEAR:
+        elif size > _OVERSHOOT * self._best[0] and nonlinear and not self._retreated:
+            self._retreated = self._bounded = True
             _, x, residual = self._best
             self._steps, self._changes, self._last, self._caution = [], [], None, self._caution / _RETREAT
         damping = self.damping * self._caution
@@ -58,4 +64,6 @@ class AndersonMixer:
             weights = np.linalg.solve(gram, changes @ residual.astype(np.float32))
             for weight, step, change in zip(weights, self._steps, self._changes, strict=True):
                 proposal -= weight * (step + damping * change)
+        if self._bounded and (longest := np.abs(proposal - x).max()) > _LONGEST_STEP:
+            return x + (proposal - x) * (_LONGEST_STEP / longest)
         return proposal

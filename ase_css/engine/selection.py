@@ -1,6 +1,9 @@
 """Which solver serves a system, given its size, the memory and the ranks."""
 
 from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
 
 from ..geometry.shells import has_shells
 from ..models.protocol import Model, System
@@ -10,6 +13,7 @@ from ..runtime.limits import free_bytes
 from ..runtime.ranks import Ranks
 from ..runtime.timing import Timer, logger
 from ..solvers.css.basis import Resources
+from ..solvers.css.control import OutOfReach
 from ..solvers.css.solver import CSSSolver
 from ..solvers.exact import ExactSolver
 from ..solvers.protocol import Solver
@@ -30,6 +34,7 @@ class SolverChoice:
     def __init__(self, model: Model, settings: Settings, name: str, seed: int, ranks: Ranks, timer: Timer) -> None:
         self._model, self._settings, self._name = model, settings, name
         self._seed, self._ranks, self._timer = seed, ranks, timer
+        self.needs_double = False  # Single precision has failed on this system.
 
     def first(self, system: System, memory: float | None, resumed: str | None = None) -> Solver:
         """Return the solver to start with, or the one that a `resumed` run was using; refuse what cannot fit."""
@@ -39,6 +44,7 @@ class SolverChoice:
         domains, groups = ranks.grid(atoms // _ATOMS_PER_DOMAIN)
         length = row_length(self._model, system)
         settings = self._settings.for_system(size, length, has_shells(system.sites))
+        settings = replace(settings, precision="float64") if self.needs_double else settings
         needs = Needs(*(spins * need for need in estimate(self._model, system.sites, length, settings, domains.size)))
         self._exact_fits, self._exact_bytes = needs.exact <= budget, needs.exact
         name = resumed or self._name
@@ -66,8 +72,13 @@ class SolverChoice:
     def _for_each_spin(self, new: Callable[[], Solver]) -> Solver:
         return new() if self._model.spin_term is None else TwoSpins(new(), new(), self._model.orbitals.charge_width)
 
-    def fallback(self, failed: Solver, error: AccuracyError) -> Solver:
-        """Return the exact solver if the choice is ours and it fits; else raise `error`."""
+    def fallback(self, failed: Solver, error: AccuracyError, system: System, memory: float | None) -> Solver:
+        """Return the exact solver if the choice is ours and it fits, or CSS with more digits; else raise `error`."""
+        can_diagonalise = self._name == "auto" and self._exact_fits
+        if isinstance(error, OutOfReach) and failed.dtype == np.float32 and not can_diagonalise:
+            logger.info("Changing to double precision.")
+            self.needs_double = True
+            return self.first(system, memory, failed.name)
         if self._name != "auto" or failed.name == "exact":
             raise error
         if not self._exact_fits:

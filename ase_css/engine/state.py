@@ -27,6 +27,7 @@ class Saved:
     integral_tolerance: float
     solver: str
     learned: dict[str, Any]  # The solver's own; it names them.
+    needs_double: bool
 
     def stored(self) -> State:
         learned_arrays: dict[str, np.ndarray] = {}
@@ -35,6 +36,7 @@ class Saved:
             "lagging": self.lagging,
             "integral_tolerance": self.integral_tolerance,
             "solver": self.solver,
+            "needs_double": self.needs_double,
             "learned": _without_arrays(self.learned, "learned", learned_arrays),
         }
         arrays = {
@@ -61,6 +63,7 @@ class Saved:
             integral_tolerance=values["integral_tolerance"],
             solver=values["solver"],
             learned=_with_arrays(values["learned"], arrays),
+            needs_double=values["needs_double"],
         )
 
 

@@ -107,6 +107,7 @@ def _upgrade_version_1(values: dict[str, Any], arrays: dict[str, np.ndarray]) ->
     values["keywords"]["shell_resolved"] = False
     state, learned = values["calculator"], values["calculator"]["learned"]
     state["coupling"], state["lagging"] = state.pop("kernel"), values["protocol"]["dynamics"] == "extended"
+    state["needs_double"] = False
     if state["solver"] == "css":
         learned["fermi_level"], learned["gap_confirmed"] = learned.pop("fermi"), learned.pop("counted")
         learned["regions"], learned["kept"] = {}, {"age": 0, "resting": 0, "lasting": False, "overlap_extent": None}

@@ -179,7 +179,7 @@ class Run:
             constraints.users_constraints(atoms, self._protocol.rigid_xh) for atoms in (self._atoms, structure)
         )
         now = constraints.with_fixed(now, structure, self._protocol.fix)
-        if not np.allclose(structure.get_initial_magnetic_moments(), self._atoms.get_initial_magnetic_moments()):
+        if not changes and not np.allclose(*(each.get_initial_magnetic_moments() for each in (structure, self._atoms))):
             changes.append("the initial magnetic moments are not the same")
         if constraints.to_text(then) != constraints.to_text(now):
             names = ", ".join(type(constraint).__name__ for constraint in then) or "none"

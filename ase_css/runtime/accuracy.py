@@ -31,7 +31,7 @@ _FEW_SCC, _FEW_INTEGRALS, _FEW_COULOMB = 4, 30, 30  # Their tolerances are divid
 _QUIET_SHARE = 0.1  # of a level's SCC tolerance; its charges vary by about this from one iteration to the next
 _SINGLE_PRECISION_NOISE = 4e-6  # e
 _BULK_ORBITALS, _WATER_ROW = 4000, 160  # The orbitals, and the entries in a row of S, for which the levels are set.
-_CROWDED = 1.6  # times water's row; float32 then rounds away enough small terms to bias the energy
+_CROWDED = 2.2  # times water's row; float32 then rounds away enough small terms to bias the energy
 _CRYSTAL_THRESHOLD, _CRYSTAL_TIER_POWER = 0.2, 0.7  # What ice and rock salt need, as factors.
 
 _CHOICES = {"level": tuple(LIMITS), "precision": ("float32", "float64"), "variant": ("auto", "scalar", "matrix")}

@@ -5,7 +5,7 @@ import MDAnalysis
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import molecule
+from ase.build import graphene, molecule
 from systems import dimer, results, skewed_water
 
 from ase_css import read_structure, water_box
@@ -47,9 +47,9 @@ def test_relax_keeps_the_charge_and_fixed_atoms_and_finds_the_minimum():
 
 
 def test_relax_takes_the_cell_along():
-    Atoms("H2", [(0, 0, 0), (0, 0, 0.8)], cell=[2.2, 2.2, 0], pbc=(True, True, False)).write("layer.xyz")
-    assert ase_css("relax layer.xyz --output out.traj --relax-cell --optimizer bfgs") == 0
-    assert read_structure("out.traj").cell.lengths()[0] > 2.25
+    graphene("BN", a=2.4, size=(3, 3, 1)).write("layer.xyz")
+    assert ase_css("relax layer.xyz --output out.traj --relax-cell --optimizer bfgs --parameters gfn1-xtb") == 0
+    assert read_structure("out.traj").cell.lengths()[:2] / 3 == pytest.approx(2.5, abs=0.04)
 
 
 def test_an_unfinished_relaxation_leaves_its_best_structure(monkeypatch, capsys):
@@ -95,7 +95,8 @@ def test_converted_frames_open_in_mdanalysis_and_come_back(kind, tmp_path):
         assert step.time == pytest.approx(atoms.info["time_fs"] / 1000, rel=1e-5)
         assert universe.bonds.values(pbc=False).max() < 1.2
         back = Atoms(atoms.numbers, step.positions, cell=step.dimensions, pbc=True)
-        assert back.get_dihedral(1, 0, 2, 3, mic=True) == pytest.approx(atoms.get_dihedral(1, 0, 2, 3, mic=True), abs=2)
+        handedness = [np.linalg.det(each.get_distances(0, [1, 2, 3], True, True)) for each in (back, atoms)]
+        assert handedness[0] == pytest.approx(handedness[1], rel=0.1)
     chosen = list(read_frames(f"out.{kind}", topology="out.topology.pdb", start=1, stride=2))
     assert [atoms.info["time_fs"] for atoms in chosen] == pytest.approx([15, 25])
     np.testing.assert_allclose(chosen[0].get_all_distances(True), frames[3].get_all_distances(True), atol=0.02)

@@ -15,7 +15,7 @@ from ase_css.runtime.ranks import Ranks
 
 def pme_potential(sites, charges, tolerance=1e-9):
     pme = ParticleMeshEwald(16.0, tolerance)
-    table = PairTable(lambda a, b, r: pme.short_range(r), np.array([[16.0]]))
+    table = PairTable(lambda r: pme.short_range(r)[None, None], np.array([[16.0]]))
     return pme.potential(sites, charges) + table.sums(sites, np.zeros(len(charges), np.int64), charges, Ranks())
 
 

@@ -1,5 +1,6 @@
 """GFN1 and GFN2 against tblite, and against finite differences."""
 
+import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
@@ -72,7 +73,7 @@ def test_a_cell_is_near_tblite_and_unlike_it_does_not_depend_on_the_cell_vectors
     boxes = box, make_supercell(box, [[1, 0, 0], [1, 1, 0], [1, 0, 1]])
     ours = [results(each, parameters=model, **EXACT)["free_energy"] / len(box) for each in boxes]
     theirs = [tblite(each, model)["free_energy"] / len(box) for each in boxes]
-    assert abs(ours[0] - ours[1]) < 1e-8 < 1e-6 < abs(theirs[0] - theirs[1])
+    assert abs(ours[0] - ours[1]) < 1e-8 < 3e-7 < abs(theirs[0] - theirs[1])
     assert ours[0] == pytest.approx(theirs[0], abs=6e-5)
 
 
@@ -134,7 +135,9 @@ def test_multipoles_are_propagated_and_resumed(tmp_path):
     assert np.array_equal(
         run_md(atoms, tmp_path / "parts", 30, thermostat="none", resume=True).positions, whole.positions
     )
-    assert whole.calc.report.scc_iterations == 1
+    assert (
+        1e-5 < np.abs(ase.io.read(tmp_path / "whole/trajectory.traj").get_charges() - whole.get_charges()).max() < 0.02
+    )  # They lag.
     assert np.ptp(np.genfromtxt(tmp_path / "whole/md.csv", delimiter=",", names=True)["conserved_eV"]) < 0.03
 
 

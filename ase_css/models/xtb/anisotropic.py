@@ -29,6 +29,7 @@ _LARGEST_RADIUS, _RADIUS_STEEPNESS, _RADIUS_SHIFT = 5.0, 4.0, 1.2
 _FADE_FROM = 0.7  # of the cutoff
 # The rms force of the damping beyond r is about this times R³/r^4.5 (a.u.) in water, and may be a share of the limit.
 _TAIL_FORCE, _SHARE_OF_LIMIT = 0.12, 1 / 5
+_MANY_ATOMS = 3000  # With fewer, the errors of the energy do not average out, and a longer range costs little.
 
 
 class _Split(NamedTuple):
@@ -53,6 +54,7 @@ class Anisotropic:
         self._on_site = 2 * np.hstack(kernels)
         if periodic:
             allowed = _SHARE_OF_LIMIT * settings.limits.force_rms * Bohr / Hartree
+            allowed *= min(1.0, np.sqrt(counts.sum() / _MANY_ATOMS))
             cube = np.sqrt(np.average(self._smallest**6, weights=counts))
             cutoff = max((_TAIL_FORCE * cube / allowed) ** (1 / 4.5), ewald_cutoff(settings.coulomb_tolerance))
             self.mesh = MultipoleMesh(cutoff, settings.coulomb_tolerance)

@@ -15,8 +15,7 @@ from ..protocol import System
 from ..shells import Shells
 from .basis import SHELLS
 
-_SHARE = 1 / 3  # of the tolerance. Ions have larger charges than in DFTB; MgO needs this.
-_TRANSFORMED = 1500.0  # bohr; what is left beyond, after the 1/r³ term, changes no energy by 1e-8 eV
+_TRANSFORMED = 1500.0  # bohr; beyond, the two leading powers of 1/r are all that is left
 
 
 def _on_site(shells: Shells, mean: np.ndarray) -> np.ndarray:
@@ -27,7 +26,6 @@ def _on_site(shells: Shells, mean: np.ndarray) -> np.ndarray:
 class PeriodicKlopmanOhno:
     def __init__(self, shells: Shells, mean: np.ndarray, tolerance: float) -> None:
         """`mean` (kinds, kinds) is η."""
-        tolerance *= _SHARE
         cutoff, areas = ewald_cutoff(tolerance), mean[..., None] ** -2
 
         def beyond_coulomb(r: np.ndarray) -> np.ndarray:

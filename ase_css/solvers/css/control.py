@@ -106,8 +106,12 @@ class Control:
         self.draft_tolerance /= _tightening(excess)
 
 
+class OutOfReach(AccuracyError):
+    """No tightening helps any more, though more digits might."""
+
+
 def out_of_reach(settings: Settings) -> AccuracyError:
-    return AccuracyError(
+    return OutOfReach(
         f"CSS cannot bring its error within accuracy='{settings.level}' in {settings.precision}: the gap is too small "
         "or the overlap too ill-conditioned. Check the structure, then use solver='exact', a higher "
         "electronic_temperature or another accuracy."

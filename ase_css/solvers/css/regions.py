@@ -104,10 +104,13 @@ def find_regions(orthogonal: TiledMatrix, sites: Sites, electrons: np.ndarray, s
     hard = ~small
     for members, energies in levels:
         hard[members] = np.any((energies > top + low) & (energies < bottom - high), axis=1)
-    if not hard.any():
-        return None
-    regions = Regions(sites, fragments, hard[fragments], (top + bottom) / 2, shell)
-    return regions if regions.worthwhile else None
+    # An odd count marks a radical or half of a breaking bond, whose own levels look harmless. It also marks an ion,
+    # and those may be too many.
+    odd = np.rint(np.bincount(fragments, electrons)) % 2 == 1
+    candidates = (
+        Regions(sites, fragments, cores[fragments], (top + bottom) / 2, shell) for cores in (hard | odd, hard)
+    )
+    return next((regions for regions in candidates if regions.cores.any() and regions.worthwhile), None)
 
 
 def _levels(orthogonal: TiledMatrix, groups: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

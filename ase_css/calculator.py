@@ -137,7 +137,7 @@ class CSSCalculator(Calculator):
             yield
         finally:
             self._extended = before
-            if not before and self._engine is not None and self._engine.lagging:
+            if not before and self._engine is not None and self._engine.provisional:
                 self.results, self.report = {}, None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -215,7 +215,7 @@ class CSSCalculator(Calculator):
                 "A checkpoint cannot hold point charges. Run embedded atoms with one of ASE's integrators."
             )
         twin = CSSCalculator(**self.parameters, communicator=self.ranks.communicator)
-        if self._engine is not None and not self._engine.lagging and not self.check_state(atoms):
+        if self._engine is not None and not self._engine.provisional and not self.check_state(atoms):
             twin.load_state(atoms, self.save_state())
             assert twin._engine is not None
             twin._engine.forget_path()

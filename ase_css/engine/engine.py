@@ -84,7 +84,7 @@ class Engine:
                 if self._layout is None or not self._layout.suits(positions, cell):
                     self._layout = self._new_layout(positions, cell)
             layout = self._layout
-            system = System(layout.sites(positions, cell), self.species[layout.order])
+            system = System(layout.sites(positions, cell), self.species[layout.order], stepping=extended)
             self._solver = self._solver or self._choice.first(system, self.options.memory)
             try:
                 result = self._compute(layout, system, self._solver, positions)
@@ -92,6 +92,11 @@ class Engine:
                 self._solver = self._choice.fallback(self._solver, error, system, self.options.memory)
                 result = self._compute(layout, system, self._solver, positions)
         return replace(result, timings=dict(self._timer.seconds))
+
+    @property
+    def provisional(self) -> bool:
+        """Whether the last result was a time step's, which need not keep the level's promise."""
+        return self._stepping
 
     def forget_path(self) -> None:
         """Keep the last geometry alone: those before it were not equal time steps."""

@@ -27,6 +27,7 @@ class System:
     species: np.ndarray
     ranks: Ranks = field(default_factory=Ranks)
     within: "tuple[System, np.ndarray] | None" = None  # The whole of which this is a part, and its sites there.
+    stepping: bool = False  # It is a time step, so a term may trade a smooth shift of the energy for speed.
     _known: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def part(self, members: np.ndarray) -> "System":

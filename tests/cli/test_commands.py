@@ -93,6 +93,11 @@ def script(monkeypatch, capsys, path, *arguments):
 
 def test_example_scripts(monkeypatch, capsys, tmp_path):
     ase.io.write("box.pdb", water_box(8))
+    paths = np.random.default_rng(0).normal(0, 0.3, (60, 50, 3)).cumsum(axis=0)
+    ase.io.write(
+        "walk.traj",
+        [ase.Atoms("O50", x, cell=[20] * 3, pbc=True, info={"time_fs": 200 * k}) for k, x in enumerate(paths)],
+    )
     runs = {
         "md_examples/own_atoms.py": ([], "O-H"),
         "md_examples/nvt_water.py": ([27, 20], "nvt.traj"),
@@ -100,7 +105,8 @@ def test_example_scripts(monkeypatch, capsys, tmp_path):
         "md_examples/solvated_protein.py": (["box.pdb", "--charge", 0, "--steps", 2, "--parameters", "water-1"], "gap"),
         "md_examples/paper_protocol.py": (["--molecules", 40, "--ps", 0.05], "OO"),
         "analysis/rdf.py": (["nvt.traj"], "neighbours"),
-        "analysis/diffusion.py": (["paper/trajectory.traj"], "cm^2/s"),
+        "md_examples/lithium_salt.py": (["--side", 2, "--steps", 4], "nitrogens"),
+        "analysis/diffusion.py": (["walk.traj"], "infinite box"),
         "analysis/hydrogen_bonds.py": (["paper/trajectory.traj"], "per molecule"),
         "analysis/energy_plot.py": (["paper/md.csv"], "md.png"),
     }

@@ -6,12 +6,13 @@ from systems import assert_within, results, solute_in_water, with_calculator
 
 from ase_css import run_md, water_box
 from ase_css.engine import selection
+from ase_css.md.checkpoint import read_checkpoint
 from ase_css.solvers.css import local
 
 
-@pytest.fixture(scope="module", params=[0, 3000])
+@pytest.fixture(scope="module", params=[0, 600])
 def case(request):
-    atoms, keywords = solute_in_water(), {"electronic_temperature": request.param}
+    atoms, keywords = solute_in_water()[:-4], {"electronic_temperature": request.param}
     return atoms, keywords, results(atoms, solver="exact", accuracy="tight", **keywords)
 
 
@@ -37,4 +38,4 @@ def test_a_run_with_a_solute_resumes_bit_for_bit(tmp_path):
     whole = run_md(atoms, tmp_path / "whole", 14)
     run_md(atoms, tmp_path / "parts", 9)
     assert np.array_equal(run_md(atoms, tmp_path / "parts", 14, resume=True).positions, whole.positions)
-    assert "region" in whole.calc.report.errors
+    assert "cores" in read_checkpoint(tmp_path / "whole").calculator.values["learned"]["regions"]

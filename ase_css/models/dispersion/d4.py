@@ -80,7 +80,7 @@ class D4Triples:
         self._roots = weights.roots @ directions[sizes**2 > _RANK_TOLERANCE * sizes[0] ** 2].T
         self._weights, self._triples = (
             weights,
-            ThreeBody(damping.radii(weights.multipoles), s9, reach, settings.limits.energy),
+            ThreeBody(damping.radii(weights.multipoles), s9, reach, settings.limits.force_rms),
         )
 
     def evaluate(self, system: System) -> tuple[float, Gradient]:

@@ -27,9 +27,10 @@ from .basis import MULTIPOLES, SHELLS, Basis
 
 _LARGEST_RADIUS, _RADIUS_STEEPNESS, _RADIUS_SHIFT = 5.0, 4.0, 1.2
 _FADE_FROM = 0.7  # of the cutoff
-# The rms force of the damping beyond r is about this times R³/r^4.5 (a.u.) in water, and may be a share of the limit.
-_TAIL_FORCE, _SHARE_OF_LIMIT = 0.12, 1 / 5
-_MANY_ATOMS = 3000  # With fewer, the errors of the energy do not average out, and a longer range costs little.
+_TAIL_FORCE = 0.12  # The rms force of the damping beyond r is about this times R³/r^4.5 (a.u.) in water.
+# It may be these shares of the limit. Outside a time step the energy counts too, whose errors add up in polar
+# crystals and do not average out over few atoms; ice needs the least range (bohr).
+_STEPPING_SHARE, _SHARE, _MANY_ATOMS, _LEAST_RANGE = 1 / 3, 1 / 12, 3000, 21.0
 
 
 class _Split(NamedTuple):
@@ -53,10 +54,11 @@ class Anisotropic:
         ]
         self._on_site = 2 * np.hstack(kernels)
         if periodic:
-            allowed = _SHARE_OF_LIMIT * settings.limits.force_rms * Bohr / Hartree
-            allowed *= min(1.0, np.sqrt(counts.sum() / _MANY_ATOMS))
             cube = np.sqrt(np.average(self._smallest**6, weights=counts))
-            cutoff = max((_TAIL_FORCE * cube / allowed) ** (1 / 4.5), ewald_cutoff(settings.coulomb_tolerance))
+            at_limit = (_TAIL_FORCE * cube * Hartree / Bohr / settings.limits.force_rms) ** (1 / 4.5)
+            cutoff = max(at_limit / _STEPPING_SHARE ** (1 / 4.5), ewald_cutoff(settings.coulomb_tolerance))
+            share = _SHARE * min(1.0, np.sqrt(counts.sum() / _MANY_ATOMS))
+            self._range = max(at_limit / share ** (1 / 4.5), _LEAST_RANGE, cutoff)
             self.mesh = MultipoleMesh(cutoff, settings.coulomb_tolerance)
 
     def _radii(self, system: System) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +73,8 @@ class Anisotropic:
         if self.mesh is None:
             split = _Split(1.01 * farthest_distance(sites.grid), np.inf, 0.0)
         else:
-            split = _Split(self.mesh.ewald.cutoff, _FADE_FROM * self.mesh.ewald.cutoff, self.mesh.ewald.alpha)
+            cutoff = self.mesh.ewald.cutoff if system.stepping else self._range
+            split = _Split(cutoff, _FADE_FROM * cutoff, self.mesh.ewald.alpha)
         return (
             sites.grid,
             sites.positions,

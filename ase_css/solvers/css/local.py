@@ -88,7 +88,7 @@ class HardRegions:
 
     def _solvent_plan(self, pilot: Pilot, steps: int, most_steps: int) -> Plan | None:
         assert self.regions is not None
-        plan = SolventPilot.beside(pilot, self.regions.rows, self.regions.centre, most_steps).plan(steps, False)
+        plan = SolventPilot.beside(pilot, self.regions.inner_rows, self.regions.centre, most_steps).plan(steps, False)
         return None if plan.expansion is None else replace(plan, hidden=self.regions.rows)
 
     def give_up(self) -> None:
@@ -203,7 +203,10 @@ class _Misjudged(NamedTuple):
 
 
 class _Rim(NamedTuple):
-    """Measures the correction in a shell's outermost layer, which bounds what lies beyond. Thickens the shell."""
+    """Measures the correction in a shell's outermost layer. Allows the level's errors; thickens the shell.
+
+    All of it may be error, since a molecule that has lost its neighbours can have a false level in the gap.
+    """
 
     owner: HardRegions
     regions: Regions
@@ -217,13 +220,14 @@ class _Rim(NamedTuple):
         limits, charges = self.basis.control.settings.limits, np.abs(self.charges())
         if not len(charges):
             return 0.0
-        beyond, per_electron = 0.3, 0.4 * Hartree  # The next layer holds less than this share; its energy.
-        energy = per_electron * charges.sum() / len(self.regions.sites.positions)
-        shares = [charges.max() / limits.charge_max, energy / limits.energy]
+        per_electron, atoms = 0.4 * Hartree, len(self.regions.sites.positions)  # A misplaced electron's energy.
+        shares = [charges.max() / limits.charge_max, per_electron * charges.sum() / atoms / limits.energy]
+        shares.append(np.linalg.norm(charges) / np.sqrt(atoms) / limits.charge_rms)
         if self.part.forces is not None:
-            slopes = self.part.forces.gradient.positions[self.regions.rim, :3]
-            shares.append(np.abs(slopes).max() * Hartree / Bohr / limits.force_max)
-        return beyond * float(np.max(shares))
+            slopes = self.part.forces.gradient.positions[self.regions.rim, :3] * Hartree / Bohr
+            shares.append(np.abs(slopes).max() / limits.force_max)
+            shares.append(np.linalg.norm(slopes) / np.sqrt(3 * atoms) / limits.force_rms)
+        return float(np.max(shares))
 
     def tighten(self, excess: float) -> bool:
         self.owner.widen()

@@ -23,7 +23,7 @@ _LARGEST_SOLVENT = 128  # orbitals; a larger fragment is a core without being as
 _DEVIATIONS, _LEAST_INTRUSION, _MOST_INTRUSION = 4.5, 0.1, 0.3
 _DEVIATION_PER_MAD = 1.4826  # For a normal distribution.
 _LARGEST_SHARE = 0.5  # of all orbitals; larger regions cost more than they save
-_RIM = 2.5  # bohr; the outermost layer of a shell
+_CONTACT = 4.5  # bohr; a hydrogen bond, or an ion and its ligand
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +69,19 @@ class Regions:
 
     @cached_property
     def rim(self) -> np.ndarray:
-        """Which of the members lie in the outermost layer."""
-        return self._layout[1][self.fragments[self.members]] > self.shell - _RIM
+        """Which of the members belong to a fragment that touches one outside."""
+        near, far = self.fragments[
+            close_pairs(self.sites.grid, self.sites.positions, self.members, _CONTACT)[:, :2].T.astype(int)
+        ]
+        return np.isin(self.fragments[self.members], near[self._layout[0][far] < 0])
+
+    @cached_property
+    def inner_rows(self) -> np.ndarray:
+        """The orbitals of the cores and of the fragments that touch them.
+
+        A state that lies farther out counts as the solvent's, since a region may lack its neighbours.
+        """
+        return np.flatnonzero((self._layout[1][self.fragments] < _CONTACT)[self.sites.site_of_row])
 
     @property
     def worthwhile(self) -> bool:

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo quick test lint
 
 demo: .venv/installed
 	$(BIN)/ase-css md --water 512 --steps 1000 --solver css --accuracy fast --output demo --overwrite
@@ -9,6 +9,10 @@ demo: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q
+
+quick: .venv/installed-dev
+	$(BIN)/pytest -q tests/sparse tests/geometry tests/coulomb tests/engine tests/io tests/build tests/test_layout.py \
+		tests/models/test_terms.py tests/models/test_invariance.py tests/md/test_protocol.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

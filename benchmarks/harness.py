@@ -78,13 +78,13 @@ def solved(atoms: Atoms, **keywords: Any) -> Atoms:
 
 
 def problem_of(atoms: Atoms) -> tuple[Problem, np.ndarray]:
-    """Return the SCC map of solved atoms with its solver prepared, and their charges. Needs `kernel_threads`."""
+    """Return the SCC map of solved atoms with its solver prepared, and their moments. Needs `kernel_threads`."""
     engine = atoms.calc._engine
     layout, solver = engine._layout, engine._solver
     system = System(layout.reference, engine.species[layout.order])
     problem = Problem(engine.model, system, solver, engine.options.electrons, engine._timer)
     problem.prepare(layout.reference)
-    return problem, -atoms.get_charges()[layout.order, None]
+    return problem, engine._history.found[0][layout.order]
 
 
 def phases(timer: Timer, work: Callable[[], Any]) -> dict[str, float]:

@@ -96,7 +96,7 @@ def test_converted_frames_open_in_mdanalysis_and_come_back(kind, tmp_path):
         assert universe.bonds.values(pbc=False).max() < 1.2
         back = Atoms(atoms.numbers, step.positions, cell=step.dimensions, pbc=True)
         handedness = [np.linalg.det(each.get_distances(0, [1, 2, 3], True, True)) for each in (back, atoms)]
-        assert handedness[0] == pytest.approx(handedness[1], rel=0.1)
+        assert handedness[0] == pytest.approx(handedness[1], abs=0.04)
     chosen = list(read_frames(f"out.{kind}", topology="out.topology.pdb", start=1, stride=2))
     assert [atoms.info["time_fs"] for atoms in chosen] == pytest.approx([15, 25])
     np.testing.assert_allclose(chosen[0].get_all_distances(True), frames[3].get_all_distances(True), atol=0.02)

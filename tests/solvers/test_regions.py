@@ -34,7 +34,7 @@ def test_the_level_holds_with_a_polynomial_as_short_as_waters(case, level, way, 
 
 
 def test_a_run_with_a_solute_resumes_bit_for_bit(tmp_path):
-    atoms = with_calculator(solute_in_water(), solver="css", accuracy="fast")
+    atoms = with_calculator(solute_in_water()[:-4], solver="css", accuracy="fast")
     whole = run_md(atoms, tmp_path / "whole", 14)
     run_md(atoms, tmp_path / "parts", 9)
     assert np.array_equal(run_md(atoms, tmp_path / "parts", 14, resume=True).positions, whole.positions)

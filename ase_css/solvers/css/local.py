@@ -27,6 +27,7 @@ _WORSE = 1.3  # If the solvent's polynomial grows by this, something has moved o
 _HARDEST_SOLVENT = 20.0  # in the unit of _EASY
 _SHELL_SHARE, _SHELL_GROWTH = 0.5, 1.2  # The first shell, as a share of the level's colouring distance.
 _LARGEST_DENSE = 2500  # orbitals in one region; about here, CSS becomes cheaper than diagonalising
+_MOST_THICKENINGS = 3  # If these do not help, a bond has probably changed, and the regions are looked for anew.
 _MOST_FAILURES = 3  # A system that has been misjudged so often is treated as a whole, until it is put in order again.
 
 
@@ -106,16 +107,17 @@ class HardRegions:
         self, density: Density, plan: Plan, potential: np.ndarray, electrons: Electrons, draft: bool
     ) -> Attempt[Density]:
         """Return the `density` of the solvent's polynomial plus the regions' f − p."""
-        regions, basis, forces = self.regions, self._basis, density.forces is not None
-        assert regions is not None and plan.expansion is not None
-        inside = electrons.count - regions.electrons_outside(density.populations)
-        missing = electrons.count - float(density.populations.sum())
-        held = np.bincount(regions.blocks.groups, density.populations[regions.rows])
-        others = len(regions.fragments) - len(regions.members)
-        remainder = Remainder(inside, electrons.temperature, plan.expansion, plan.window, missing, held, others)
+        basis = self._basis
         try:
             with basis.timer("hard regions"):
-                part = self._solve(regions, potential[regions.members], remainder, draft, forces)
+                rim = self._correction(density, plan, potential, electrons, draft)
+                for _ in range(0 if draft else _MOST_THICKENINGS):  # That needs no new density of the solvent.
+                    thicker = replace(rim.regions, shell=_SHELL_GROWTH * self.shell)
+                    if rim.excess() <= 1 or not thicker.worthwhile:
+                        break
+                    self.regions, self.shell = thicker, thicker.shell
+                    rim = self._correction(density, plan, potential, electrons, draft)
+            regions, part = rim.regions, rim.part
         except AccuracyError:  # The whole system will say whether that is so.
             yield _Misjudged(self, np.inf)
             raise
@@ -123,8 +125,6 @@ class HardRegions:
         if not draft:
             top, bottom = filling(np.array(plan.window))
             yield _Misjudged(self, float(np.maximum(1 - top, bottom)) / basis.control.krylov_tolerance)
-        rim = _Rim(self, regions, part, basis)
-        if not draft:
             yield rim
         errors = {name: error + part.errors.get(name, 0.0) for name, error in density.errors.items()}
         populations, multipoles = density.populations.copy(), density.multipoles.copy()
@@ -142,6 +142,24 @@ class HardRegions:
             hard_sites=np.flatnonzero(regions.cores),
             approximation=part.approximation,
         )
+
+    def _correction(
+        self, density: Density, plan: Plan, potential: np.ndarray, electrons: Electrons, draft: bool
+    ) -> "_Rim":
+        """Return the density of f − p in the regions, inside the check of its edge."""
+        regions, populations = self.regions, density.populations
+        assert regions is not None and plan.expansion is not None
+        remainder = Remainder(
+            count=electrons.count - regions.electrons_outside(populations),
+            temperature=electrons.temperature,
+            polynomial=plan.expansion,
+            window=plan.window,
+            missing=electrons.count - float(populations.sum()),
+            held=np.bincount(regions.blocks.groups, populations[regions.rows]),
+            other_sites=len(regions.fragments) - len(regions.members),
+        )
+        part = self._solve(regions, potential[regions.members], remainder, draft, density.forces is not None)
+        return _Rim(self, regions, part, self._basis)
 
     def _solve(
         self, regions: Regions, potential: np.ndarray, electrons: Remainder, draft: bool, forces: bool

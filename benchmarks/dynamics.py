@@ -23,7 +23,7 @@ def with_solute(solute: Atoms) -> Atoms:
     water = water_box(4096)
     solute.positions += water.cell.lengths() / 2 - solute.get_center_of_mass()
     distances = get_distances(water.positions, [*solute.positions, solute.get_center_of_mass()])[1]
-    return solute + water[np.repeat(distances.reshape(4096, -1).min(axis=1) > 2.2, 3)]
+    return solute + water[np.repeat(distances.reshape(4096, -1).min(axis=1) > 2.5, 3)]
 
 
 def brine() -> Atoms:

@@ -15,8 +15,9 @@ from .scalar_variant import scalar_density
 from .variants import LARGEST_DENSE
 
 _THRESHOLD = 4e-4  # Its error then matches that of the draft's colouring.
-_MOST_STEPS = 400  # Beyond this, a full density would be better value.
+_MOST_STEPS = 250  # A protein's gap takes 180. A narrower one has not opened yet, and heat is better value.
 _HOT = 0.008  # Hartree, 2,500 K. Far from self-consistency there may be no gap, and this smooths the Fermi function.
+_HOT_PILOT = 120  # steps; about the fewest that resolve that heat. Its survey is dear, so it starts no longer.
 
 
 def draft_density(
@@ -38,7 +39,7 @@ def draft_density(
         plan = (hard and hard.plan(pilot, steps, survey)) or pilot.plan(steps, survey)
         if heated := plan.expansion is None:
             hot = replace(electrons, temperature=max(electrons.temperature, _HOT))
-            plan = replace(pilot, electrons=hot, most_steps=longest).plan(plan.pilot_steps, True)
+            plan = replace(pilot, electrons=hot, most_steps=longest).plan(_HOT_PILOT, True)
     if plan.expansion is None:
         return None
     control.draft_pilot_steps = plan.pilot_steps

@@ -89,7 +89,7 @@ class HardRegions:
 
     def _solvent_plan(self, pilot: Pilot, steps: int, most_steps: int) -> Plan | None:
         assert self.regions is not None
-        plan = SolventPilot.beside(pilot, self.regions.inner_rows, self.regions.centre, most_steps).plan(steps, False)
+        plan = SolventPilot.beside(pilot, self.regions.rows, self.regions.centre, most_steps).plan(steps, False)
         return None if plan.expansion is None else replace(plan, hidden=self.regions.rows)
 
     def give_up(self) -> None:

@@ -75,14 +75,6 @@ class Regions:
         ]
         return np.isin(self.fragments[self.members], near[self._layout[0][far] < 0])
 
-    @cached_property
-    def inner_rows(self) -> np.ndarray:
-        """The orbitals of the cores and of the fragments that touch them.
-
-        A state that lies farther out counts as the solvent's, since a region may lack its neighbours.
-        """
-        return np.flatnonzero((self._layout[1][self.fragments] < _CONTACT)[self.sites.site_of_row])
-
     @property
     def worthwhile(self) -> bool:
         return len(self.rows) <= _LARGEST_SHARE * self.sites.size

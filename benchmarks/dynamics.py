@@ -23,14 +23,7 @@ def with_solute(solute: Atoms) -> Atoms:
     water = water_box(4096)
     solute.positions += water.cell.lengths() / 2 - solute.get_center_of_mass()
     distances = get_distances(water.positions, [*solute.positions, solute.get_center_of_mass()])[1]
-    return solute + water[np.repeat(distances.reshape(4096, -1).min(axis=1) > 2.5, 3)]
-
-
-def brine() -> Atoms:
-    """Return 0.2 M NaCl: every 128th molecule is replaced by an ion."""
-    water = water_box(4096)
-    replaced = np.arange(len(water)) // 3 % 128 == 0
-    return water[~replaced] + Atoms("NaCl" * 16, water.positions[replaced][::3])
+    return water[np.repeat(distances.reshape(4096, -1).min(axis=1) > 2.5, 3)] + solute
 
 
 def measure(name: str) -> dict:
@@ -42,7 +35,6 @@ def measure(name: str) -> dict:
         "c60": (lambda: with_solute(molecule("C60")), mio, {}),
         "methane": (lambda: with_solute(molecule("CH4")), mio, {}),
         "methyl": (lambda: with_solute(molecule("CH3")), mio, {}),
-        "brine": (brine, three_ob, {}),
         "d3": (lambda: water_box(10_000), three_ob | {"dispersion": "d3bj"}, {}),
         "protein": (lambda: read_structure(options.protein), three_ob | {"charge": options.charge}, {}),
         "gfn2": (lambda: water_box(4096), {"parameters": "gfn2-xtb"}, {}),
@@ -61,9 +53,7 @@ def measure(name: str) -> dict:
 
 
 arguments = parser(__doc__)
-arguments.add_argument(
-    "systems", nargs="+", help="water, rigid, mio, c60, methane, methyl, brine, d3, protein, gfn2, gfn1"
-)
+arguments.add_argument("systems", nargs="+", help="water, rigid, mio, c60, methane, methyl, d3, protein, gfn2, gfn1")
 arguments.add_argument("--dftb3", default="3ob-3-1", help="the name or folder of 3ob")
 arguments.add_argument("--protein", default="", help="a solvated PDB file")
 arguments.add_argument("--charge", type=int, default=0, help="the protein's")

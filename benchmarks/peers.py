@@ -1,7 +1,8 @@
 """One SCC iteration of liquid water in DFTB+, CP2K and tblite, beside ours at `normal`, on the same cores.
 
 A peer's iteration is the time of a run with two iterations less that of a run with one, so that its set-up is left
-out. `dftb+` and `cp2k.ssmp` must be on the path. tblite's wheel has a slow BLAS, so preload OpenBLAS.
+out. `dftb+` and `cp2k.ssmp` must be on the path, and CP2K_DATA_DIR set. tblite's wheel has a slow BLAS, so preload
+OpenBLAS.
 """
 
 import subprocess
@@ -29,12 +30,16 @@ def run(command: list[str], name: str, text: str, proof: str) -> None:
 
 
 def dftb_plus(iterations: int) -> None:
-    text = f"""Geometry = GenFormat {{ <<< "water.gen" }}
+    text = f"""Geometry = GenFormat {{
+      <<< "water.gen"
+    }}
     Hamiltonian = DFTB {{
       SCC = Yes; MaxSCCIterations = {iterations}; Solver = DivideAndConquer {{}}
       MaxAngularMomentum {{ H = "s"; O = "p" }}
       SlaterKosterFiles = Type2FileNames {{ Prefix = "{skf}/"; Separator = "-"; Suffix = ".skf" }}
-      KPointsAndWeights {{ 0 0 0 1 }}
+      KPointsAndWeights {{
+        0 0 0 1
+      }}
     }}"""
     run(["dftb+"], "dftb_in.hsd", text, "iSCC")
 
@@ -48,7 +53,7 @@ def cp2k(method: str, iterations: int) -> None:
     side = box.cell.lengths()[0]
     text = f"""&GLOBAL\nRUN_TYPE ENERGY\n&END\n&FORCE_EVAL\n&DFT\n&QS\nMETHOD {method}\nLS_SCF T\n{model}\n&END
     &LS_SCF\nPURIFICATION_METHOD TRS4\nEPS_FILTER 2e-5\nS_PRECONDITIONER ATOMIC\nMAX_SCF {iterations}\n&END
-    &POISSON\n&EWALD\nEWALD_TYPE SPME\nGMAX {round(side)}\n&END\n&END\n&END
+    &POISSON\n&EWALD\nEWALD_TYPE SPME\nALPHA 0.35\nGMAX {round(side)}\n&END\n&END\n&END
     &SUBSYS\n&CELL\nABC {side} {side} {side}\n&END
     &TOPOLOGY\nCOORD_FILE_NAME water.xyz\nCOORD_FILE_FORMAT XYZ\n&END\n&END\n&END\n"""
     run(["cp2k.ssmp", "-i", "water.inp"], "water.inp", text, " SCF     1")
@@ -80,7 +85,7 @@ PEERS = {
 }
 arguments = parser(__doc__)
 arguments.add_argument("programs", nargs="+", help=f"{', '.join(PEERS)}; or ours: dftb, gfn1-xtb, gfn2-xtb")
-arguments.add_argument("--box", default="512", help="a number of waters, or a file with a cubic box (default: 512)")
+arguments.add_argument("--box", default="216", help="a number of waters, or a file with a cubic box (default: 216)")
 options = arguments.parse_args()
 box, skf, table = liquid(options.box), Path(options.parameters).resolve(), Table(options.output / "peers.csv")
 for program in options.programs:

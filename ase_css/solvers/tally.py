@@ -22,7 +22,7 @@ class Tally:
         self, matrices: Matrices, sites: Sites, potential: np.ndarray, forces: bool, pruning: float = 0.0
     ) -> None:
         """`pruning` is the threshold below which the tiles of H were left out of ρ_E."""
-        self._matrices, self._sites, self._potential, self._with_forces = matrices, sites, potential, forces
+        self._matrices, self._sites, self._potential, self.with_forces = matrices, sites, potential, forces
         self.energy, self._pruning, self._band = 0.0, pruning, empty_band(sites, matrices.dtype)
         self.last_steps: np.ndarray = np.zeros(sites.size, matrices.dtype)  # The diagonal of the last two terms.
         self._sums = np.zeros((2, sites.size))
@@ -34,7 +34,7 @@ class Tally:
     def targets(self, chosen: np.ndarray | None = None) -> list[TiledMatrix]:
         """Return zeros for the `chosen` columns of ρ, and of ρ_E if forces are wanted, on the pattern of S."""
         pattern = self._matrices.pattern(chosen)
-        return [TiledMatrix.zeros(pattern, self._matrices.dtype) for _ in range(1 + self._with_forces)]
+        return [TiledMatrix.zeros(pattern, self._matrices.dtype) for _ in range(1 + self.with_forces)]
 
     def add(self, density: TiledMatrix, energy_density: TiledMatrix | None = None) -> None:
         """The energy is Tr ρH. With ρ_E at hand, the error of an inexact X = S^-1/2 is removed to first order.
@@ -90,7 +90,7 @@ class Tally:
 
     def forces(self) -> BandForces | None:
         """An atom's rows and its columns each give half of its force. They differ only by the errors of ρ and ρ_E."""
-        if not self._with_forces:
+        if not self.with_forces:
             return None
         by_row, by_column = self._halves
         return BandForces(Gradient(by_row + by_column, self._strain), (by_row - by_column)[:, :3])

@@ -15,7 +15,7 @@ from .scalar_variant import scalar_density
 from .variants import LARGEST_DENSE
 
 _THRESHOLD = 4e-4  # Its error then matches that of the draft's colouring.
-_MOST_STEPS = 250  # A protein's gap takes 180. A narrower one has not opened yet, and heat is better value.
+_MOST_STEPS = 400  # Beyond this, a full density would be better value.
 _HOT = 0.008  # Hartree, 2,500 K. Far from self-consistency there may be no gap, and this smooths the Fermi function.
 _HOT_PILOT = 120  # steps; about the fewest that resolve that heat. Its survey is dear, so it starts no longer.
 

@@ -1,6 +1,8 @@
 """Keeping the polynomials from one density to the next, which spares the pilots a sixth of the time.
 
 A state that has left the bands for which a polynomial was made shows in its last terms, which are measured anyway.
+They understate its error, the more so the longer the polynomial. So only short ones are kept, and the density that
+ends an SCC loop never uses one.
 """
 
 from typing import Any, NamedTuple
@@ -13,6 +15,7 @@ from ..protocol import Levels
 from .pilot import Plan
 
 _LIFETIME = 8  # time steps; a bond vibrates in less, so by then the band edges have shown how far they swing
+_LONGEST = 80  # steps; with 300, the last terms of a protein were a 350th of its error
 _WEARING = 0.6  # Once the truncation is this share of what is allowed, the next step may well exceed it.
 _REST = 20  # time steps without keeping, after a failure; that costs as much as five pilots save
 
@@ -37,12 +40,13 @@ class KeptPlan:
         if not (self.lasting and was_lasting):
             self.plan = None
 
-    def recall(self, key: list[float]) -> Plan | None:
-        return self.plan if key == self._key else None
+    def recall(self, key: list[float], forces: bool) -> Plan | None:
+        return self.plan if key == self._key and (self.lasting or not forces) else None
 
     def keep(self, plan: Plan, key: list[float]) -> None:
         """A Fermi level among the states moves with every change, so only a gap's plan is kept."""
-        self.plan, self._key = plan if plan.gapped else None, key
+        short = plan.expansion is not None and plan.expansion.steps <= _LONGEST
+        self.plan, self._key = plan if plan.gapped and short else None, key
 
     def note_truncation(self, excess: float) -> None:
         if not excess < _WEARING:

@@ -31,7 +31,7 @@ def apply_fermi_function(
     control = basis.control
     if control.variant == "scalar":
         key = [control.krylov_tolerance, control.threshold, float(control.survey), *electrons.signature]
-        kept = basis.kept.recall(key)
+        kept = basis.kept.recall(key, tally.with_forces)
         plan = kept or _plan(basis, hard, operators.orthogonal, probes, electrons)
         if plan.expansion is not None:
             yield checks.ThresholdOverGap(control, effective_gap(plan.levels, electrons))

@@ -67,6 +67,13 @@ def gaussians(wheels: Wheels, shell: str, count: int, zeta: float) -> tuple[list
     return (exponents * zeta**2).tolist(), coefficients.tolist()
 
 
+def squared_norm(shell: str) -> float:
+    """Rounding leaves this 2e-7 from 1. tblite's levels carry it, which is worth 2e-5 eV in a krypton atom."""
+    exponents, coefficients = np.array(SHARED_EXPONENTS[shell[0]]), np.array(SHARED_COEFFICIENTS[shell])
+    ratios = 2 * np.sqrt(np.outer(exponents, exponents)) / np.add.outer(exponents, exponents)
+    return float(coefficients @ ratios ** (1.5 + SHELL_ORDER.index(shell[1])) @ coefficients)
+
+
 def xtb(wheels: Wheels, name: str) -> dict:
     table = tomllib.loads(wheels.read(f"dxtb/_src/param/{name}/{name}-xtb.toml").decode())
     core, third = table["hamiltonian"]["xtb"], table["thirdorder"]["shell"]
@@ -79,6 +86,7 @@ def xtb(wheels: Wheels, name: str) -> dict:
             if name == "gfn1" and entry["ngauss"][k] == 6 and shell in SHARED_COEFFICIENTS:
                 exponents = [exponent * entry["slater"][k] ** 2 for exponent in SHARED_EXPONENTS[shell[0]]]
                 coefficients = SHARED_COEFFICIENTS[shell]
+                entry["levels"][k] *= squared_norm(shell)
             shells.append(
                 {
                     "momentum": SHELL_ORDER.index(shell[1]),

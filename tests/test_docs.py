@@ -1,9 +1,15 @@
 """The recipes and the scripts run as written."""
 
+import os
 import re
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
-from systems import ROOT, python
+from ase.calculators.socketio import SocketIOCalculator
+from systems import ROOT, python, results
+
+from ase_css import water_box
 
 RECIPES = dict(
     re.findall(r"^## (.*?)$.*?```python\n(.*?)```", (ROOT / "docs/recipes.md").read_text("utf-8"), re.M | re.S)
@@ -18,6 +24,18 @@ def test_recipe(title, tmp_path, monkeypatch, capsys):
     exec(RECIPES[title], {})
     expected = re.findall(r"# Prints (.*)", RECIPES[title])
     assert expected and capsys.readouterr().out.splitlines()[-len(expected) :] == expected
+
+
+def test_the_i_pi_client_serves_forces(tmp_path, monkeypatch):
+    """ASE's own server stands in for i-PI."""
+    monkeypatch.chdir(tmp_path)
+    atoms, name = water_box(4), f"css{os.getpid()}"
+    atoms.write("init.xyz")
+    with ThreadPoolExecutor(1) as pool, SocketIOCalculator(unixsocket=name, timeout=120) as server:
+        client = pool.submit(exec, RECIPES["i-PI"].replace('"css"', repr(name)), {})
+        forces = server.get_forces(atoms)
+    client.result()
+    np.testing.assert_allclose(forces, results(atoms)["forces"], atol=1e-4)
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)

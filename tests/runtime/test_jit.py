@@ -9,7 +9,7 @@ from ase_css.sparse.blocks import combine, dot
 
 random = np.random.default_rng(0).random
 x, y = random((2, 1000, 32), np.float32)
-fields = interpolate(9 * random((500, 3)), random((9, 9, 9, 1)), 2), _fields(random((3, 500)), random(500))
+fields = interpolate(9 * random((500, 3)), random((9, 9, 9, 1)), 2)[:, 0], _fields(random((3, 500)), random(500))
 print(dot(x, y), combine(0.3, x, 0.7, y, y), hashlib.sha256(np.array(fields)).hexdigest())
 """
 

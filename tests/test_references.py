@@ -22,7 +22,7 @@ SMALL = [
     ("solver", "accuracy", "cases"),
     [
         ("exact", "tight", SMALL),
-        ("css", "tight", [*SMALL, "water216"]),
+        ("css", "tight", [*SMALL, "water216*"]),
         ("css", "normal", [*SMALL, "water216*", "water895", "water_ion_pair", "dftb3_water_nacl"]),
         ("css", "fast", [*SMALL, "water216*", "water895", "water_ion_pair", "dftb3_villin*"]),
         ("sp2", "normal", ["water216"]),

@@ -39,7 +39,8 @@ def full_density(
     # 4. Estimate what too few steps or too few colours have left wrong.
     waves = tally.truncation_waves()
     if checked:
-        yield _of_the_plan(checks.Truncation(control, outcome.change), basis, outcome)
+        widen_regions = hard.widen if hard and hard.regions else None
+        yield _of_the_plan(checks.Truncation(control, outcome.change, widen_regions), basis, outcome)
         yield checks.Contamination(control, electrons.among_all(tally.population_samples), probes.exact, final=forces)
         yield _of_the_plan(checks.TruncationField(control, waves, final=forces), basis, outcome)
         if density.forces is not None:

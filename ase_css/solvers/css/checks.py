@@ -89,6 +89,7 @@ class ElectronCount(NamedTuple):
         return True
 
 
+_TRIED = 0.2  # of the level's tolerance; one or two tightenings
 TRUNCATION_TOLERANCES = 4
 """The last two terms of a converged series are up to this many times its error."""
 
@@ -97,17 +98,21 @@ class Truncation(NamedTuple):
     """Measures what the last two Krylov steps added to any entry. Asks for more steps.
 
     Far too much means that the series diverges on a state that the quick look missed, and asks for surveys instead.
+    If more steps have been tried, the cause may be a gap state's tail outside its hard region, where no length helps.
     """
 
     control: Control
     change: float
+    widen_regions: Callable[[], None] | None = None
 
     def excess(self) -> float:
         return self.change / (TRUNCATION_TOLERANCES * self.control.settings.krylov_tolerance)
 
     def tighten(self, excess: float) -> bool:
-        diverges = not excess < 10
-        if not (diverges and self.control.ask_for_survey(lasting=True)):
+        diverges, control = not excess < 10, self.control
+        if self.widen_regions and control.krylov_tolerance < _TRIED * control.settings.krylov_tolerance:
+            self.widen_regions()
+        elif not (diverges and self.control.ask_for_survey(lasting=True)):
             self.control.tighten_krylov(excess)
         return True
 

@@ -21,7 +21,7 @@ _PILOT_PER_STEP = 1.4  # A pilot this much longer than the expansion has found t
 _LONGEST_GUESS = 600  # steps; if no gap has shown by then, the quick count may be at fault
 _STEPS_PER_PILOT = 4  # The longest polynomial that a pilot's quadrature can stand for, in its own lengths.
 _SHORTEN_BELOW, _SHORTEN_MARGIN = 0.8, 1.08  # The next pilot is shortened only if that gains much, and not to the bone.
-_EDGE_SWING, _END_SWING = 0.01, 0.02  # of a gap, and of the spectrum; how far water's move in a few steps
+_EDGE_SWING, _END_SWING = 0.01, 0.03  # of a gap, and of the spectrum; how far water's move in a few steps
 _EXTENT_STEPS = 24  # The ends of a spectrum show long before its gaps do.
 _LEAST_LENGTHENING = 1.15
 _COUNT_SLACK = 0.4  # states; a survey counts those below a gap this well
@@ -39,14 +39,15 @@ def no_gap(levels: Levels, electrons: Electrons, steps: int, level: str) -> Accu
     )
 
 
-def _padded(bands: np.ndarray) -> np.ndarray:
+def _padded(bands: np.ndarray, fermi: float) -> np.ndarray:
     """Return bands with room for their edges to swing. Beyond the two ends a polynomial diverges at once."""
-    edges = bands.ravel().copy()
-    swings = _EDGE_SWING * (edges[2::2] - edges[1:-1:2])
-    edges[1:-1:2] += swings
-    edges[2::2] -= swings
-    edges[[0, -1]] += _END_SWING * np.ptp(edges) * np.array([-1, 1])
-    return edges.reshape(-1, 2)
+    extent, gaps = np.ptp(bands), bands.ravel()[1:-1].reshape(-1, 2)
+    widths = gaps[:, 1] - gaps[:, 0]
+    holds_fermi = (gaps[:, 0] < fermi) & (fermi < gaps[:, 1])
+    # The other gaps hardly shorten the polynomial, so they get the same room as the ends.
+    swings = np.where(holds_fermi, _EDGE_SWING * widths, _END_SWING * extent)
+    narrowed = (gaps + swings[:, None] * [1, -1])[widths > 2 * swings]
+    return np.r_[bands[0, 0] - _END_SWING * extent, narrowed.ravel(), bands[-1, 1] + _END_SWING * extent].reshape(-1, 2)
 
 
 @dataclass(frozen=True)
@@ -167,9 +168,8 @@ class Pilot:
         done = self.electrons.polynomial if isinstance(self.electrons, Remainder) else None
         function = filling if done is None else lambda energies: filling(energies) - done(energies)
         slopes = filling.slope(spectrum.levels) - (0 if done is None else done.slope(spectrum.levels))
-        expansion = expand(
-            function, _padded(spectrum.bands) if self.lasting else spectrum.bands, tolerance, most_steps, spectrum
-        )
+        bands = _padded(spectrum.bands, filling.fermi) if self.lasting else spectrum.bands
+        expansion = expand(function, bands, tolerance, most_steps, spectrum)
         return expansion.conserving(spectrum, function, float(spectrum.weights @ slopes), self.matrix.values.dtype)
 
     def _look(self, steps: int, survey: bool, hidden: np.ndarray | None = None) -> Spectrum:

@@ -136,7 +136,7 @@ class Contamination(NamedTuple):
         )
 
     def tighten(self, excess: float) -> bool:
-        self.control.widen_density(excess, self.exact)
+        self.control.widen_density(type(self), excess, self.exact)
         return self.final or not excess <= _TOLERABLE
 
 
@@ -178,7 +178,7 @@ class ForceAsymmetry(NamedTuple):
         return force_excess(self.samples, self.control.settings.limits)
 
     def tighten(self, excess: float) -> bool:
-        self.control.widen_density(excess, self.exact)
+        self.control.widen_density(type(self), excess, self.exact)
         return True
 
 

@@ -57,7 +57,8 @@ class Control:
     survey: bool = False  # The pilot runs on all colours, not on one narrow block.
     always_survey: bool = False
     counted: bool = False  # A survey or an exact count has confirmed which gap holds the Fermi level.
-    excesses: list[float] = field(default_factory=list)  # Those for which this geometry's colouring was widened.
+    # By check, those for which this geometry's colouring was widened.
+    excesses: dict[type, list[float]] = field(default_factory=dict)
 
     @classmethod
     def start(cls, settings: Settings) -> "Control":
@@ -79,10 +80,11 @@ class Control:
         self.always_survey |= lasting
         return changed
 
-    def widen_density(self, excess: float, exact: bool) -> None:
+    def widen_density(self, check: type, excess: float, exact: bool) -> None:
         """Use more colours for ρ. If it is `exact` already, or that has stalled, the thresholds are at fault."""
-        stalled = len(self.excesses) > 1 and _STALLED_SHARE * self.excesses[-2] < excess < _MODERATE_EXCESS
-        self.excesses.append(excess)
+        earlier = self.excesses.setdefault(check, [])
+        stalled = len(earlier) > 1 and _STALLED_SHARE * earlier[-2] < excess < _MODERATE_EXCESS
+        earlier.append(excess)
         if not exact:
             self.density_distance *= _growth(excess)
         if exact or stalled:

@@ -17,7 +17,7 @@ from .variants import LARGEST_DENSE
 _THRESHOLD = 4e-4  # Its error then matches that of the draft's colouring.
 _MOST_STEPS = 400  # Beyond this, a full density would be better value.
 _HOT = 0.008  # Hartree, 2,500 K. Far from self-consistency there may be no gap, and this smooths the Fermi function.
-_HOT_PILOT = 120  # steps; about the fewest that resolve that heat. Its survey is dear, so it starts no longer.
+_HOT_PILOT = 180  # steps; about the fewest that resolve that heat. Its survey is dear, so it starts no longer.
 
 
 def draft_density(
@@ -36,8 +36,11 @@ def draft_density(
     )
     with basis.timer("pilot"):
         steps, survey = control.draft_pilot_steps, control.survey
-        plan = (hard and hard.plan(pilot, steps, survey)) or pilot.plan(steps, survey)
-        if heated := plan.expansion is None:
+        # A long look that has missed a state means that the gap is closing, and to survey it costs more than heat.
+        closing = survey and not control.always_survey and steps > _HOT_PILOT
+        plan = (hard and hard.plan(pilot, steps, survey)) or (None if closing else pilot.plan(steps, survey))
+        heated = plan is None or plan.expansion is None
+        if plan is None or heated:
             hot = replace(electrons, temperature=max(electrons.temperature, _HOT))
             plan = replace(pilot, electrons=hot, most_steps=longest).plan(_HOT_PILOT, True)
     if plan.expansion is None:

@@ -27,6 +27,8 @@ _WORSE = 1.3  # If the solvent's polynomial grows by this, something has moved o
 _HARDEST_SOLVENT = 20.0  # in the unit of _EASY
 _SHELL_SHARE, _SHELL_GROWTH = 0.5, 1.2  # The first shell, as a share of the level's colouring distance.
 _LARGEST_DENSE = 2500  # orbitals in one region; about here, CSS becomes cheaper than diagonalising
+_AT_FAULT = 0.5  # of a limit; such a fragment would probably be the next to exceed it
+_FEW_AT_FAULT = 0.03  # of the rim's fragments; their shells then add about as much as thickening it all over
 _MOST_THICKENINGS = 3  # If these do not help, a bond has probably changed, and the regions are looked for anew.
 _MOST_FAILURES = 3  # A system that has been misjudged so often is treated as a whole, until it is put in order again.
 
@@ -112,8 +114,7 @@ class HardRegions:
             with basis.timer("hard regions"):
                 rim = self._correction(density, plan, potential, electrons, draft)
                 for _ in range(0 if draft else _MOST_THICKENINGS):  # That needs no new density of the solvent.
-                    thicker = replace(rim.regions, shell=_SHELL_GROWTH * self.shell)
-                    if rim.excess() <= 1 or not thicker.worthwhile:
+                    if rim.excess() <= 1 or not (thicker := rim.thicker()).worthwhile:
                         break
                     self.regions, self.shell = thicker, thicker.shell
                     rim = self._correction(density, plan, potential, electrons, draft)
@@ -234,18 +235,31 @@ class _Rim(NamedTuple):
     def charges(self) -> np.ndarray:
         return np.add.reduceat(self.part.populations, self.regions.part.first[:-1])[self.regions.rim]
 
+    def _slopes(self) -> np.ndarray:
+        forces, rim = self.part.forces, self.regions.rim
+        return forces.gradient.positions[rim, :3] * Hartree / Bohr if forces else np.zeros((rim.sum(), 3))
+
+    def _site_shares(self) -> np.ndarray:
+        """Return the correction on each site of the rim, over the largest error that is allowed."""
+        limits = self.basis.control.settings.limits
+        return np.maximum(np.abs(self.charges()) / limits.charge_max, np.abs(self._slopes()).max(1) / limits.force_max)
+
     def excess(self) -> float:
         limits, charges = self.basis.control.settings.limits, np.abs(self.charges())
-        if not len(charges):
-            return 0.0
         per_electron, atoms = 0.4 * Hartree, len(self.regions.sites.positions)  # A misplaced electron's energy.
-        shares = [charges.max() / limits.charge_max, per_electron * charges.sum() / atoms / limits.energy]
+        shares = [self._site_shares().max(initial=0), per_electron * charges.sum() / atoms / limits.energy]
         shares.append(np.linalg.norm(charges) / np.sqrt(atoms) / limits.charge_rms)
-        if self.part.forces is not None:
-            slopes = self.part.forces.gradient.positions[self.regions.rim, :3] * Hartree / Bohr
-            shares.append(np.abs(slopes).max() / limits.force_max)
-            shares.append(np.linalg.norm(slopes) / np.sqrt(3 * atoms) / limits.force_rms)
+        shares.append(np.linalg.norm(self._slopes()) / np.sqrt(3 * atoms) / limits.force_rms)
         return float(np.max(shares))
+
+    def thicker(self) -> Regions:
+        """Return the regions with a shell round the few fragments that are at fault, or else a thicker one all over."""
+        regions, shares = self.regions, self._site_shares()
+        on_rim = regions.fragments[regions.members[regions.rim]]
+        at_fault = np.unique(on_rim[shares > _AT_FAULT])
+        if np.any(shares > 1) and len(at_fault) < _FEW_AT_FAULT * len(np.unique(on_rim)):
+            return replace(regions, cores=regions.cores | np.isin(regions.fragments, at_fault))
+        return replace(regions, shell=_SHELL_GROWTH * regions.shell)
 
     def tighten(self, excess: float) -> bool:
         self.owner.widen()

@@ -37,31 +37,38 @@ class Regions:
     shell: float  # bohr
 
     @cached_property
-    def _layout(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each fragment's region, or −1, and its distance from the nearest core."""
-        count = self.fragments.max() + 1
-        pairs = close_pairs(self.sites.grid, self.sites.positions, np.flatnonzero(self.cores), self.shell)
-        core, near = self.fragments[pairs[:, :2].T.astype(int)]
-        squares, labels = np.full(count, np.inf), np.full(count, -1)
-        np.minimum.at(squares, near, pairs[:, 5])
-        inside = np.isfinite(squares)
-        labels[inside] = np.unique(components(count, core, near)[inside], return_inverse=True)[1]
-        return labels, np.sqrt(squares)
+    def _labels(self) -> np.ndarray:
+        """Each fragment's region, or −1.
+
+        A fragment that touches a core shares in its states, so it keeps all of its neighbours however thin the shell.
+        """
+        cores, count = np.flatnonzero(self.cores), self.fragments.max() + 1
+        touching = np.flatnonzero(np.isin(self.fragments, self._pairs(cores, _CONTACT)[1]))
+        inner, outer = np.hstack([self._pairs(cores, self.shell), self._pairs(touching, _CONTACT)])
+        inside, labels = np.isin(np.arange(count), outer), np.full(count, -1)
+        labels[inside] = np.unique(components(count, inner, outer)[inside], return_inverse=True)[1]
+        return labels
+
+    def _pairs(self, centres: np.ndarray, distance: float) -> np.ndarray:
+        """Return the fragments (2, n) of the sites `centres`, and of the sites within `distance` of those."""
+        return self.fragments[
+            close_pairs(self.sites.grid, self.sites.positions, centres, distance)[:, :2].T.astype(int)
+        ]
 
     @cached_property
     def members(self) -> np.ndarray:
         """The sites in any region."""
-        return np.flatnonzero(self._layout[0][self.fragments] >= 0)
+        return np.flatnonzero(self._labels[self.fragments] >= 0)
 
     @cached_property
     def rows(self) -> np.ndarray:
         """Their orbitals."""
-        return np.flatnonzero((self._layout[0][self.fragments] >= 0)[self.sites.site_of_row])
+        return np.flatnonzero((self._labels[self.fragments] >= 0)[self.sites.site_of_row])
 
     @cached_property
     def blocks(self) -> DiagonalBlocks:
         """The regions, among those orbitals."""
-        return DiagonalBlocks(self._layout[0][self.fragments[self.sites.site_of_row[self.rows]]])
+        return DiagonalBlocks(self._labels[self.fragments[self.sites.site_of_row[self.rows]]])
 
     @cached_property
     def part(self) -> Sites:
@@ -70,10 +77,8 @@ class Regions:
     @cached_property
     def rim(self) -> np.ndarray:
         """Which of the members belong to a fragment that touches one outside."""
-        near, far = self.fragments[
-            close_pairs(self.sites.grid, self.sites.positions, self.members, _CONTACT)[:, :2].T.astype(int)
-        ]
-        return np.isin(self.fragments[self.members], near[self._layout[0][far] < 0])
+        near, far = self._pairs(self.members, _CONTACT)
+        return np.isin(self.fragments[self.members], near[self._labels[far] < 0])
 
     @property
     def worthwhile(self) -> bool:
@@ -82,7 +87,7 @@ class Regions:
     def electrons_outside(self, populations: np.ndarray) -> float:
         """Return the electrons of the other fragments. Each is a closed shell, so rounding removes all error."""
         of_fragment = np.bincount(self.fragments[self.sites.site_of_row], populations)
-        return 2 * float(np.rint(of_fragment[self._layout[0] < 0] / 2).sum())
+        return 2 * float(np.rint(of_fragment[self._labels < 0] / 2).sum())
 
 
 def find_regions(orthogonal: TiledMatrix, sites: Sites, electrons: np.ndarray, shell: float) -> Regions | None:

@@ -41,7 +41,7 @@ class CSSSolver:
     def prepare(self, sites: Sites, matrices: Matrices, stepping: bool = False) -> None:
         self.basis.kept.advance(stepping)
         self.basis.prepare(sites, matrices)
-        self._heated, self._control.excesses = 0, []
+        self._heated, self._control.excesses = 0, {}
         if self._hard:
             self._hard.prepare(stepping)
 

@@ -23,6 +23,7 @@ from .state import Saved
 _NEAR = 0.01  # up to here, extrapolated moments are better than a draft;
 _JUMP = 0.5  # from here on, older geometries say nothing;
 _LEAP = 2.0  # and from here on, neutral atoms are a better guess than even the last geometry's moments.
+_RESIDUAL_PER_MOVE = 0.3  # e/bohr; what such a move leaves in water
 
 _LARGEST_LAG = 0.03  # e; thirty times the usual residual of extended-Lagrangian dynamics
 _METALLIC_WINDOW, _METALLIC_SHARE = 0.1, 0.015  # Hartree from the Fermi level; share of states, on either side
@@ -115,7 +116,7 @@ class Engine:
         def attempt() -> Attempt[tuple[Iterate, list[float]]]:
             problem = Problem(self.model, system, solver, self.options.electrons, self._timer)
             problem.prepare(layout.reference, self._stepping and history.full)
-            final, energies = self._solve(problem, layout, guess, unexplained < _NEAR)
+            final, energies = self._solve(problem, layout, guess, unexplained)
             yield _IntegralTails(self, final.density.levels)
             return final, energies
 
@@ -143,7 +144,9 @@ class Engine:
             guess[:, -1] = self.options.magnetic_guess
         return guess, np.inf
 
-    def _solve(self, problem: Problem, layout: Layout, guess: np.ndarray, near: bool) -> tuple[Iterate, list[float]]:
+    def _solve(
+        self, problem: Problem, layout: Layout, guess: np.ndarray, unexplained: float
+    ) -> tuple[Iterate, list[float]]:
         """Return the last iterate, and the energies of all: of one, if the moments can be propagated."""
         history = self._history
         self.lagging = self._stepping and history.full
@@ -156,7 +159,8 @@ class Engine:
             history.keep(0)
             self.lagging = False
             del final
-        return converge(problem, guess[layout.order], near, self.options.convergence)
+        expected = _RESIDUAL_PER_MOVE * unexplained if unexplained < _NEAR else np.inf
+        return converge(problem, guess[layout.order], expected, self.options.convergence)
 
     def _result(self, final: Iterate, energies: list[float], system: System, layout: Layout) -> Result:
         """Add the terms that need no density to those that the solver has given."""

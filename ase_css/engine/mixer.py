@@ -11,6 +11,9 @@ _RIDGE = 1e-4  # Keeps nearly parallel steps from amplifying the solver's noise.
 _PATIENCE = 4  # steps without progress, after which the old ones are taken to mislead
 _OVERSHOOT = 3.0  # times the best residual
 _LONGEST_STEP = 0.25  # e; with this, 129 of 130 molecules of metals and radicals converged, and without it 114
+# A step removes the modes whose screening suits its length. Those that remain are screened less, so every other step
+# is longer. In water, that leaves a third of the residual after two steps.
+_SECOND_STEP = 1.28
 _LINEAR = 0.02  # e; below this residual even a bad step tells the slope of F
 
 
@@ -57,6 +60,8 @@ class AndersonMixer:
                 self._steps = [*self._steps[1 - _MEMORY :], ((x - self._last[0]) / norm).astype(np.float32)]
                 self._changes = [*self._changes[1 - _MEMORY :], (change / norm).astype(np.float32)]
         self._last = x, residual
+        if len(self._changes) % 2 and not nonlinear:
+            damping = damping * _SECOND_STEP
         proposal = x + damping * residual
         if self._changes:
             changes = np.array(self._changes)

@@ -29,7 +29,7 @@ _MOST_DRAFTS = 25
 _FIRST_GAIN, _WORST_GAIN = 0.15, 0.5  # By which the next iteration is expected to shrink the residual.
 # Forces are computed once the expected residual is within so many tolerances. Computing them in vain costs less than
 # repeating a density for them, though not by as much when the solver is lean.
-_FORCES_FROM, _LEAN_FORCES_FROM = 10, 2
+_FORCES_FROM, _LEAN_FORCES_FROM = 4, 2
 
 
 class Convergence(NamedTuple):
@@ -115,14 +115,15 @@ class Problem:
         return float(np.max([largest, (_PER_SCREENED_RMS if screened else _PER_RMS) * rms, _PER_FIELD * field]))
 
 
-def converge(problem: Problem, guess: np.ndarray, near: bool, limits: Convergence) -> tuple[Iterate, list[float]]:
+def converge(problem: Problem, guess: np.ndarray, expected: float, limits: Convergence) -> tuple[Iterate, list[float]]:
     """Return the converged iterate, with its forces, and the energy of each iteration.
 
-    Unless the guess is known to be `near`, the first iterations are drafts: cheap densities that need not be accurate.
+    `expected` is the guess's likely residual. If that is infinite, the first iterations are drafts: cheap densities
+    that need not be accurate.
     """
-    draft, mixer = problem.solver.drafts and not near, AndersonMixer(_DAMPING)
+    draft, mixer = problem.solver.drafts and expected == np.inf, AndersonMixer(_DAMPING)
     forces_from = (_LEAN_FORCES_FROM if problem.solver.lean else _FORCES_FROM) * limits.tolerance
-    given, energies, residual, expected = guess, [], np.inf, 0.0 if near else np.inf
+    given, energies, residual = guess, [], np.inf
     for iteration in range(1, limits.most_iterations + 1):
         forces = not draft and expected < forces_from
         result = problem.iterate(given, draft, forces)

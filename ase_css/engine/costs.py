@@ -86,7 +86,7 @@ def _measure() -> Rates:
     block, out = Workspace().blocks(2, width, sparse)
     block[:] = 1
     sparse_seconds = _fastest(lambda: multiply(sparse, block, out))
-    with blas_threads(_ORDER):
+    with blas_threads(size):
         return Rates(2 * _ORDER**3 / _fastest(lambda: dense @ dense), 2 * sparse.values.size * width / sparse_seconds)
 
 

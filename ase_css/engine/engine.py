@@ -114,9 +114,11 @@ class Engine:
             history.keep(0)
 
         def attempt() -> Attempt[tuple[Iterate, list[float]]]:
+            nonlocal guess, unexplained
             problem = Problem(self.model, system, solver, self.options.electrons, self._timer)
             problem.prepare(layout.reference, self._stepping and history.full)
             final, energies = self._solve(problem, layout, guess, unexplained)
+            guess, unexplained = layout.restore(final.given), 0.0  # Another attempt starts from here.
             yield _IntegralTails(self, final.density.levels)
             return final, energies
 

@@ -15,6 +15,8 @@ from .errors import CalculatorSetupError
 from .jit import announce_compilation
 from .limits import usable_cores
 
+_THREADED_ORDER = 1000  # Below this, BLAS gains less than the kernels then lose to its spinning workers.
+
 _forked_from_openmp = False
 # Numba's workqueue layer aborts when two Python threads enter it, and BLAS has one thread count for the process.
 _turn = threading.RLock()
@@ -71,7 +73,7 @@ def kernel_threads(sharers: int = 1) -> Iterator[None]:
 @contextmanager
 def blas_threads(size: int) -> Iterator[None]:
     """Lend the cores to BLAS for dense work on matrices of order `size`, if that pays."""
-    threads = numba.get_num_threads() if size >= 600 else 1
+    threads = numba.get_num_threads() if size >= _THREADED_ORDER else 1
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         if os.environ.get(name, "").isdigit():
             threads = max(1, min(threads, int(os.environ[name])))

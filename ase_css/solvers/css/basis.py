@@ -88,10 +88,10 @@ class Basis:
             self._roots[key] = root
         return self._roots[key]
 
-    def affordable_steps(self, matrix: TiledMatrix, probes: Probes) -> int:
-        """Return the length of the polynomial that takes as long as diagonalising."""
+    def affordable_steps(self, matrix: TiledMatrix, probes: Probes, diagonalisations: float = 1.0) -> int:
+        """Return the length of the polynomial that takes as long as so many diagonalisations."""
         flops = 2 * probes.rows.domains.sum(matrix.values.size) * probes.count
-        return max(int(self.resources.dense_flops / (_STEP_COST * flops)), _FEWEST_STEPS)
+        return max(int(diagonalisations * self.resources.dense_flops / (_STEP_COST * flops)), _FEWEST_STEPS)
 
     @property
     def pruning(self) -> float:

@@ -10,11 +10,12 @@ from ..tally import Tally
 from . import checks
 from .basis import Basis
 from .local import HardRegions
-from .pilot import MOST_STEPS, Pilot
+from .pilot import MOST_STEPS, Pilot, no_gap
 from .scalar_variant import scalar_density
 from .variants import LARGEST_DENSE
 
 _THRESHOLD = 4e-4  # Its error then matches that of the draft's colouring.
+_SHARE_OF_FULL = 0.2  # A draft's cost.
 _MOST_STEPS = 400  # Beyond this, a full density would be better value.
 _HOT = 0.008  # Hartree, 2,500 K. Far from self-consistency there may be no gap, and this smooths the Fermi function.
 _HOT_PILOT = 180  # steps; about the fewest that resolve that heat. Its survey is dear, so it starts no longer.
@@ -29,7 +30,9 @@ def draft_density(
     operators = basis.transformed(root, potential, control.draft_distance, _THRESHOLD)
     probes = basis.probes(control.draft_distance)
     longest = MOST_STEPS
-    if basis.resources.yields_to_exact or basis.sites.size <= LARGEST_DENSE:
+    if basis.resources.yields_to_exact:  # If the full densities will lose to diagonalising, so do their drafts.
+        longest = min(longest, basis.affordable_steps(operators.orthogonal, probes, _SHARE_OF_FULL))
+    elif basis.sites.size <= LARGEST_DENSE:
         longest = min(longest, basis.affordable_steps(operators.orthogonal, probes))
     pilot = Pilot(
         operators.orthogonal, probes, basis.workspace, electrons, tolerance, min(_MOST_STEPS, longest), control.fermi
@@ -44,6 +47,8 @@ def draft_density(
             hot = replace(electrons, temperature=max(electrons.temperature, _HOT))
             plan = replace(pilot, electrons=hot, most_steps=longest).plan(_HOT_PILOT, True)
     if plan.expansion is None:
+        if basis.resources.yields_to_exact:
+            raise no_gap(plan.levels, electrons, longest, control.settings.level)
         return None
     control.draft_pilot_steps = plan.pilot_steps
     tally = Tally(basis.matrices, basis.sites, potential, False)

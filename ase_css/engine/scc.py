@@ -148,9 +148,12 @@ def converge(problem: Problem, guess: np.ndarray, expected: float, limits: Conve
         proposal = mixer.propose(given.ravel(), (result.found - given).ravel(), result.density.approximation)
         given, expected = proposal.reshape(given.shape), residual * gain
         if draft:
-            error = max(_DRAFT_ERROR, result.density.errors.get("contamination", 0.0))
+            weight = _PER_SCREENED_RMS / _PER_RMS if screens(result.density) else 1.0  # As the residual will count it.
+            error = max(_DRAFT_ERROR, weight * result.density.errors.get("contamination", 0.0))
             draft = expected > error and iteration < min(_MOST_DRAFTS, limits.most_iterations // 2)
             expected = max(expected, error)
+        elif not result.density.settled:
+            expected = np.inf
         gap = (result.density.levels.lumo - result.density.levels.homo) * Hartree
         del result
     advice = f"The gap is {gap:.2g} eV. " if np.isfinite(gap) else ""

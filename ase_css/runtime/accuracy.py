@@ -31,7 +31,7 @@ _FEW_SCC, _FEW_INTEGRALS, _FEW_COULOMB = 4, 30, 30  # Their tolerances are divid
 _QUIET_SHARE = 0.1  # of a level's SCC tolerance; its charges vary by about this from one iteration to the next
 _SINGLE_PRECISION_NOISE = 4e-6  # e
 _BULK_ORBITALS, _WATER_ROW = 4000, 160  # The orbitals, and the entries in a row of S, for which the levels are set.
-_CROWDED = 2.2  # times water's row; float32 then rounds away enough small terms to bias the energy
+_CROWDED = 2.2  # times water's row; float32 then biases the energy by up to 8e-6 eV/atom, which only "fast" allows
 _CRYSTAL_THRESHOLD, _CRYSTAL_TIER_POWER = 0.2, 0.7  # What ice and rock salt need, as factors.
 
 _CHOICES = {"level": tuple(LIMITS), "precision": ("float32", "float64"), "variant": ("auto", "scalar", "matrix")}
@@ -110,7 +110,7 @@ class Settings:
         if not self.error_control:
             return self
         small, crowded = min(1.0, (orbitals / _BULK_ORBITALS) ** 0.5), max(1.0, row_length / _WATER_ROW)
-        rounding_shows = orbitals < _FEW_ORBITALS or crowded > _CROWDED or (crystal and self.level != "fast")
+        rounding_shows = orbitals < _FEW_ORBITALS or ((crowded > _CROWDED or crystal) and self.level != "fast")
         return replace(
             self,
             precision="float64" if rounding_shows else self.precision,

@@ -103,7 +103,8 @@ class Density:
     errors: dict[str, float] = field(default_factory=dict)  # Estimates in the max-norm, by source.
     hard_sites: np.ndarray | None = None  # Those that hold the states in the gap of all others, if there are such.
     spins: np.ndarray | None = None  # The populations of spin up less those of spin down, if they may differ.
-    approximation: Hashable = None  # Tells drafts of different kinds apart; None for a full density.
+    approximation: Hashable = None  # Densities that are alike in this have like errors.
+    settled: bool = True  # If not, the next density will be finer, and so will find other moments.
 
 
 class Solver(Protocol):

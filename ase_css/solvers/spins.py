@@ -73,6 +73,7 @@ def _joined(up: Density, down: Density) -> Density:
         errors={name: max(up.errors.get(name, 0.0), down.errors.get(name, 0.0)) for name in up.errors | down.errors},
         hard_sites=np.unique(np.concatenate(hard)) if hard else None,
         approximation=(up.approximation, down.approximation),
+        settled=up.settled and down.settled,
     )
 
 

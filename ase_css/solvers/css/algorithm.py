@@ -58,7 +58,14 @@ def full_density(
     threshold = 0.5 * control.threshold / effective_gap(outcome.levels, electrons)
     errors = {"krylov": outcome.change, "threshold": threshold, "sparsity": sparsity, "field": waves.field}
     errors = {name: max(errors.get(name, 0.0), density.errors.get(name, 0.0)) for name in errors | density.errors}
-    return replace(density, colors=probes.count, krylov_steps=outcome.steps, errors=errors)
+    return replace(
+        density,
+        colors=probes.count,
+        krylov_steps=outcome.steps,
+        errors=errors,
+        approximation=(probes.count, density.approximation),
+        settled=density.settled and probes.distance == control.density_distance,
+    )
 
 
 def _of_the_plan(check: Check, basis: Basis, outcome: Outcome) -> Check:

@@ -137,7 +137,8 @@ class Contamination(NamedTuple):
 
     def tighten(self, excess: float) -> bool:
         self.control.widen_density(type(self), excess, self.exact)
-        return self.final or not excess <= _TOLERABLE
+        # To repeat an iteration costs as much as the next, so one that can pass for a draft is kept.
+        return self.final or not DraftContamination(self.control, self.samples).excess() <= _TOLERABLE
 
 
 _LARGEST_WAVE = 0.2 / Hartree  # A larger false potential makes the charges slosh.

@@ -142,6 +142,7 @@ class HardRegions:
             errors=part.errors | errors | {"region": float(np.abs(rim.charges()).max(initial=0))},
             hard_sites=np.flatnonzero(regions.cores),
             approximation=part.approximation,
+            settled=part.settled,
         )
 
     def _correction(

@@ -47,9 +47,9 @@ for molecules in (size for size in SIZES["css"] if size <= options.largest):
             iteration = min(sum(run.values()) - run.get("inverse root", 0.0) for run in runs)
             times.add(solver=name, molecules=molecules, iteration_s=iteration, inverse_root_s=root)
         if molecules == min(4096, max(size for size in SIZES["css"] if size <= options.largest)):
-            settings, energies, inset_size = css.solver.settings, {}, molecules
+            settings, energies, inset_size = Settings.for_level(), {}, molecules
             for steps in (44, *range(8, 31, 2)):
-                css.solver.settings = replace(settings, krylov_steps=steps)
+                css.solver.basis.control.settings = replace(settings, krylov_steps=steps)
                 energies[steps] = css.iterate(charges, draft=False, forces=True).density.band_energy * Hartree
                 if steps != 44:
                     convergence.add(molecules=molecules, steps=steps, deviation_eV=abs(energies[steps] - energies[44]))

@@ -25,15 +25,16 @@ class AndersonMixer:
     Going back again could trap it where levels cross, so once there has been trouble it bounds its steps instead.
     """
 
-    def __init__(self, damping: float) -> None:
-        self.damping: float | np.ndarray = damping
+    def __init__(self, damping: float | np.ndarray, wary: bool = False) -> None:
+        """If `wary`, it bounds its steps from the start, and takes the first with the least damping throughout."""
+        self._damping, self.wary = damping, wary
         self._steps: list[np.ndarray] = []
         self._changes: list[np.ndarray] = []
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._best: tuple[float, np.ndarray, np.ndarray] | None = None
         self._caution, self._idle = 1.0, 0
         self._approximation: Hashable = None
-        self._retreated = self._bounded = False
+        self._started, self._retreated, self._bounded = False, False, wary
 
     def propose(self, x: np.ndarray, residual: np.ndarray, approximation: Hashable = None) -> np.ndarray:
         """Where the `approximation` of F has changed, no difference is taken; what is known of its slope is kept."""
@@ -51,7 +52,8 @@ class AndersonMixer:
             self._retreated = self._bounded = True
             _, x, residual = self._best
             self._steps, self._changes, self._last, self._caution = [], [], None, self._caution / _RETREAT
-        damping = self.damping * self._caution
+        damping = self._caution * (np.min(self._damping) if self.wary and not self._started else self._damping)
+        self._started = True
         if self._last is not None:
             change = residual - self._last[1]
             norm = np.linalg.norm(change)

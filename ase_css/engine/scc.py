@@ -18,6 +18,7 @@ from .mixer import AndersonMixer
 
 _SCREENING_GAP = 0.25  # Hartree; below this gap the charges answer a potential so strongly that a full step overshoots
 _DAMPING, _SCREENED_DAMPING = 0.7, 0.25  # The best first steps for water and for a protein.
+_POLAR = 0.5  # e; the first residual of a carbonyl group or an ion is larger, and a hydrocarbon's is smaller
 
 # The output errs by a fraction of the residual in water, and by nearly all of it with strong screening. These
 # multiples of the rms residual then hold the levels' limits on the rms charge.
@@ -115,6 +116,18 @@ class Problem:
         return float(np.max([largest, (_PER_SCREENED_RMS if screened else _PER_RMS) * rms, _PER_FIELD * field]))
 
 
+def _screened_mixer(first: Iterate, draft: bool) -> AndersonMixer:
+    """Return a mixer that takes shorter steps where the gap is narrow.
+
+    Charging polar groups and their solvent out of step would close the gap on the way, and drafts need it open.
+    """
+    hard = slice(None) if first.density.hard_sites is None else first.density.hard_sites
+    damping = np.full(first.given.shape, _DAMPING)
+    damping[hard] = _SCREENED_DAMPING
+    polar = np.abs(first.found - first.given)[hard].max() > _POLAR
+    return AndersonMixer(damping.ravel(), wary=draft and bool(polar))
+
+
 def converge(problem: Problem, guess: np.ndarray, expected: float, limits: Convergence) -> tuple[Iterate, list[float]]:
     """Return the converged iterate, with its forces, and the energy of each iteration.
 
@@ -142,9 +155,9 @@ def converge(problem: Problem, guess: np.ndarray, expected: float, limits: Conve
         if not draft and residual <= limits.tolerance:
             return result, energies
         if iteration == 1 and screens(result.density):
-            damping = np.full(given.shape, _DAMPING)
-            damping[slice(None) if result.density.hard_sites is None else result.density.hard_sites] = _SCREENED_DAMPING
-            mixer.damping = damping.ravel()
+            mixer = _screened_mixer(result, draft)
+        if draft and mixer.wary:  # Bounded steps gain at random, and one good one must not end the drafts.
+            gain = _WORST_GAIN
         proposal = mixer.propose(given.ravel(), (result.found - given).ravel(), result.density.approximation)
         given, expected = proposal.reshape(given.shape), residual * gain
         if draft:

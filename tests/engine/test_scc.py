@@ -28,6 +28,16 @@ def test_the_mixer_recovers_from_an_overshoot_into_saturation():
     np.testing.assert_allclose(x, target, atol=1e-6)
 
 
+def test_a_wary_mixer_charges_solute_and_solvent_in_step():
+    target, screening = np.array([1.2, -0.9, 0.6, -0.3]), np.array([1.0, 2.0, 1.4, 1.4])
+    mixer, path = AndersonMixer(np.array([0.25, 0.25, 0.7, 0.7]), wary=True), [np.zeros(4)]
+    for _ in range(14):
+        path.append(mixer.propose(path[-1], screening * (target - path[-1])))
+    assert np.ptp(path[1] / (screening * target)) < 1e-12
+    assert np.abs(np.diff(path, axis=0)).max() < 0.2501
+    np.testing.assert_allclose(path[-1], target, atol=1e-4)
+
+
 @pytest.mark.parametrize(("action", "stable"), [(len, False), (History.expect_screening, True), (History.soften, True)])
 def test_a_strongly_screened_mode_needs_a_softer_pull(action, stable):
     history = History(1, 1)

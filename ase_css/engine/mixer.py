@@ -38,17 +38,18 @@ class AndersonMixer:
 
     def propose(self, x: np.ndarray, residual: np.ndarray, approximation: Hashable = None) -> np.ndarray:
         """Where the `approximation` of F has changed, no difference is taken; what is known of its slope is kept."""
-        if approximation != self._approximation:
-            self._approximation, self._last, self._best = approximation, None, None
-        size = float(np.linalg.norm(residual))
+        size, nonlinear = float(np.linalg.norm(residual)), np.abs(residual).max() > _LINEAR
+        overshot = self._best is not None and size > _OVERSHOOT * self._best[0] and nonlinear
+        if approximation != self._approximation and not overshot:  # An overshoot dwarfs that change, and may cause it.
+            self._last, self._best = None, None
+        self._approximation = approximation
         self._idle = 0 if self._best is None or size < _PROGRESS * self._best[0] else self._idle + 1
-        nonlinear = np.abs(residual).max() > _LINEAR
         self._bounded |= nonlinear and self._idle >= _PATIENCE
         if self._idle == _PATIENCE:
             self._steps, self._changes = self._steps[-1:], self._changes[-1:]
         if self._best is None or size < self._best[0]:
             self._best, self._caution = (size, x, residual), min(1.0, _RECOVERY * self._caution)
-        elif size > _OVERSHOOT * self._best[0] and nonlinear and not self._retreated:
+        elif overshot and not self._retreated:
             self._retreated = self._bounded = True
             _, x, residual = self._best
             self._steps, self._changes, self._last, self._caution = [], [], None, self._caution / _RETREAT

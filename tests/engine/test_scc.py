@@ -19,12 +19,15 @@ def test_anderson_solves_a_linear_problem_that_simple_mixing_cannot():
     np.testing.assert_allclose(x, target, atol=1e-5)
 
 
-def test_the_mixer_recovers_from_an_overshoot_into_saturation():
+@pytest.mark.parametrize("refined", [False, True], ids=["one solver", "a solver that refines itself when far off"])
+def test_the_mixer_recovers_from_an_overshoot_into_saturation(refined):
     rng = np.random.default_rng(0)
     slopes, target = rng.uniform(5, 60, 50), rng.normal(0, 0.01, 50)
-    mixer, x = AndersonMixer(0.7), np.zeros(50)
+    mixer, x, approximation = AndersonMixer(0.7), target + rng.normal(0, 1e-3, 50) if refined else np.zeros(50), 0
     for _ in range(90):
-        x = mixer.propose(x, target - np.tanh(slopes * (x - target)) - x)
+        residual = target - np.tanh(slopes * (x - target)) - x
+        approximation += refined and np.abs(residual).max() > 0.3
+        x = mixer.propose(x, residual, approximation)
     np.testing.assert_allclose(x, target, atol=1e-6)
 
 

@@ -113,16 +113,19 @@ class Engine:
         if unexplained >= _JUMP:
             history.keep(0)
 
-        def attempt() -> Attempt[tuple[Iterate, list[float]]]:
+        energies: list[float] = []
+
+        def attempt() -> Attempt[Iterate]:
             nonlocal guess, unexplained
             problem = Problem(self.model, system, solver, self.options.electrons, self._timer)
             problem.prepare(layout.reference, self._stepping and history.full)
-            final, energies = self._solve(problem, layout, guess, unexplained)
+            final, of_attempt = self._solve(problem, layout, guess, unexplained)
+            energies.extend(of_attempt)
             guess, unexplained = layout.restore(final.given), 0.0  # Another attempt starts from here.
             yield _IntegralTails(self, final.density.levels)
-            return final, energies
+            return final
 
-        final, energies = until_checks_pass(attempt, self.options.settings.error_control)
+        final = until_checks_pass(attempt, self.options.settings.error_control)
         solver.release()
         if screens(final.density):
             history.expect_screening()

@@ -116,6 +116,12 @@ class Problem:
         return float(np.max([largest, (_PER_SCREENED_RMS if screened else _PER_RMS) * rms, _PER_FIELD * field]))
 
 
+def _is_converged(result: Iterate, last_residual: float, tolerance: float) -> bool:
+    """Slow progress shows strong screening where the gap does not, as along a very long cell."""
+    overlooked = result.residual > _WORST_GAIN * last_residual and not screens(result.density)
+    return result.residual * (_PER_SCREENED_RMS / _PER_RMS if overlooked else 1.0) <= tolerance
+
+
 def _screened_mixer(first: Iterate, draft: bool) -> AndersonMixer:
     """Return a mixer that takes shorter steps where the gap is narrow.
 
@@ -136,11 +142,11 @@ def converge(problem: Problem, guess: np.ndarray, expected: float, limits: Conve
     """
     draft, mixer = problem.solver.drafts and expected == np.inf, AndersonMixer(_DAMPING)
     forces_from = (_LEAN_FORCES_FROM if problem.solver.lean else _FORCES_FROM) * limits.tolerance
-    given, energies, residual = guess, [], np.inf
+    given, energies, residual, last_full = guess, [], np.inf, np.inf
     for iteration in range(1, limits.most_iterations + 1):
         forces = not draft and expected < forces_from
         result = problem.iterate(given, draft, forces)
-        if not (draft or forces) and result.residual <= limits.tolerance:
+        if not (draft or forces) and _is_converged(result, last_full, limits.tolerance):
             del result
             result = problem.iterate(given, False, True)
         energies.append(result.energy)
@@ -152,8 +158,9 @@ def converge(problem: Problem, guess: np.ndarray, expected: float, limits: Conve
         )  # fmt: skip
         if not np.isfinite(residual):
             raise SCFError("The SCC residual is not a number. Check the structure and the parameter files.")
-        if not draft and residual <= limits.tolerance:
+        if not draft and _is_converged(result, last_full, limits.tolerance):
             return result, energies
+        last_full = np.inf if draft else residual
         if iteration == 1 and screens(result.density):
             mixer = _screened_mixer(result, draft)
         if draft and mixer.wary:  # Bounded steps gain at random, and one good one must not end the drafts.

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from ase.calculators.calculator import SCFError
-from systems import assert_within, dimer, results, with_calculator
+from systems import assert_within, dimer, hydrogen_chain, results, with_calculator
 
 from ase_css import water_box
 from ase_css.engine.history import History
@@ -62,6 +62,16 @@ def test_failure_leaves_nothing_stale_and_a_retry_is_a_fresh_run(solver):
         atoms.get_forces()
     assert atoms.calc.results == {} and atoms.calc.report is None
     np.testing.assert_array_equal(atoms.get_forces(), results(atoms, solver=solver)["forces"])
+
+
+def test_iterations_are_counted_from_the_start_when_a_narrow_gap_repeats_the_loop(monkeypatch):
+    calls, propose = [], AndersonMixer.propose
+    monkeypatch.setattr(AndersonMixer, "propose", lambda *arguments: calls.append(1) or propose(*arguments))
+    metal = hydrogen_chain(40)
+    metal.rattle(0.02, seed=1)
+    metal = with_calculator(metal, electronic_temperature=4000)
+    metal.get_forces()
+    assert metal.calc.report.scc_iterations == len(calls) + 2  # Each of the two loops ends without mixing.
 
 
 def test_the_iteration_limit_is_a_keyword():

@@ -5,10 +5,8 @@ import tempfile
 import time
 import warnings
 
-import numpy as np
-from ase import Atoms
 from ase.build import molecule
-from ase.geometry import get_distances
+from hard_systems import with_solute
 from harness import Table, in_new_process, parser, peak_bytes, solved
 
 from ase_css import read_structure, run_md, water_box
@@ -16,14 +14,6 @@ from ase_css.analysis import read_log
 
 RIGID = {"timestep": 2, "rigid_xh": True, "hydrogen_mass": 3}
 UNTIMED = 8  # steps; the first five converge their charges
-
-
-def with_solute(solute: Atoms) -> Atoms:
-    """Return 4,096 waters, less those that the solute displaces or would enclose."""
-    water = water_box(4096)
-    solute.positions += water.cell.lengths() / 2 - solute.get_center_of_mass()
-    distances = get_distances(water.positions, [*solute.positions, solute.get_center_of_mass()])[1]
-    return water[np.repeat(distances.reshape(4096, -1).min(axis=1) > 2.5, 3)] + solute
 
 
 def measure(name: str) -> dict:

@@ -3,6 +3,7 @@
 import numpy as np
 from ase import Atoms
 from ase.build import bulk
+from ase.geometry import get_distances
 
 from ase_css import water_box
 
@@ -10,6 +11,14 @@ from ase_css import water_box
 def rattled(atoms: Atoms, amplitude: float) -> Atoms:
     atoms.rattle(amplitude, seed=1)
     return atoms
+
+
+def with_solute(solute: Atoms, waters: int = 4096) -> Atoms:
+    """Return a box of so many waters, less those that the solute displaces or would enclose."""
+    water = water_box(waters)
+    solute.positions += water.cell.lengths() / 2 - solute.get_center_of_mass()
+    distances = get_distances(water.positions, [*solute.positions, solute.get_center_of_mass()])[1]
+    return water[np.repeat(distances.reshape(waters, -1).min(axis=1) > 2.5, 3)] + solute
 
 
 def droplet() -> Atoms:

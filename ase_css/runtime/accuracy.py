@@ -27,7 +27,7 @@ LIMITS = {
 
 # How the levels' numbers, which are set for bulk water, are adapted. Each was found on benchmarks/estimates.py.
 _FEW_ORBITALS = 200  # With fewer, errors do not average out, and tighter numbers cost nothing.
-_FEW_SCC, _FEW_INTEGRALS, _FEW_COULOMB = 4, 30, 30  # Their tolerances are divided by these.
+_FEW_SCC, _FEW_COULOMB = 4, 30  # Their tolerances are divided by these.
 _QUIET_SHARE = 0.1  # of a level's SCC tolerance; its charges vary by about this from one iteration to the next
 _SINGLE_PRECISION_NOISE = 4e-6  # e
 _BULK_ORBITALS, _WATER_ROW = 4000, 160  # The orbitals, and the entries in a row of S, for which the levels are set.
@@ -85,7 +85,6 @@ class Settings:
         return replace(
             self,
             scc_tolerance=self.scc_tolerance / _FEW_SCC,
-            integral_tolerance=self.integral_tolerance / _FEW_INTEGRALS,
             coulomb_tolerance=self.coulomb_tolerance / _FEW_COULOMB,
         )
 

@@ -11,6 +11,7 @@ from hard_systems import HARD
 from systems import DFTB3, SHARED, assert_within, dimer, hydrogen_chain, needs_shared, results, with_calculator
 
 from ase_css import AccuracyError, Settings, water_box
+from ase_css.runtime.accuracy import LIMITS
 
 
 def with_defect():
@@ -183,3 +184,9 @@ def test_an_ill_conditioned_overlap_is_not_taken_for_a_singular_one():
     atoms, keywords = molecule("CH4", cell=[1.5] * 3, pbc=True), {"parameters": SHARED / "skf/mio-1-1"}
     expected = results(atoms, solver="exact", accuracy="tight", electronic_temperature=300, **keywords)
     assert_within("normal", results(atoms, solver="css", electronic_temperature=300, **keywords), expected)
+
+
+def test_diffuse_orbitals_do_not_hide_the_contamination_of_the_energy():
+    atoms = water_box(150)
+    exact, css = (results(atoms, parameters="gfn1-xtb", solver=name)["free_energy"] for name in ("exact", "css"))
+    assert abs(css - exact) / len(atoms) < 0.6 * LIMITS["normal"].energy

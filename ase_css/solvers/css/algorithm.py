@@ -41,7 +41,8 @@ def full_density(
     if checked:
         widen_regions = hard.widen if hard and hard.regions else None
         yield _of_the_plan(checks.Truncation(control, outcome.change, widen_regions), basis, outcome)
-        yield checks.Contamination(control, electrons.among_all(tally.population_samples), probes.exact, final=forces)
+        samples = electrons.among_all(tally.population_samples)
+        yield checks.Contamination(control, samples, probes.exact, forces, basis.condition)
         yield _of_the_plan(checks.TruncationField(control, waves, final=forces), basis, outcome)
         if density.forces is not None:
             yield checks.ForceAsymmetry(control, electrons.among_all(density.forces.samples), probes.exact)

@@ -88,6 +88,13 @@ class Basis:
             self._roots[key] = root
         return self._roots[key]
 
+    @property
+    def condition(self) -> float:
+        """The largest eigenvalue of S over the smallest, once X has been built."""
+        assert self.kept.overlap_extent is not None
+        lowest, highest = self.kept.overlap_extent[0]
+        return float(highest / lowest)
+
     def affordable_steps(self, matrix: TiledMatrix, probes: Probes, diagonalisations: float = 1.0) -> int:
         """Return the length of the polynomial that takes as long as so many diagonalisations."""
         flops = 2 * probes.rows.domains.sum(matrix.values.size) * probes.count

@@ -117,6 +117,9 @@ class Truncation(NamedTuple):
         return True
 
 
+_WATER_CONDITION, _MOST_AMPLIFICATION = 6.0, 2.0  # That of S with DFTB; GFN1's is twice as large.
+
+
 class Contamination(NamedTuple):
     """Measures the asymmetry of ρ, as charges. Allows the level's charge and energy errors; widens ρ's colouring."""
 
@@ -124,11 +127,14 @@ class Contamination(NamedTuple):
     samples: np.ndarray
     exact: bool
     final: bool
+    condition: float  # of S
 
     def excess(self) -> float:
         limits, typical = self.control.settings.limits, rms(self.samples)
         safety_of_largest, safety_of_rms = 1.1, 1.5  # How much the true errors have exceeded the samples.
         deviations, per_electron = 3, 0.4 * Hartree  # Each atom's energy errs at random, by about this.
+        if not self.exact:  # Diffuse orbitals, such as GFN1's, hold large entries of ρ that move little charge.
+            per_electron *= np.clip(self.condition / _WATER_CONDITION, 1, _MOST_AMPLIFICATION) ** 2
         energy = deviations * per_electron * typical / np.sqrt(len(self.samples))
         largest = safety_of_largest * np.abs(self.samples).max()
         return float(

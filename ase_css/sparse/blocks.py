@@ -87,4 +87,26 @@ def _total(values: np.ndarray) -> float:
 
 def max_norm(x: np.ndarray) -> float:
     """Return the largest magnitude in a block, or NaN if it holds one."""
-    return float(np.maximum(x.max(initial=0), -x.min(initial=0)))
+    # Without their signs, floats are ordered like their bits, with NaN last; and a maximum of integers vectorises.
+    bits = x.reshape(-1).view(f"i{x.itemsize}")
+    magnitude = bits.dtype.type(np.iinfo(bits.dtype).max)
+    return float(_largest_of_pieces(bits, magnitude).max(initial=0).view(x.dtype))
+
+
+@kernel(parallel=True)
+def _largest_of_pieces(bits: np.ndarray, mask: int) -> np.ndarray:
+    largest = np.empty(-(-len(bits) // _PIECE), bits.dtype)
+    for piece in prange(len(largest)):
+        part, most = bits[piece * _PIECE : (piece + 1) * _PIECE], bits.dtype.type(0)
+        for k in range(len(part)):
+            most = max(most, bits.dtype.type(part[k] & mask))
+        largest[piece] = most
+    return largest
+
+
+@kernel(parallel=True)
+def clear(x: np.ndarray) -> None:
+    """Set a block to zero. NumPy would do that, and touch its new pages, on one thread."""
+    for row in prange(len(x)):
+        for column in range(x.shape[1]):
+            x[row, column] = 0

@@ -111,7 +111,8 @@ def assemble(pieces: list[Piece], rows: Rows, threshold: float) -> TiledMatrix:
 def into_tiers(matrix: TiledMatrix, threshold: float) -> TiledMatrix:
     """Return a copy of `matrix` that is sorted into tiers from `threshold` up."""
     pattern = matrix.pattern
-    columns, values = pattern.columns.copy(), matrix.values.copy()
+    columns, values = np.empty_like(pattern.columns), np.empty_like(matrix.values)
+    _append(pattern.starts, pattern.columns, matrix.values, pattern.starts[:-1].copy(), columns, values)
     return _tiered(Pattern(pattern.rows, pattern.starts, columns), values, threshold)
 
 

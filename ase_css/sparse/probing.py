@@ -12,7 +12,7 @@ from numba import get_num_threads, prange
 from ..geometry.cells import Grid, build_grid, farthest_distance, gather, neighbor_buffers
 from ..geometry.sites import Sites
 from ..runtime.jit import kernel
-from .blocks import full_width
+from .blocks import clear, full_width
 from .coloring import color_rows
 from .matrix import Rows, TiledMatrix
 from .simd import TILE
@@ -62,7 +62,7 @@ class Probes:
         own = slice(self.rows.start, self.rows.stop)
         columns = self.colors[own] - batch.first if batch else np.arange(*own.indices(self.sites.size)) % out.shape[1]
         rows = np.flatnonzero((columns >= 0) & (columns < out.shape[1]))
-        out[:] = 0
+        clear(out)
         out[rows, columns[rows]] = self.signs[own][rows]
 
     def apply(self, matrix: TiledMatrix, batch: Batch, out: np.ndarray, threshold: float = 0.0) -> None:
@@ -88,9 +88,10 @@ class Probes:
             return self._owners[batch]
         sites = self.sites
         start, stop = sites.covering(self.rows.start, self.rows.stop)
-        owners = np.full((stop - start, batch.width), -1, np.int32)
+        owners = np.empty((stop - start, batch.width), np.int32)
         bearers = np.flatnonzero((self.colors >= batch.first) & (self.colors < batch.first + batch.width))
         if self.exact:
+            owners[:] = -1
             owners[:, self.colors[bearers] - batch.first] = bearers
         else:
             grid = build_grid(sites.positions[sites.site_of_row[bearers]], sites.cell)
@@ -112,7 +113,7 @@ def _find_owners(
         nearest = np.empty(owners.shape[1])
         for i in range(len(positions) * part // parts, len(positions) * (part + 1) // parts):
             for column in range(len(nearest)):
-                nearest[column] = np.inf
+                nearest[column], owners[i, column] = np.inf, -1
             for n in range(gather(grid, positions[i], radius, found, vectors)):
                 column = columns[found[n]]
                 if vectors[n, 3] < nearest[column]:

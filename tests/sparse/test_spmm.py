@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from systems import python
 
-from ase_css.sparse.blocks import Workspace, full_width
+from ase_css.sparse.blocks import Workspace, full_width, max_norm
 from ase_css.sparse.extraction import into_tiers
 from ase_css.sparse.matrix import from_dense
 from ase_css.sparse.simd import TILE
@@ -96,3 +96,12 @@ def test_sparse_times_sparse_equals_dense():
         result = product(to_blocks(from_dense(left), 0), to_blocks(from_dense(right), 0), 1e-30, (2.0, -1.0, 0.5))
         found = on_pattern(result, from_dense(np.ones_like(a)).pattern).to_dense()
         np.testing.assert_allclose(found, 2 * left @ right - left + 0.5 * np.eye(301), atol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_max_norm_is_numpys_and_shows_nan(dtype):
+    block = np.random.default_rng(0).normal(size=(700, 32)).astype(dtype)
+    block[650, 3] = -9.5
+    assert (max_norm(block), max_norm(block[:600]), max_norm(block[:0])) == (9.5, np.abs(block[:600]).max(), 0)
+    block[5, 5] = -np.nan
+    assert np.isnan(max_norm(block))

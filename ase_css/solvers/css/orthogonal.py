@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.errors import CalculationFailed
-from ...sparse.blocks import Workspace, combine, max_norm
+from ...sparse.blocks import Workspace, clear, combine, max_norm
 from ...sparse.extraction import assemble, extract
 from ...sparse.lanczos import look_at_spectrum
 from ...sparse.matrix import TiledMatrix
@@ -100,7 +100,7 @@ def transform_error(
     spare, first, second = workspace.blocks(3, probes.narrow, matrix, root, *([] if result is None else [result]))
     own, index = slice(rows.count), np.arange(rows.start, min(rows.stop, rows.size))
     scrambled = (index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)).astype(np.int64)
-    spare[:] = 0
+    clear(spare)
     spare[index - rows.start, scrambled // 2 % probes.narrow] = 2 * (scrambled % 2) - 1
     multiply(root, spare, first)
     multiply(matrix, first, second)

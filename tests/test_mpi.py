@@ -66,6 +66,29 @@ def test_every_rank_returns_the_serial_result(ranks):
     assert done.stdout.count("agreed") == ranks, done.stderr
 
 
+COLOURING = """
+import numpy as np
+from mpi4py import MPI
+from ase_css.geometry.layout import Layout
+from ase_css.runtime.ranks import Ranks
+from ase_css.sparse import coloring
+
+cell, sweep_patch, swept = 80 * np.eye(3), coloring._sweep_patch, []
+sites = Layout(np.random.default_rng(0).random((9000, 3)) @ cell, cell, np.tile([4, 1, 1], 3000)).reference
+coloring._PATCH, coloring._FIRST_PALETTE = 100, 16  # Many patches, and a first palette that runs out.
+coloring._sweep_patch = lambda *arguments: swept.append(1) or sweep_patch(*arguments)
+serial, alone = coloring.color_rows(sites, 6.0, 16, Ranks()), len(swept)
+assert np.array_equal(coloring.color_rows(sites, 6.0, 16, Ranks(MPI.COMM_WORLD)), serial)
+assert len(swept) - alone < 0.5 * alone
+print("agreed")
+"""
+
+
+def test_ranks_share_the_colouring_and_get_the_serial_one():
+    done = mpi(3, "-m", "mpi4py", "-c", COLOURING)
+    assert done.stdout.count("agreed") == 3, done.stderr
+
+
 def test_md_writes_once_and_resumes_on_another_rank_count(tmp_path):
     command = ["-m", "ase_css", "md", "--water", 20, "--solver", "css", "--interval", 1, "--resume", "--output"]
     for ranks, steps in ((2, 3), (4, 5), (1, 8)):

@@ -1,48 +1,69 @@
 """Greedy distance colouring: rows of one colour lie far apart, so one probe vector can carry them all."""
 
+from itertools import chain
+
 import numpy as np
 from numba import get_num_threads, prange
 
 from ..geometry.cells import Grid, farthest_distance, gather, neighbor_buffers
+from ..geometry.patches import independent_patches
 from ..geometry.sites import Sites
 from ..runtime.jit import kernel
+from ..runtime.ranks import Ranks
 
 _LOOKAHEAD = 1.2  # How far beyond the distance the second sweep looks for a better colour.
 _WORTHWHILE = 0.7  # of the rows; with more colours than this, each row may as well have its own
 _CHUNK = 64  # Sites whose surroundings the threads search at once. The serial work per site grows with it.
+_PATCH = 4096  # Sites that one rank colours at a time. Their seams cost up to 2% more colours; at 1,024, 5%.
 _FIRST_PALETTE = 1024
 
 
-def color_rows(sites: Sites, distance: float, multiple: int = 1) -> np.ndarray:
+def color_rows(sites: Sites, distance: float, multiple: int, ranks: Ranks) -> np.ndarray:
     """Return a colour for each row, such that rows on sites closer than `distance` differ in colour.
 
     A first sweep gives each row the lowest free colour. The palette is then rounded up to a `multiple`, and a
     second sweep moves each row to the colour whose nearest other bearer is farthest away.
     Where little would be saved, every row gets a colour of its own, and probing is exact.
+    The `ranks` share the work. The result is the same on any number of ranks and threads.
     """
     distinct = np.arange(sites.size, dtype=np.int32)
     reach = farthest_distance(sites.grid)
     if distance >= reach or sites.size <= multiple:
         return distinct
     colors, room = np.full(sites.size, -1, np.int32), _FIRST_PALETTE
-    arguments = sites.grid, sites.positions, sites.first, colors
-    while not _sweep(*arguments, distance, room, False, get_num_threads()):
+    lookahead = min(_LOOKAHEAD * distance, reach)
+    rounds = independent_patches(sites.grid, _PATCH, lookahead)
+
+    def sweep(radius: float, palette: int, farthest: bool) -> bool:
+        """Recolour all patches; return whether the palette sufficed."""
+        arguments = sites.grid, sites.positions, sites.first, colors, radius, palette, farthest, get_num_threads()
+        for patches in rounds:
+            own = patches[ranks.rank :: ranks.size]
+            sufficed = all(_sweep_patch(patch.start, patch.stop, *arguments) for patch in own)
+            if not all(ranks.gather(sufficed)):
+                return False
+            own_rows = [slice(sites.first[patch.start], sites.first[patch.stop]) for patch in own]
+            for rows, chosen in chain(*ranks.gather([(rows, colors[rows]) for rows in own_rows])):
+                colors[rows] = chosen
+        return True
+
+    while not sweep(distance, room, farthest=False):
         if room > _WORTHWHILE * sites.size:
             return distinct
         colors[:], room = -1, 4 * room
     palette = -(-(int(colors.max()) + 1) // multiple) * multiple
     if palette > _WORTHWHILE * sites.size:
         return distinct
-    _sweep(*arguments, min(_LOOKAHEAD * distance, reach), palette, True, get_num_threads())
+    sweep(lookahead, palette, farthest=True)
     return colors
 
 
 @kernel(parallel=True)
-def _sweep(
-    grid: Grid, positions: np.ndarray, first: np.ndarray, colors: np.ndarray, radius: float, palette: int,
-    farthest: bool, parts: int,
+def _sweep_patch(
+    begin: int, end: int, grid: Grid, positions: np.ndarray, first: np.ndarray, colors: np.ndarray, radius: float,
+    palette: int, farthest: bool, parts: int,
 ) -> bool:  # fmt: skip
-    """Recolour every row in turn, with the lowest free colour or the `farthest`; return whether the palette sufficed.
+    """Give the sites `begin` to `end` the lowest free colours or the `farthest`; return whether the palette sufficed.
 
     The threads find how near each colour comes to each site of a chunk, from outside the chunk. One thread then adds
     the chunk's own sites as it colours them. So the result is that of a serial sweep, on any number of threads.
@@ -51,8 +72,8 @@ def _sweep(
     nearest, between = np.empty((_CHUNK, palette + 1), np.float32), np.empty((_CHUNK, _CHUNK), np.float32)
     capacity = len(neighbor_buffers(grid, radius)[0])
     found, vectors = np.empty((parts, capacity), np.int32), np.empty((parts, capacity, 4))
-    for start in range(0, len(positions), _CHUNK):
-        count = min(_CHUNK, len(positions) - start)
+    for start in range(begin, end, _CHUNK):
+        count = min(_CHUNK, end - start)
         for part in prange(parts):
             for k in range(count * part // parts, count * (part + 1) // parts):
                 neighbours = gather(grid, positions[start + k], radius, found[part], vectors[part])

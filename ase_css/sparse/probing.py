@@ -34,7 +34,7 @@ class Probes:
         """`lean` probes keep no tables, to save memory."""
         self.sites, self.rows, self.distance, self.lean = sites, rows, distance, lean
         self.narrow = full_width(dtype) // 2
-        self.colors = color_rows(sites, distance, self.narrow)
+        self.colors = color_rows(sites, distance, self.narrow, rows.domains)
         self.count = int(self.colors.max()) + 1
         self.signs = (2 * np.random.default_rng(seed).integers(0, 2, sites.size, np.int8) - 1).astype(np.int8)
         self._owners: dict[Batch, np.ndarray] = {}

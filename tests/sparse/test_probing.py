@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from systems import all_images, random_sites
 
+from ase_css.runtime.ranks import Ranks
+from ase_css.sparse import coloring
 from ase_css.sparse.blocks import Workspace
-from ase_css.sparse.coloring import color_rows
 from ase_css.sparse.extraction import assemble, extract, pruned
 from ase_css.sparse.matrix import Rows, TiledMatrix, from_dense
 from ase_css.sparse.probing import Probes
@@ -24,11 +25,19 @@ def row_distances(sites):
 @pytest.mark.parametrize("multiple", [1, 16])
 def test_rows_of_one_colour_are_far_apart(cell, multiple):
     sites = random_sites(200, cell, sizes=(1, 4, 9))
-    colors = color_rows(sites, 8.0, multiple)
+    colors = coloring.color_rows(sites, 8.0, multiple, Ranks())
     same = (colors[:, None] == colors) & ~np.eye(sites.size, dtype=bool)
     assert colors.max() < sites.size / 4
     assert (colors.max() + 1) % multiple == 0
     assert row_distances(sites)[same].min() >= 8.0
+
+
+def test_the_colouring_is_the_same_on_any_number_of_threads(monkeypatch):
+    sites, found = random_sites(200, CELL), []
+    for threads in (1, 5):
+        monkeypatch.setattr(coloring, "get_num_threads", lambda threads=threads: threads)
+        found.append(coloring.color_rows(sites, 8.0, 16, Ranks()))
+    assert np.array_equal(*found)
 
 
 @pytest.mark.parametrize("lean", [False, True])

@@ -73,7 +73,7 @@ def _topology(
     _check_count("The trajectory", len(positions), path, len(sites))
     stated = getattr(sites, "elements", [""] * len(sites))
     labels = [
-        Label(name, residue, element, alone=bool(alone)) if mass else Label(VIRTUAL)
+        Label(name, residue, element, alone=bool(alone), mass=float(mass)) if mass else Label(VIRTUAL)
         for name, residue, element, mass, alone in zip(
             sites.names, sites.resnames, stated, sites.masses, np.bincount(sites.resindices)[sites.resindices] == 1,
             strict=True,

@@ -25,6 +25,7 @@ _BIOLOGICAL = re.compile(
     r"|ACE|NME|[DR][ACGTU][35N]?|[ACGU][35]?|ADE|CYT|GUA|THY|URA|[AG][TDM]P|NA[DP]|FAD|HEME?|HEC"
 )
 _MASS_WINDOW = 0.03  # u; force fields round masses to this, and cobalt and nickel are 0.24 apart
+_MOST_MOVED_MASS = 13  # u; a force field may move up to 12 from a carbon to its hydrogens, or add theirs to it
 
 
 class Label(NamedTuple):
@@ -35,6 +36,7 @@ class Label(NamedTuple):
     stated: str = ""  # A field that is meant for the element.
     letters: int = 0  # How many letters the element has by the PDB's column alignment; 0 if unknown.
     alone: bool = False  # It is the only atom of its residue.
+    mass: float | None = None  # A force field's, which need not be the element's own.
 
 
 class Reading(NamedTuple):
@@ -76,6 +78,21 @@ def _letters(name: str) -> str:
 
 @lru_cache(maxsize=100_000)
 def read_label(label: Label) -> Reading:
+    """Return what the names suggest, less what the mass rules out."""
+    reading = _from_words(label)
+    if label.mass is None or label.stated or reading.symbol in (None, VIRTUAL):
+        return reading
+    mass, first_letter = label.mass, symbol_of(_letters(label.name)[:1])
+
+    def fits(symbol: str | None) -> bool:
+        return symbol is not None and abs(atomic_masses[atomic_numbers.get(symbol, 1)] - mass) < _MOST_MOVED_MASS
+
+    if fits(reading.symbol) and fits(reading.rival):
+        return reading
+    return Reading(next(filter(fits, (reading.symbol, reading.rival, first_letter)), None))
+
+
+def _from_words(label: Label) -> Reading:
     written, residue = _letters(label.name), label.residue.upper()
     letters, stated = written.upper(), _letters(label.stated).upper()
     if is_biological(residue) and _letters(residue) != letters and (known := _in_biomolecule(letters, residue)):

@@ -1,11 +1,14 @@
 """From a molecule to an analysed trajectory."""
 
+from pathlib import Path
+
 import ase.io
 import MDAnalysis
 import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import graphene, molecule
+from ase.calculators.calculator import InputError
 from systems import dimer, results, skewed_water
 
 from ase_css import read_structure, water_box
@@ -122,6 +125,21 @@ def test_virtual_sites_a_torn_frame_and_a_wrong_topology(tmp_path, capsys):
     water.write("other.xyz")
     assert ase_css("rdf whole.xtc") == ase_css("rdf whole.xtc --topology other.xyz") == 1
     assert "32 sites" in capsys.readouterr().err
+
+
+def test_a_topology_s_masses_rule_out_elements():
+    def symbols(sites):
+        rows = [f"{k + 1:8d} A    1    LIG  {name:4s} T    0.0 {mass:10.4f} 0" for k, (name, mass) in enumerate(sites)]
+        Path("top.psf").write_text("PSF\n\n       1 !NTITLE\n *\n\n       4 !NATOM\n" + "\n".join(rows) + "\n\n")
+        return next(read_frames("far.xtc", topology="top.psf")).get_chemical_symbols()
+
+    universe = MDAnalysis.Universe.empty(4, trajectory=True)
+    universe.atoms.positions = 3.0 * np.arange(12).reshape(4, 3)  # No distance tells a metal from a bonded atom.
+    universe.atoms.write("far.xtc")
+    with pytest.warns(UserWarning, match="guessed"):
+        assert symbols([("CD", 9.995), ("HG1", 3.024), ("CL1", 12.011), ("CA", 40.08)]) == ["C", "H", "C", "Ca"]
+    with pytest.raises(InputError, match="Coarse-grained"):
+        symbols([("C1", 72.0)] * 4)
 
 
 def test_convert_to_text_keeps_the_frames():

@@ -6,7 +6,6 @@ OpenBLAS. Each program runs in a new process, whose peak memory is its own. For 
 """
 
 import json
-import resource
 import subprocess
 import tempfile
 from contextlib import suppress
@@ -99,6 +98,8 @@ def measure(program: str) -> dict[str, float]:
     if program not in PEERS:
         iteration = ours(options.parameters if program == "dftb" else program)
         return {"iteration_s": iteration, "peak_GB": peak_bytes() / 1e9}
+    import resource
+
     one, two = (seconds(partial(PEERS[program], count)) for count in (1, 2))
     peak = 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     peak = peak_bytes() if program.startswith("tblite") else peak

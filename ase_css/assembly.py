@@ -12,6 +12,8 @@ from ase.units import Bohr, Hartree, kB
 
 from .engine.engine import Engine, Options
 from .engine.scc import Convergence
+from .geometry.layout import Layout
+from .geometry.shells import has_shells
 from .keywords import settings_of
 from .models.dftb.model import dftb_model, dftb_orbitals
 from .models.external import Environment, PointCharges, UniformField
@@ -24,7 +26,7 @@ from .runtime.accuracy import Settings
 from .runtime.errors import InputError
 from .runtime.ranks import Ranks
 from .solvers.protocol import Electrons
-from .validation import check_electrons
+from .validation import check_electrons, periodic_cell
 
 _DECIMALS = 6  # Some atoms' shells hold fractions of electrons, which add up to whole ones only to this.
 
@@ -39,8 +41,14 @@ class Subject(NamedTuple):
 
 
 def build_engine(
-    keywords: dict[str, Any], atoms: Atoms, subject: Subject, environment: Environment | None, ranks: Ranks
+    keywords: dict[str, Any],
+    atoms: Atoms,
+    subject: Subject,
+    environment: Environment | None,
+    ranks: Ranks,
+    crystal: bool | None = None,
 ) -> Engine:
+    """Whether the atoms are a `crystal` is read from their positions, unless a resumed run says how it began."""
     distinct, species = np.unique(atoms.numbers, return_inverse=True)
     elements = [chemical_symbols[number] for number in distinct]
     periodic = subject.periodic_axes > 0
@@ -56,7 +64,12 @@ def build_engine(
             stacklevel=2,
         )
     check_electrons(count, subject.charge, size, unpaired)
-    settings = settings_of(keywords["accuracy"]).for_model(size)
+    slab = subject.periodic_axes == 2
+    if crystal is None:
+        cell = periodic_cell(atoms)
+        layout = Layout(atoms.positions / Bohr, None if cell is None else cell / Bohr, orbitals.counts[species], slab)
+        crystal = has_shells(layout.reference)
+    settings = settings_of(keywords["accuracy"]).for_model(size, crystal)
     model = build_model(settings)
     if unpaired is not None:
         model = replace(model, spin_term=OnSiteSpin(_spin_constants(keywords["spin_constants"], constants, elements)))
@@ -73,7 +86,8 @@ def build_engine(
         keywords["max_memory_gb"] and keywords["max_memory_gb"] * 1e9,
         keywords["seed"],
         ranks,
-        slab=subject.periodic_axes == 2,
+        slab=slab,
+        crystal=crystal,
         magnetic_guess=None if unpaired is None else _magnetic_guess(atoms, unpaired, valences),
     )
     return Engine(model, species.astype(np.int64), options)

@@ -161,7 +161,6 @@ class CSSCalculator(Calculator):
         self.results, self.report = {}, None
         try:
             with kernel_threads(self._sharers), self.ranks.ending_together():
-                check_atoms(atoms, first_time=self._served is None or self._served.numbers != atoms.numbers.tobytes())
                 engine = self._engine_for(atoms)
                 positions, cell = np.ascontiguousarray(atoms.positions / Bohr), periodic_cell(atoms)
                 result = engine.compute(positions, None if cell is None else cell / Bohr, self._extended)
@@ -175,16 +174,17 @@ class CSSCalculator(Calculator):
         electrons = engine.options.electrons
         check_filling(self.report.gap, electrons.temperature, (electrons.count - electrons.unpaired) % 2 == 0)
 
-    def _engine_for(self, atoms: Atoms) -> Engine:
+    def _engine_for(self, atoms: Atoms, crystal: bool | None = None) -> Engine:
+        check_atoms(atoms, first_time=self._served is None or self._served.numbers != atoms.numbers.tobytes())
         keywords = self.parameters
         charge = total_charge(atoms) if keywords["charge"] is None else keywords["charge"]
         check_surroundings(atoms, charge, keywords["electric_field"], self._embedding is not None)
         unpaired = unpaired_electrons(atoms, keywords["unpaired_electrons"])
         served = Subject(atoms.numbers.tobytes(), int(atoms.pbc.sum()), charge, unpaired)
-        if self._engine is None or served != self._served:
+        if self._engine is None or served != self._served or crystal not in (None, self._engine.options.crystal):
             self._engine = None
             environment = self._embedding.environment if self._embedding else None
-            engine = build_engine(keywords, atoms, served, environment, self.ranks)
+            engine = build_engine(keywords, atoms, served, environment, self.ranks, crystal)
             check_origin(atoms, keywords["parameters"] or BUILT_IN, engine.model.fingerprint)
             self._engine, self._served = engine, served
         return self._engine
@@ -192,7 +192,8 @@ class CSSCalculator(Calculator):
     # The interface of md/interface.py.
 
     def identify(self, atoms: Atoms) -> Identity:
-        fingerprint = self._engine_for(atoms).model.fingerprint
+        with kernel_threads(self._sharers):
+            fingerprint = self._engine_for(atoms).model.fingerprint
         assert self._served is not None
         return Identity(self.parameters["parameters"] or BUILT_IN, fingerprint, self._served.charge)
 
@@ -202,8 +203,9 @@ class CSSCalculator(Calculator):
         return State(values, arrays | {f"results/{name}": np.asarray(value) for name, value in self.results.items()})
 
     def load_state(self, atoms: Atoms, state: State) -> None:
+        saved = Saved.from_stored(state)
         with kernel_threads(self._sharers):
-            self._engine_for(atoms).restore(Saved.from_stored(state))
+            self._engine_for(atoms, saved.crystal).restore(saved)
         self.atoms = atoms.copy()
         results = {name: array for name, array in state.arrays.items() if name.startswith("results/")}
         self.results = {name.removeprefix("results/"): array[()] for name, array in results.items()}

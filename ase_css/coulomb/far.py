@@ -61,9 +61,13 @@ class FarSum:
         tolerance: float,
         reach: float,
         tail: np.ndarray | None = None,
+        refinement: float = 1.0,
     ) -> None:
-        """`kinds` (species, places) is −1 for none. The functions end at `reach`, or fall off as `tail`/r³."""
-        self._spacing, self._softening = cutoff / (_POINTS_PER_DIGIT * -np.log10(tolerance)), cutoff
+        """`kinds` (species, places) is −1 for none. The functions end at `reach`, or fall off as `tail`/r³.
+
+        The mesh is finer than usual by the `refinement`.
+        """
+        self._spacing, self._softening = cutoff / (refinement * _POINTS_PER_DIGIT * -np.log10(tolerance)), cutoff
         r = _STEP * np.arange(1, _SAMPLES)
         near = r[r < reach + 4 * _TAPER]
         values = far(near) * erfc((near - reach) / _TAPER) / 2

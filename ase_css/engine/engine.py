@@ -27,7 +27,8 @@ _RESIDUAL_PER_MOVE = 0.3  # e/bohr; what such a move leaves in water
 
 _LARGEST_LAG = 0.03  # e; thirty times the usual residual of extended-Lagrangian dynamics
 _METALLIC_WINDOW, _METALLIC_SHARE = 0.1, 0.015  # Hartree from the Fermi level; share of states, on either side
-_METALLIC_TAILS = 0.01  # of the integral tolerance; a hydrogen lattice needs this to hold the levels
+_LONG_TAILS = 0.01  # of the integral tolerance; a hydrogen lattice needs this to hold the levels
+_BONDED = 4.0  # bohr; up to here, the entries of ρ are large in any system
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Options:
     seed: int
     ranks: Ranks
     slab: bool  # Every cell is one from geometry/slabs.py.
+    crystal: bool  # The first geometry was one.
     magnetic_guess: np.ndarray | None  # (n,), to start from if the model has spin
 
 
@@ -70,7 +72,9 @@ class Engine:
         self.lagging = False  # The last moments were propagated, not converged.
         self._stepping = False  # The last geometry was one of a series of time steps.
         self._timer, self._history = Timer(), History(len(species), model.width)
-        self._choice = SolverChoice(model, options.settings, options.solver, options.seed, options.ranks, self._timer)
+        self._choice = SolverChoice(
+            model, options.settings, options.solver, options.seed, options.ranks, options.crystal, self._timer
+        )
         self._layout: Layout | None = None
         self._solver: Solver | None = None
 
@@ -84,6 +88,8 @@ class Engine:
             with self._timer("ordering"):
                 if self._layout is None or not self._layout.suits(positions, cell):
                     self._layout = self._new_layout(positions, cell)
+                    if self.options.settings.error_control and self._is_thin(self._layout.reference.cell):
+                        self.keep_long_tails()
             layout = self._layout
             system = System(layout.sites(positions, cell), self.species[layout.order], stepping=extended)
             self._solver = self._solver or self._choice.first(system, self.options.memory)
@@ -105,6 +111,11 @@ class Engine:
 
     def _new_layout(self, positions: np.ndarray, cell: np.ndarray | None) -> Layout:
         return Layout(positions, cell, self.model.orbitals.counts[self.species], self.options.slab)
+
+    def _is_thin(self, cell: np.ndarray | None) -> bool:
+        """Whether an atom beyond the cutoff can be the image of a bonded one. At Γ, both have the same ρ."""
+        cutoff = np.sqrt(self.model.band.squared_cutoffs.max())
+        return cell is not None and bool(np.linalg.norm(cell, axis=1).min() < cutoff + _BONDED)
 
     def _compute(self, layout: Layout, system: System, solver: Solver, positions: np.ndarray) -> Result:
         ranks, history = solver.rows(system.sites.size)[1], self._history
@@ -205,7 +216,7 @@ class Engine:
         return Saved(
             history.positions, history.given, history.found, history.coupling, self.lagging,
             layout.positions, layout.cell, self.model.band.tolerance, solver.name, solver.learned(),
-            self._choice.needs_double,
+            self._choice.needs_double, self._choice.row_length, self.options.crystal,
         )  # fmt: skip
 
     def restore(self, saved: Saved) -> None:
@@ -214,12 +225,18 @@ class Engine:
         history.coupling, self.lagging, self._stepping = saved.coupling, saved.lagging, True
         self._layout = self._new_layout(saved.ordered_positions, saved.ordered_cell)
         system = System(self._layout.reference, self.species[self._layout.order])
-        self._choice.needs_double = saved.needs_double
+        self._choice.needs_double, self._choice.row_length = saved.needs_double, saved.row_length
         self._solver = self._choice.first(system, self.options.memory, saved.solver)
         self._solver.restore(saved.learned)
-        self.cut_integrals_at(saved.integral_tolerance)
+        self._cut_integrals_at(saved.integral_tolerance)
 
-    def cut_integrals_at(self, tolerance: float) -> None:
+    def keep_long_tails(self) -> bool:
+        """Cut the integrals off farther out, for a ρ that is large there; return whether that is a change."""
+        before = self.model.band.tolerance
+        self._cut_integrals_at(_LONG_TAILS * self.options.settings.integral_tolerance)
+        return self.model.band.tolerance != before
+
+    def _cut_integrals_at(self, tolerance: float) -> None:
         if tolerance != self.model.band.tolerance:
             self.model = replace(self.model, band=self.model.band.with_tolerance(tolerance))
 
@@ -237,7 +254,4 @@ class _IntegralTails(NamedTuple):
         return float(near.min() / (_METALLIC_SHARE * levels.capacities.sum())) if len(levels.energies) else 0.0
 
     def tighten(self, excess: float) -> bool:
-        engine = self.engine
-        before = engine.model.band.tolerance
-        engine.cut_integrals_at(_METALLIC_TAILS * engine.options.settings.integral_tolerance)
-        return engine.model.band.tolerance != before
+        return self.engine.keep_long_tails()

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.shells import has_shells
 from ..models.protocol import Model, System
 from ..runtime.accuracy import Settings
 from ..runtime.errors import AccuracyError
@@ -31,10 +30,13 @@ _ATOMS_PER_DOMAIN = 1500  # In a smaller domain the halo outweighs the interior,
 
 
 class SolverChoice:
-    def __init__(self, model: Model, settings: Settings, name: str, seed: int, ranks: Ranks, timer: Timer) -> None:
+    def __init__(
+        self, model: Model, settings: Settings, name: str, seed: int, ranks: Ranks, crystal: bool, timer: Timer
+    ) -> None:
         self._model, self._settings, self._name = model, settings, name
-        self._seed, self._ranks, self._timer = seed, ranks, timer
+        self._seed, self._ranks, self._crystal, self._timer = seed, ranks, crystal, timer
         self.needs_double = False  # Single precision has failed on this system.
+        self.row_length: float | None = None  # Of S at the first geometry, which sets the numbers for a whole run.
 
     def first(self, system: System, memory: float | None, resumed: str | None = None) -> Solver:
         """Return the solver to start with, or the one that a `resumed` run was using; refuse what cannot fit."""
@@ -42,8 +44,8 @@ class SolverChoice:
         budget = -ranks.max(-min(memory or float("inf"), free_bytes() / ranks.on_this_machine()))
         spins = 1 if self._model.spin_term is None else 2  # Each has a solver, with matrices of its own.
         domains, groups = ranks.grid(atoms // _ATOMS_PER_DOMAIN)
-        length = row_length(self._model, system)
-        settings = self._settings.for_system(size, length, has_shells(system.sites))
+        length = self.row_length = self.row_length or row_length(self._model, system)
+        settings = self._settings.for_system(size, length, self._crystal)
         settings = replace(settings, precision="float64") if self.needs_double else settings
         needs = Needs(*(spins * need for need in estimate(self._model, system.sites, length, settings, domains.size)))
         self._exact_fits, self._exact_bytes = needs.exact <= budget, needs.exact

@@ -28,6 +28,8 @@ class Saved:
     solver: str
     learned: dict[str, Any]  # The solver's own; it names them.
     needs_double: bool
+    row_length: float | None  # These two are of the first geometry. Version 1 did not store them.
+    crystal: bool | None
 
     def stored(self) -> State:
         learned_arrays: dict[str, np.ndarray] = {}
@@ -37,6 +39,8 @@ class Saved:
             "integral_tolerance": self.integral_tolerance,
             "solver": self.solver,
             "needs_double": self.needs_double,
+            "row_length": self.row_length,
+            "crystal": self.crystal,
             "learned": _without_arrays(self.learned, "learned", learned_arrays),
         }
         arrays = {
@@ -64,6 +68,8 @@ class Saved:
             solver=values["solver"],
             learned=_with_arrays(values["learned"], arrays),
             needs_double=values["needs_double"],
+            row_length=values.get("row_length"),
+            crystal=values.get("crystal"),
         )
 
 

@@ -6,6 +6,8 @@ from ..coulomb.far import Functions, continued
 from ..geometry.pairs import PairTable
 from .electrostatics import ewald_cutoff
 
+_LARGEST_CUTOFF = 0.9  # of the reach, which is left to the mesh so that it fades out alike at every tolerance
+
 
 def split(
     functions: Functions, reach: float, tolerance: float, periodic: bool
@@ -14,8 +16,8 @@ def split(
 
     A molecule has no mesh, and its pair sum goes all the way to the `reach`.
     """
-    cutoff = min(ewald_cutoff(tolerance), reach) if periodic else reach
-    far = continued(functions, cutoff) if cutoff < reach else None
+    cutoff = min(ewald_cutoff(tolerance), _LARGEST_CUTOFF * reach) if periodic else reach
+    far = continued(functions, cutoff) if periodic else None
     count = len(functions(np.ones(1)))
     table = PairTable(functions if far is None else lambda r: functions(r) - far(r), np.full((count, count), cutoff))
     return table, far, cutoff

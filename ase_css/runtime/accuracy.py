@@ -27,7 +27,8 @@ LIMITS = {
 
 # How the levels' numbers, which are set for bulk water, are adapted. Each was found on benchmarks/estimates.py.
 _FEW_ORBITALS = 200  # With fewer, errors do not average out, and tighter numbers cost nothing.
-_FEW_SCC, _FEW_COULOMB = 4, 30  # Their tolerances are divided by these.
+_FEW_SCC, _FEW_COULOMB = 4, 30  # Their tolerances are divided by these. Rock salt needs the second too.
+_CRYSTAL_INTEGRALS = 10  # A crystal's tolerance is divided by this, which a sheet of boron nitride needs.
 _QUIET_SHARE = 0.1  # of a level's SCC tolerance; its charges vary by about this from one iteration to the next
 _SINGLE_PRECISION_NOISE = 4e-6  # e
 _BULK_ORBITALS, _WATER_ROW = 4000, 160  # The orbitals, and the entries in a row of S, for which the levels are set.
@@ -78,14 +79,20 @@ class Settings:
         if self.krylov_steps is not None and not (isinstance(self.krylov_steps, int) and self.krylov_steps >= 2):
             raise InputError(f"krylov_steps must be None or a whole number from 2 up, not {self.krylov_steps!r}.")
 
-    def for_model(self, orbitals: int) -> "Settings":
-        """Return the numbers that every solver shares. In a molecule or a small cell, errors do not average out."""
-        if not self.error_control or orbitals >= _FEW_ORBITALS:
+    def for_model(self, orbitals: int, crystal: bool) -> "Settings":
+        """Return the numbers that every solver shares.
+
+        In a molecule or a small cell, errors do not average out. Nor do they in a `crystal`, where a whole shell of
+        neighbours can lie just beyond a cutoff, and a mesh can mistake a Bragg peak for a long wave.
+        """
+        if not self.error_control:
             return self
+        few = orbitals < _FEW_ORBITALS
         return replace(
             self,
-            scc_tolerance=self.scc_tolerance / _FEW_SCC,
-            coulomb_tolerance=self.coulomb_tolerance / _FEW_COULOMB,
+            scc_tolerance=self.scc_tolerance / (_FEW_SCC if few else 1),
+            integral_tolerance=self.integral_tolerance / (_CRYSTAL_INTEGRALS if crystal else 1),
+            coulomb_tolerance=self.coulomb_tolerance / (_FEW_COULOMB if few or crystal else 1),
         )
 
     def quiet_enough(self, scc_tolerance: float) -> "Settings":

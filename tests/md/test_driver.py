@@ -14,13 +14,15 @@ import pytest
 from ase.calculators.calculator import CalculationFailed, InputError
 from systems import ROOT, WATER_SET, dimer, with_calculator
 
-from ase_css import run_md, water_box
+from ase_css import assembly, run_md, water_box
 from ase_css.cli.main import main
 from ase_css.engine.engine import Engine
+from ase_css.geometry import layout
 from ase_css.md import checkpoint, driver
 from ase_css.md.integrators import Integrator
 from ase_css.md.outputs import FolderLock, Outputs
 from ase_css.md.protocol import Protocol
+from ase_css.runtime import accuracy
 
 
 def log(folder):
@@ -52,6 +54,19 @@ def test_resuming_changes_no_bit(protocol, count, solver, tmp_path):
         run_md(atoms, tmp_path / "parts", steps, resume=True, interval=2, **protocol)
     assert_same_run(tmp_path / "whole", tmp_path / "parts")
     assert len(log(tmp_path / "whole")) == 11 and atoms == water_box(count)
+
+
+@pytest.mark.parametrize("melts", [False, True])
+def test_a_resume_keeps_the_numbers_that_the_first_geometry_set(melts, tmp_path, monkeypatch):
+    monkeypatch.setattr(layout, "_SKIN", 0.01)  # The atoms are put in order anew at every step.
+    monkeypatch.setattr(accuracy, "_WATER_ROW", 100)  # The numbers depend on the length of a row.
+    monkeypatch.setattr(assembly, "has_shells", lambda _: melts)
+    atoms = with_calculator(water_box(64), solver="css", accuracy="fast")
+    run_md(atoms, tmp_path / "whole", 8)
+    run_md(atoms, tmp_path / "parts", 4)
+    monkeypatch.setattr(assembly, "has_shells", lambda _: False)
+    run_md(atoms, tmp_path / "parts", 8, resume=True)
+    np.testing.assert_array_equal(log(tmp_path / "whole"), log(tmp_path / "parts"))
 
 
 @pytest.mark.parametrize("protocol", ENSEMBLES, ids=str)

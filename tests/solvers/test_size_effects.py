@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from ase import Atoms
+from ase.build import bulk, graphene
 from systems import assert_within, cubic_ice, results, with_calculator
 
-from ase_css import water_box
+from ase_css import Settings, water_box
 from ase_css.solvers.css import checks
 from ase_css.solvers.css.pilot import Pilot
 
@@ -15,6 +17,28 @@ def test_the_errors_of_a_perfect_crystal_do_not_add_up():
     expected = results(cubic_ice(4), accuracy="tight")
     for level in ("fast", "normal"):
         assert_within(level, results(cubic_ice(4), accuracy=level), expected)
+
+
+@pytest.mark.parametrize(
+    "crystal",
+    [graphene("BN", a=2.5, size=(6, 6, 1)), bulk("NaCl", "rocksalt", 5.64, cubic=True) * 2],
+    ids=["BN", "NaCl"],
+)
+def test_nor_do_those_of_its_meshes_and_cutoffs(crystal):
+    keywords = {"parameters": "gfn1-xtb", "solver": "exact"}
+    finest = Settings.for_level("tight", coulomb_tolerance=1e-12, integral_tolerance=1e-10, error_control=False)
+    expected = results(crystal, accuracy=finest, **keywords)
+    for level in ("fast", "normal", "tight"):
+        assert_within(level, results(crystal, accuracy=level, **keywords), expected)
+
+
+@pytest.mark.parametrize("repeats", [(1, 1, 1), (5, 1, 1)])
+def test_a_thin_cell_keeps_the_integrals_of_distant_images(repeats):
+    atoms = water_box(8) * repeats
+    atoms.rattle(0.05, seed=1)
+    expected = results(atoms, accuracy="tight")
+    for level in ("fast", "normal"):
+        assert_within(level, results(atoms, accuracy=level, solver="exact"), expected)
 
 
 def test_charges_do_not_slosh_in_a_long_polar_rod():

@@ -16,6 +16,9 @@ from ..shells import Shells
 from .basis import SHELLS
 
 _TRANSFORMED = 1500.0  # bohr; beyond, the two leading powers of 1/r are all that is left
+# Beyond so many digits of the tolerance, the mesh is refined in proportion. A longer cutoff alone does not stop it from
+# mistaking a polar crystal's Bragg peaks for long waves.
+_UNREFINED_DIGITS = 5.7
 
 
 def _on_site(shells: Shells, mean: np.ndarray) -> np.ndarray:
@@ -39,7 +42,8 @@ class PeriodicKlopmanOhno:
             _on_site(shells, mean),
             self.coulomb,
         )
-        self.far = FarSum(far, shells.kinds, cutoff, tolerance, _TRANSFORMED, -areas[..., 0] / 2)
+        refinement = max(-np.log10(tolerance) / _UNREFINED_DIGITS, 1.0)
+        self.far = FarSum(far, shells.kinds, cutoff, tolerance, _TRANSFORMED, -areas[..., 0] / 2, refinement)
 
     def evaluate(self, system: System, moments: np.ndarray) -> tuple[float, np.ndarray]:
         potential = self._near.evaluate(system, moments)[1]

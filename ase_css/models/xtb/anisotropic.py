@@ -18,6 +18,7 @@ from scipy.special import expit
 from ...coulomb.multipoles import QUADRUPOLE_PLACES, MultipoleMesh
 from ...geometry.cells import SELF, Grid, farthest_distance, gather, neighbor_buffers
 from ...geometry.pairs import Gradient, thread_cuts
+from ...geometry.voids import has_voids
 from ...runtime.accuracy import Settings
 from ...runtime.jit import kernel
 from ..coordination import Coordination
@@ -31,6 +32,7 @@ _TAIL_FORCE = 0.12  # The rms force of the damping beyond r is about this times 
 # It may be these shares of the limit. Outside a time step the energy counts too, whose errors add up in polar
 # crystals and do not average out over few atoms; ice needs the least range (bohr).
 _STEPPING_SHARE, _SHARE, _MANY_ATOMS, _LEAST_RANGE = 1 / 3, 1 / 12, 3000, 21.0
+_BESIDE_VOIDS = 1.6  # times the range. The dipoles of a surface point alike, so their errors add up.
 
 
 class _Split(NamedTuple):
@@ -68,12 +70,15 @@ class Anisotropic:
         room = _LARGEST_RADIUS - smallest
         return smallest + room * step, room * _RADIUS_STEEPNESS * step * (1 - step)
 
+    def _full_range(self, system: System) -> float:
+        return self._range * (_BESIDE_VOIDS if system.once(has_voids, lambda: has_voids(system.sites.grid)) else 1.0)
+
     def _pair_arguments(self, system: System, sources: np.ndarray) -> tuple:
         sites = system.sites
         if self.mesh is None:
             split = _Split(1.01 * farthest_distance(sites.grid), np.inf, 0.0)
         else:
-            cutoff = self.mesh.ewald.cutoff if system.stepping else self._range
+            cutoff = self.mesh.ewald.cutoff if system.stepping else self._full_range(system)
             split = _Split(cutoff, _FADE_FROM * cutoff, self.mesh.ewald.alpha)
         return (
             sites.grid,

@@ -93,11 +93,12 @@ class Engine:
             layout = self._layout
             system = System(layout.sites(positions, cell), self.species[layout.order], stepping=extended)
             self._solver = self._solver or self._choice.first(system, self.options.memory)
-            try:
-                result = self._compute(layout, system, self._solver, positions)
-            except AccuracyError as error:
-                self._solver = self._choice.fallback(self._solver, error, system, self.options.memory)
-                result = self._compute(layout, system, self._solver, positions)
+            result = None
+            while result is None:  # From single to double precision to the exact solver, after which `fallback` raises.
+                try:
+                    result = self._compute(layout, system, self._solver, positions)
+                except AccuracyError as error:
+                    self._solver = self._choice.fallback(self._solver, error, system, self.options.memory)
         return replace(result, timings=dict(self._timer.seconds))
 
     @property

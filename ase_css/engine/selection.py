@@ -12,7 +12,7 @@ from ..runtime.limits import free_bytes
 from ..runtime.ranks import Ranks
 from ..runtime.timing import Timer, logger
 from ..solvers.css.basis import Resources
-from ..solvers.css.control import OutOfReach
+from ..solvers.css.control import NeedsDouble, OutOfReach
 from ..solvers.css.solver import CSSSolver
 from ..solvers.exact import ExactSolver
 from ..solvers.protocol import Solver
@@ -77,7 +77,8 @@ class SolverChoice:
     def fallback(self, failed: Solver, error: AccuracyError, system: System, memory: float | None) -> Solver:
         """Return the exact solver if the choice is ours and it fits, or CSS with more digits; else raise `error`."""
         can_diagonalise = self._name == "auto" and self._exact_fits
-        if isinstance(error, OutOfReach) and failed.dtype == np.float32 and not can_diagonalise:
+        last_resort = isinstance(error, OutOfReach) and failed.dtype == np.float32 and not can_diagonalise
+        if last_resort or isinstance(error, NeedsDouble):
             logger.info("Changing to double precision.")
             self.needs_double = True
             return self.first(system, memory, failed.name)

@@ -4,14 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, eigh, lapack
+from scipy.linalg import LinAlgError, blas, eigh, lapack
 
 from ..geometry.sites import Sites
 from ..runtime.errors import CalculationFailed
 from ..runtime.ranks import Ranks
 from ..runtime.threads import blas_threads
 from ..runtime.timing import Timer
-from ..sparse.matrix import Rows
+from ..sparse.matrix import Rows, TiledMatrix
 from .fermi import fill_levels
 from .protocol import Density, Electrons, Matrices
 from .tally import Tally
@@ -50,20 +50,27 @@ class ExactSolver:
     def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
         hamiltonian = self._matrices.hamiltonian(potential)
         with self._timer("diagonalisation"), blas_threads(self._sites.size):
-            reduced, _ = lapack.dsygst(hamiltonian.to_dense().T, self._factor, lower=True, overwrite_a=True)
-            energies, vectors = eigh(reduced, lower=True, overwrite_a=True, check_finite=False, driver="evd")
+            try:
+                energies, vectors = self._diagonalise(hamiltonian, "evd")
+            except LinAlgError:  # Divide and conquer is the fastest, but can fail on the many equal levels of a gas.
+                energies, vectors = self._diagonalise(hamiltonian, "evr")
             occupations, filling, levels = fill_levels(energies, electrons)
             count = max(int(np.sum(occupations > 1e-16)), 1)
             states = blas.dtrsm(
                 1.0, self._factor, vectors[:, :count] * np.sqrt(occupations[:count]), lower=1, trans_a=1
             )
-            del reduced, vectors
+            del vectors
             density = hamiltonian.sample(states @ states.T)
             energy_density = hamiltonian.sample((states * energies[:count]) @ states.T) if forces else None
         tally = Tally(self._matrices, self._sites, potential, forces)
         tally.add(density, energy_density)
         entropy = filling.entropy(energies, levels.capacities)
         return replace(tally.density(levels, entropy), band_energy=float(occupations @ energies), errors={})
+
+    def _diagonalise(self, hamiltonian: TiledMatrix, driver: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return the eigenvalues and eigenvectors of L⁻¹ H L⁻ᵀ, where S = L Lᵀ."""
+        reduced, _ = lapack.dsygst(hamiltonian.to_dense().T, self._factor, lower=True, overwrite_a=True)
+        return eigh(reduced, lower=True, overwrite_a=True, check_finite=False, driver=driver)
 
     def release(self) -> None:
         del self._matrices, self._factor

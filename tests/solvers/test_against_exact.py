@@ -8,6 +8,7 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from ase.calculators.calculator import InputError
 from hard_systems import HARD
+from scipy.linalg import LinAlgError, eigh
 from systems import DFTB3, SHARED, assert_within, dimer, hydrogen_chain, needs_shared, results, with_calculator
 
 from ase_css import AccuracyError, Settings, water_box
@@ -190,3 +191,23 @@ def test_diffuse_orbitals_do_not_hide_the_contamination_of_the_energy():
     atoms = water_box(150)
     exact, css = (results(atoms, parameters="gfn1-xtb", solver=name)["free_energy"] for name in ("exact", "css"))
     assert abs(css - exact) / len(atoms) < 0.6 * LIMITS["normal"].energy
+
+
+@pytest.mark.parametrize("level", ["fast", "normal"])
+def test_the_errors_of_a_narrow_band_do_not_add_up(level):
+    neon = bulk("Ne", "fcc", 4.43, cubic=True) * 3
+    neon.rattle(0.05, seed=1)
+    expected = results(neon, parameters="gfn1-xtb", solver="exact", accuracy="tight")
+    assert_within(level, results(neon, parameters="gfn1-xtb", solver="css", accuracy=level), expected)
+
+
+def test_the_exact_solver_survives_a_failure_of_divide_and_conquer(monkeypatch):
+    def failing(matrix, driver, **keywords):
+        if driver == "evd":
+            matrix[:] = np.nan  # LAPACK has used it as work space.
+            raise LinAlgError
+        return eigh(matrix, driver=driver, **keywords)
+
+    expected = results(dimer(), solver="exact", accuracy="tight")
+    monkeypatch.setattr("ase_css.solvers.exact.eigh", failing)
+    assert_within("tight", results(dimer(), solver="exact", accuracy="tight"), expected)

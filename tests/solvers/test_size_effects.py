@@ -32,6 +32,13 @@ def test_nor_do_those_of_its_meshes_and_cutoffs(crystal):
         assert_within(level, results(crystal, accuracy=level, **keywords), expected)
 
 
+def test_nor_do_those_of_the_dipoles_at_a_surface():
+    slab = water_box(150)
+    slab.pbc = (True, True, False)
+    expected = results(slab, parameters="gfn2-xtb", solver="exact", accuracy="tight")
+    assert_within("normal", results(slab, parameters="gfn2-xtb", solver="exact"), expected)
+
+
 @pytest.mark.parametrize("repeats", [(1, 1, 1), (5, 1, 1)])
 def test_a_thin_cell_keeps_the_integrals_of_distant_images(repeats):
     atoms = water_box(8) * repeats

@@ -11,7 +11,8 @@ from ase.units import Bohr, Hartree
 
 from ...coulomb.long_waves import LongWaves
 from ..checks import force_excess, rms
-from .control import SMALLEST_THRESHOLD, Control, out_of_reach
+from .control import SMALLEST_THRESHOLD, Control, NeedsDouble, out_of_reach
+from .pilot import Plan
 
 _TOLERABLE = 3.0  # An iteration without forces is not the last. It tightens too, but may exceed the level by this.
 
@@ -53,6 +54,39 @@ class ThresholdOverGap(NamedTuple):
 
     def tighten(self, excess: float) -> bool:
         self.control.threshold = self._wanted()
+        return True
+
+
+class NarrowBands(NamedTuple):
+    """Measures the largest share of the electrons per Hartree in any band. Asks for more steps and more digits.
+
+    Across a wide band, the polynomial's errors and its rounding cancel in the energy. In a gas or an ionic solid, most
+    electrons have nearly the same energy, and so the same error. Steps gain quickly there.
+    """
+
+    control: Control
+    plan: Plan
+
+    def _narrowness(self) -> float:
+        """Return 1 for a liquid or a covalent solid, and more for narrower bands."""
+        levels, bands, broad = self.plan.levels, self.plan.bands, 5.0  # Water has 2.5, and solid neon 50.
+        electrons = levels.capacities * self.plan.filling(levels.energies)
+        in_band = np.histogram(levels.energies, bands.ravel(), weights=electrons)[0][::2]
+        return max(float(np.max(in_band / np.diff(bands).ravel())) / max(electrons.sum(), 1.0) / broad, 1.0)
+
+    def _wanted(self) -> float:
+        most = 300  # Neon needs this; a small molecule's levels would ask for any factor.
+        return self.control.settings.krylov_tolerance / min(self._narrowness() ** 3, most)
+
+    def excess(self) -> float:
+        slack, in_single = 3.0, 2.5  # Or each wobble would make a new plan; rock salt is just beyond the second.
+        rounding = self._narrowness() / in_single if self.control.settings.precision == "float32" else 0.0
+        return max(self.control.krylov_tolerance / (slack * self._wanted()), rounding)
+
+    def tighten(self, excess: float) -> bool:
+        self.control.krylov_tolerance = min(self.control.krylov_tolerance, self._wanted())
+        if self.excess() > 1:
+            raise NeedsDouble("The bands are too narrow for single precision.")
         return True
 
 

@@ -112,6 +112,10 @@ class OutOfReach(AccuracyError):
     """No tightening helps any more, though more digits might."""
 
 
+class NeedsDouble(OutOfReach):
+    """More digits are all that is missing."""
+
+
 def out_of_reach(settings: Settings) -> AccuracyError:
     return OutOfReach(
         f"CSS cannot bring its error within accuracy='{settings.level}' in {settings.precision}: the gap is too small "

@@ -35,6 +35,8 @@ def apply_fermi_function(
         plan = kept or _plan(basis, hard, operators.orthogonal, probes, electrons)
         if plan.expansion is not None:
             yield checks.ThresholdOverGap(control, effective_gap(plan.levels, electrons))
+            if not control.settings.krylov_steps:
+                yield checks.NarrowBands(control, plan)
             change = scalar_density(basis, operators, plan, probes, tally)
             basis.kept.keep(plan, key)
             basis.kept.note_truncation(checks.Truncation(control, change).excess())

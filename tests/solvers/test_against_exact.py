@@ -13,6 +13,7 @@ from systems import DFTB3, SHARED, assert_within, dimer, hydrogen_chain, needs_s
 
 from ase_css import AccuracyError, Settings, water_box
 from ase_css.runtime.accuracy import LIMITS
+from ase_css.solvers.exact import dense_bytes
 
 
 def with_defect():
@@ -155,7 +156,7 @@ def test_a_cold_metal_falls_back_changes_variant_or_says_why_not():
     assert automatic.calc.report.solver == "exact"
     assert_within("normal", automatic.calc.results, expected)
     with pytest.raises(AccuracyError, match=r"gap is at most .* eV.*electronic_temperature"):
-        results(hydrogen_chain(800, 0.9), max_memory_gb=0.01)
+        results(hydrogen_chain(800, 0.9), max_memory_gb=0.99 * dense_bytes(800) / 1e9)  # No room to diagonalise.
     assert_within("normal", results(hydrogen_chain(102), solver="css"), results(hydrogen_chain(102), solver="exact"))
 
 

@@ -26,7 +26,16 @@ def peak_gb(atoms, **keywords):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize(("level", "keywords"), [("fast", DFTB3), ("normal", {}), ("tight", {})])
+@pytest.mark.parametrize(
+    ("level", "keywords"),
+    [
+        ("fast", DFTB3),
+        ("normal", {}),
+        ("tight", {}),
+        ("fast", {"parameters": "gfn1-xtb"}),
+        ("normal", {"parameters": "gfn2-xtb"}),
+    ],
+)
 def test_the_least_budget_holds_the_level(level, keywords):
     atoms = water_box(100)
     expected = results(atoms, solver="exact", accuracy="tight", **keywords)

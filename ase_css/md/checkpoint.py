@@ -110,6 +110,7 @@ def _upgrade_version_1(values: dict[str, Any], arrays: dict[str, np.ndarray]) ->
     state["needs_double"] = False
     if state["solver"] == "css":
         learned["fermi_level"], learned["gap_confirmed"] = learned.pop("fermi"), learned.pop("counted")
+        learned["count_bias"] = 2e-6  # Its fixed value.
         learned["regions"], learned["kept"] = {}, {"age": 0, "resting": 0, "lasting": False, "overlap_extent": None}
     arrays["history/positions"], arrays["order/positions"] = arrays.pop("positions"), arrays.pop("reference")
     arrays["history/given"], arrays["history/found"] = arrays.pop("given")[..., None], arrays.pop("excess")[..., None]

@@ -10,6 +10,7 @@ from systems import assert_within, cubic_ice, results, with_calculator
 
 from ase_css import Settings, water_box
 from ase_css.solvers.css import checks
+from ase_css.solvers.css.control import Control
 from ase_css.solvers.css.pilot import Pilot
 
 
@@ -73,3 +74,25 @@ def test_a_survey_confirms_the_gap_when_the_count_is_too_coarse(monkeypatch):
     monkeypatch.setattr(Pilot, "confirms", both_ways)
     np.testing.assert_allclose(results(atoms)["charges"], expected, atol=5e-5)
     assert verdicts == [(True, False)]
+
+
+def test_a_bias_of_the_count_is_learned_and_costs_no_steps(monkeypatch):
+    plain, biased = with_calculator(water_box(512), accuracy="fast"), with_calculator(water_box(512), accuracy="fast")
+    plain.get_forces()
+    expected = results(plain, accuracy="normal")
+    check, ask, surveys = checks.ElectronCount, Control.ask_for_survey, []
+
+    def noting(control, lasting):
+        surveys.append(ask(control, lasting))
+        return surveys[-1]
+
+    # As in 100,000 waters with GFN2: the bias is larger than expected, and dwarfs the allowance for noise.
+    monkeypatch.setattr(checks, "_COUNT_NOISE", 0)
+    monkeypatch.setattr(
+        checks, "ElectronCount", lambda control, _, count, drop: check(control, 4e-6 * count, count, drop)
+    )
+    monkeypatch.setattr(Control, "ask_for_survey", noting)
+    biased.get_forces()
+    assert_within("fast", biased.calc.results, expected)
+    assert sum(surveys) == 1
+    assert biased.calc.report.krylov_steps <= plain.calc.report.krylov_steps + 1

@@ -90,16 +90,20 @@ class NarrowBands(NamedTuple):
         return True
 
 
-COUNT_BIAS = 2e-6
-"""What probing and thresholds may add to the electron count, relatively."""
-COUNTABLE = 1.5
+COUNTABLE = 1.0
 """With a larger bias, in electrons, the count cannot tell that a state is filled wrongly."""
 _FUTILE = 0.01  # of the level's tolerance; a count that is still wrong does not come from too few steps
 _COUNT_NOISE = 0.7  # electrons; far below the 2 of a wrongly filled state
+_HARMLESS_BIAS = 0.1  # of the level's rms charge error, per electron
+_BIAS_MARGIN = 1.5  # The bias varies by as much between iterations.
 
 
 class ElectronCount(NamedTuple):
-    """Measures Tr ρS − N, which shows a Fermi level in the wrong gap. Asks for a survey, then for more steps."""
+    """Measures Tr ρS − N, which shows a Fermi level in the wrong gap. Asks for a survey, then for more steps.
+
+    Probing and thresholds bias the count in proportion to size. Once a survey has counted the states, a small
+    remainder is that bias, and is allowed from then on.
+    """
 
     control: Control
     miscount: float
@@ -107,19 +111,23 @@ class ElectronCount(NamedTuple):
     drop_regions: Callable[[], None] | None  # If there are hard regions, they are the likelier cause.
 
     def excess(self) -> float:
-        bias = COUNT_BIAS * self.electrons
+        bias = self.control.count_bias * self.electrons
         allowed = _COUNT_NOISE + bias
-        if not self.control.survey and bias <= COUNTABLE:  # The bias could also hide a wrongly filled state.
+        if bias <= COUNTABLE:  # The bias could also hide a wrongly filled state.
             allowed = min(allowed, 2 - bias)
         return abs(self.miscount) / allowed
 
     def tighten(self, excess: float) -> bool:
+        control, relative = self.control, abs(self.miscount) / self.electrons
         if self.drop_regions:
             self.drop_regions()
-        elif not self.control.ask_for_survey(lasting=False):
-            if self.control.krylov_tolerance < _FUTILE * self.control.settings.krylov_tolerance:
-                raise out_of_reach(self.control.settings)
-            self.control.tighten_krylov(excess)
+        elif not control.ask_for_survey(lasting=False):
+            if relative <= _HARMLESS_BIAS * control.settings.limits.charge_rms:
+                control.count_bias = _BIAS_MARGIN * relative
+                return False
+            if control.krylov_tolerance < _FUTILE * control.settings.krylov_tolerance:
+                raise out_of_reach(control.settings)
+            control.tighten_krylov(excess)
         return True
 
 

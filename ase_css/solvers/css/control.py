@@ -10,6 +10,8 @@ from ...runtime.errors import AccuracyError
 
 SMALLEST_THRESHOLD = {"float32": 2e-7, "float64": 1e-10}
 """Below these, entries are rounding noise."""
+COUNT_BIAS = 2e-6
+"""What probing and thresholds add to the electron count, relatively: at most this for water with DFTB at `fast`."""
 
 # A tolerance is divided by the excess and a margin, so that one remedy is enough. Within bounds: a small step is not
 # worth a repeat, and a huge excess means that the estimate has broken down.
@@ -32,6 +34,7 @@ _STORED_AS = {
     "fermi": "fermi_level",
     "always_survey": "always_survey",
     "counted": "gap_confirmed",
+    "count_bias": "count_bias",
 }
 """The name in a checkpoint of each field that outlasts a geometry. The fields may be renamed; the names may not."""
 
@@ -57,6 +60,7 @@ class Control:
     survey: bool = False  # The pilot runs on all colours, not on one narrow block.
     always_survey: bool = False
     counted: bool = False  # A survey or an exact count has confirmed which gap holds the Fermi level.
+    count_bias: float = COUNT_BIAS
     # By check, those for which this geometry's colouring was widened.
     excesses: dict[type, list[float]] = field(default_factory=dict)
 

@@ -79,7 +79,8 @@ def _plan(
             control.pilot_steps, control.survey
         )
         # In a huge system the electron count is too coarse to confirm the gap, so a survey must.
-        unsure = checks.COUNT_BIAS * electrons.count > checks.COUNTABLE and not control.survey and plan.hidden is None
+        too_coarse = control.count_bias * electrons.count > checks.COUNTABLE
+        unsure = too_coarse and not control.survey and plan.hidden is None
         if unsure and (plan.rivals or not (control.counted or pilot.confirms(plan))):
             plan = pilot.plan(plan.pilot_steps, True)
     if plan.expansion is None:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import find_peaks, savgol_filter
+from scipy.signal import find_peaks
 
 from .rdf import RDF
 
@@ -13,6 +13,11 @@ WATER_LANDMARKS = {
     "HH": ((2.43, 1.34), (2.97, 0.69), (3.84, 1.17)),
 }
 """(r / Å, g) of the first maximum, first minimum and second maximum (Soper, ISRN Phys. Chem. 2013, 279463)."""
+
+_SMOOTHING = 0.3  # Å, of a running mean: about the width of water's first peak.
+_HIGHEST_G = 4.0  # A covalent peak is cut off here, or the running mean would spread it over its neighbours.
+_LEAST_PROMINENCE = 0.06  # Water's third O–O peak has 0.17; ripples below a third of that are no shell.
+_SIGNIFICANCE = 4.5  # Standard errors. The best of a curve's many bumps reaches 3 by chance, and 4 now and then.
 
 
 class Extremum(NamedTuple):
@@ -25,22 +30,51 @@ class Extremum(NamedTuple):
 
 
 def extrema(rdf: RDF, most_maxima: int = 3) -> list[Extremum]:
-    """Return the first clear maxima of each pair, and the minima between them."""
+    """Return the first clear maxima of each pair, the minima between them, and a clear minimum after a lone maximum."""
     found, spacing = [], 2 * rdf.r[0]
     for pair, g in rdf.g.items():
-        window = int(0.3 / spacing) // 2 * 2 + 1
-        # A narrow covalent peak would ring in a polynomial filter, so it is flattened first.
-        smooth = savgol_filter(np.minimum(g, 4), window, 1) if 3 <= window <= len(g) else g
-        maxima, shapes = find_peaks(smooth, prominence=0.06, width=0)
-        maxima, widths = maxima[:most_maxima], shapes["widths"][:most_maxima] * spacing
+        smooth = _smooth(np.minimum(g, _HIGHEST_G), spacing)
+        maxima, widths = (part[:most_maxima] for part in _clear_peaks(rdf, pair, smooth))
         for k, index in enumerate(maxima):
-            reach = float(np.clip(0.25 * widths[k], 0.12, 0.5))
+            reach = float(np.clip(0.25 * widths[k] * spacing, 0.12, 0.5))
             found.append(_measure(rdf, pair, "maximum", index, reach))
             if k + 1 < len(maxima):
                 valley = smooth[index : maxima[k + 1]]
                 lowest = np.flatnonzero(valley <= valley.min() + 1e-9)
                 found.append(_measure(rdf, pair, "minimum", index + lowest[len(lowest) // 2], 0.2))
+        if len(maxima) == 1:
+            minima, _ = _clear_peaks(rdf, pair, -smooth)
+            found += [_measure(rdf, pair, "minimum", index, 0.2) for index in minima[minima > maxima[0]][:1]]
     return found
+
+
+def _window(bins: int, spacing: float) -> int:
+    return min(int(_SMOOTHING / spacing), bins - 1) // 2 * 2 + 1
+
+
+def _smooth(curve: np.ndarray, spacing: float) -> np.ndarray:
+    window = _window(len(curve), spacing)
+    return np.convolve(np.pad(curve, window // 2, mode="edge"), np.ones(window) / window, mode="valid")
+
+
+def _clear_peaks(rdf: RDF, pair: str, curve: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the bins and widths (in bins) of the peaks of `curve` at which g stands out of its noise on both sides.
+
+    Counting noise is known even for one frame, but is too small where frames are alike. The blocks then show more.
+    """
+    spacing = 2 * rdf.r[0]
+    peaks, shapes = find_peaks(curve, prominence=_LEAST_PROMINENCE, width=0)
+    bases = np.array([shapes["left_bases"], shapes["right_bases"]])
+    g = _smooth(rdf.g[pair], spacing)
+    counting = rdf.counting_error.get(pair, np.zeros_like(g))
+    variance = _smooth(counting**2, spacing) / _window(len(g), spacing)
+    noise = np.sqrt(variance[peaks] + variance[bases])
+    if len(rdf.blocks) > 1:
+        blocks = np.array([_smooth(block.g[pair], spacing) for block in rdf.blocks])
+        rises = blocks[:, None, peaks] - blocks[:, bases]
+        noise = np.maximum(noise, rises.std(axis=0, ddof=1) / np.sqrt(len(blocks)))
+    clear = (np.abs(g[peaks] - g[bases]) > _SIGNIFICANCE * noise).all(axis=0)
+    return peaks[clear], shapes["widths"][clear]
 
 
 def _measure(rdf: RDF, pair: str, kind: str, index: int, reach: float) -> Extremum:
@@ -67,9 +101,12 @@ def peak_table(rdf: RDF) -> str:
 
     lines = [f"{name}: {text}" for name, text in zip("AB", rdf.selections, strict=False)]
     lines += [f"{'pair':6}{'':9}{'r / Å':>16}{'g':>17}{'coordination':>17}"]
-    for pair, kind, values, errors in extrema(rdf):
+    found = extrema(rdf)
+    for pair, kind, values, errors in found:
         r, g, n = (cell(*both) for both in zip(values, errors, strict=True))
         lines.append(f"{pair:6}{kind:9}{r:>16}{g:>17}{n if kind == 'minimum' else '':>17}".rstrip())
+    if flat := [pair for pair in rdf.g if all(extremum.pair != pair for extremum in found)]:
+        lines.append(f"No peak of {', '.join(flat)} stands out of the noise. A longer run may show one.")
     return "\n".join(
         [*lines, f"{rdf.frames} frames; errors from {len(rdf.blocks)} blocks" if len(rdf.blocks) > 1 else "1 frame"]
     )

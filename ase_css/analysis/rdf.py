@@ -1,7 +1,7 @@
 """Radial distribution functions, accumulated one frame at a time. Lengths in Å."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations_with_replacement, product
 from pathlib import Path
 from typing import NamedTuple
@@ -32,7 +32,7 @@ class RDF:
 
     `g` has each pair once, the heavier element first ("OH"). `n` has both orders: n["OH"] is the mean number of H
     round an O, out to the bin's outer edge. `blocks` holds the same for consecutive stretches of the frames.
-    Between two `selections`, the only pair is "AB".
+    Between two `selections`, the only pair is "AB". `counting_error` is the Poisson error of `g`, g/√(pairs in the bin).
     """
 
     r: np.ndarray
@@ -41,6 +41,7 @@ class RDF:
     frames: int
     blocks: tuple["RDF", ...] = ()
     selections: tuple[str, ...] = ()
+    counting_error: dict[str, np.ndarray] = field(default_factory=dict)
 
     def write_csv(self, path: str | Path) -> None:
         columns = {"r": self.r} | {f"g_{k}": v for k, v in self.g.items()} | {f"n_{k}": v for k, v in self.n.items()}
@@ -84,7 +85,7 @@ def compute_rdf(
         rmax = checked_number("rmax", rmax, float, 0, False, MOST_RMAX)
     if bins is not None:
         bins = checked_number("bins", bins, int, 1, True, MOST_BINS)
-    blocks: list[np.ndarray] = []  # Sums of the two normalisations, (2, groups, groups, bins).
+    blocks: list[np.ndarray] = []  # Sums of the two normalisations and of g's variance, (3, groups, groups, bins).
     length, count, chosen = 1, 0, rmax is not None
     for count, atoms in enumerate(frames, 1):
         cell, half = _usable_cell(atoms, count)
@@ -137,18 +138,20 @@ def _count_frame(
     _histogram(grid, groups.kinds, labels, edges[-1], counts)
     populations = groups.members @ np.bincount(groups.kinds[counted], minlength=kinds)
     pairs = np.einsum("ak,bl,klr->abr", groups.members, groups.members, counts.sum(axis=0), optimize=True)
-    per_centre = pairs / populations[:, None, None]
-    return np.array([per_centre * atoms.cell.volume / populations[:, None], per_centre])
+    weight = atoms.cell.volume / np.outer(populations, populations)[..., None]
+    # A pair whose atoms are both in both groups is counted from either end, which doubles its variance.
+    shared = groups.members[:, None] * groups.members
+    mirrored = np.einsum("abk,abl,klr->abr", shared, shared, counts.sum(axis=0), optimize=True)
+    return np.array([weight * pairs, pairs / populations[:, None, None], weight**2 * (pairs + mirrored)])
 
 
 def _normalise(sums: np.ndarray, frames: int, groups: _Groups, edges: np.ndarray, blocks: tuple = ()) -> RDF:
     names, shells = groups.names, 4 * np.pi / 3 * np.diff(edges**3)
-    g = {
-        names[a] + names[b]: sums[0, a, b] / (frames * shells)
-        for a, b in ([(0, 1)] if groups.selections else combinations_with_replacement(range(len(names)), 2))
-    }
+    pairs = [(0, 1)] if groups.selections else list(combinations_with_replacement(range(len(names)), 2))
+    g = {names[a] + names[b]: sums[0, a, b] / (frames * shells) for a, b in pairs}
+    error = {names[a] + names[b]: np.sqrt(sums[2, a, b]) / (frames * shells) for a, b in pairs}
     n = {names[a] + names[b]: np.cumsum(sums[1, a, b]) / frames for a, b in product(range(len(names)), repeat=2)}
-    return RDF((edges[1:] + edges[:-1]) / 2, g, n, frames, blocks, groups.selections)
+    return RDF((edges[1:] + edges[:-1]) / 2, g, n, frames, blocks, groups.selections, error)
 
 
 @kernel(parallel=True)

@@ -9,7 +9,7 @@ from systems import SAVED_AS, SHARED, dimer, needs_shared, with_calculator
 
 from ase_css import water_box
 from ase_css.analysis import RDF, compute_rdf, hydrogen_bonds, mean_square_displacement, plot_rdf, read_frames
-from ase_css.analysis.peaks import extrema
+from ase_css.analysis.peaks import extrema, peak_table
 from ase_css.io.reference import read_reference
 
 TRICLINIC = np.array([[14.0, 0, 0], [5, 13, 0], [-3, 4, 15]])
@@ -98,6 +98,39 @@ def test_peaks_and_their_block_errors():
         [4.5, 1.2], abs=0.01
     )
     assert valley.kind == "minimum" and first.errors[1] == pytest.approx(np.std(heights, ddof=1) / 2, rel=0.02)
+
+
+@pytest.mark.parametrize("frames", [1, 3, 20])
+def test_the_noise_of_an_ideal_gas_is_no_peak(frames):
+    rdf = compute_rdf(atoms[250:350] for atoms in ideal_gas(frames))
+    assert extrema(rdf) == [] and "No peak of OO, OH, HH" in peak_table(rdf)
+
+
+def test_frames_that_are_alike_do_not_turn_noise_into_peaks():
+    assert extrema(compute_rdf(atoms for atoms in ideal_gas(10) for _ in range(16))) == []
+
+
+@pytest.mark.parametrize("between", [None, ("O", "O,H")])
+def test_the_counting_error_is_the_scatter_of_an_ideal_gas(between):
+    rdfs = [compute_rdf([atoms[250:330]], rmax=5, bins=20, between=between) for atoms in ideal_gas(300)]
+    for pair in rdfs[0].g:
+        scatter = np.var([rdf.g[pair] for rdf in rdfs], axis=0)
+        expected = np.mean([rdf.counting_error[pair] ** 2 for rdf in rdfs], axis=0)
+        assert np.mean(scatter[5:] / expected[5:]) == pytest.approx(1, abs=0.1)
+
+
+def test_one_frame_of_water_keeps_its_bonds_and_its_first_shell():
+    found = extrema(compute_rdf([water_box(512)]))
+    first = {pair: next(e.values[0] for e in found if e.pair == pair) for pair in ("OO", "OH", "HH")}
+    assert first == pytest.approx({"OO": 2.79, "OH": 0.97, "HH": 1.55}, abs=0.12)  # Three bins: one frame is noisy.
+
+
+def test_a_lone_shell_has_its_coordination_number():
+    r = np.arange(0.02, 6, 0.04)
+    g = 3 * np.exp(-((r - 2.4) ** 2) / 0.05) + 1 / (1 + np.exp(5 * (3.8 - r)))
+    peak, valley = extrema(RDF(r, {"NaO": g}, {"NaO": r}, 1))
+    assert (peak.kind, valley.kind) == ("maximum", "minimum")
+    assert valley.values[0] == pytest.approx(r[60:][g[60:].argmin()], abs=0.1)
 
 
 TABLE = "r,g_OO,g_OH\n2.5,0.25,1.5\n3.0,1.75,0.5\n3.5,1.0,1.125\n"

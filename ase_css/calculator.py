@@ -32,6 +32,7 @@ from .validation import (
     periodic_cell,
     total_charge,
     unpaired_electrons,
+    warn_unless_water,
 )
 
 
@@ -109,6 +110,7 @@ class CSSCalculator(Calculator):
         self.report: Report | None = None
         self._engine: Engine | None = None
         self._served: Subject | None = None
+        self._watching_water = False  # water-1's limits are checked at each geometry, until the first warning.
 
     def embed(self, charges: Any) -> Embedding:
         """Surround the atoms with point charges (e), in place of any earlier ones.
@@ -187,6 +189,9 @@ class CSSCalculator(Calculator):
             engine = build_engine(keywords, atoms, served, environment, self.ranks, crystal)
             check_origin(atoms, keywords["parameters"] or BUILT_IN, engine.model.fingerprint)
             self._engine, self._served = engine, served
+            self._watching_water = keywords["parameters"] in (None, BUILT_IN)
+        if self._watching_water:
+            self._watching_water = not warn_unless_water(atoms, charge)
         return self._engine
 
     # The interface of md/interface.py.

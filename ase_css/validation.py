@@ -23,6 +23,7 @@ ORIGIN_KEY, FINGERPRINT_KEY = "ase_css_parameters", "ase_css_fingerprint"
 _CLOSEST = 0.3  # Slater-Koster tables hold only placeholders up to 0.25 Å.
 _SQUARENESS = 1e-6  # The cosine up to which a field counts as normal to a cell vector.
 _DEGENERATE = 1e-3  # eV
+_BROKEN_OH = 1.3  # The bonds of warm water stay below 1.15, and its hydrogen bonds above 1.4.
 _NM_HINT = "If the positions are in nm, multiply them and the cell by 10: ASE works in Å."
 
 
@@ -146,6 +147,31 @@ def check_origin(atoms: Atoms, name: str, fingerprint: str) -> None:
             f"If that is not meant, pass --parameters {origin}.",
             stacklevel=2,
         )
+
+
+def warn_unless_water(atoms: Atoms, charge: float) -> bool:
+    """Warn, and return True, if these H and O atoms are not the neutral, whole molecules that water-1 was fitted to."""
+    if abs(charge) > 1e-9:
+        finding = f"this system has a charge of {charge:g}"
+    elif len(strays := _outside_water(atoms)):
+        finding = f"atom {strays[0]} ({atoms.symbols[strays[0]]}) is in no H2O molecule"
+    else:
+        return False
+    warnings.warn(
+        f"water-1 was fitted to neutral, intact water only, and {finding}. For ions, reactions and other molecules "
+        "choose other parameters, such as gfn2-xtb or 3ob-3-1.",
+        stacklevel=2,
+    )
+    return True
+
+
+def _outside_water(atoms: Atoms) -> np.ndarray:
+    """Return the hydrogens that have no oxygen, and the oxygens that have not two hydrogens."""
+    positions, oxygen = np.ascontiguousarray(atoms.positions), atoms.numbers == 8
+    grid = build_grid(positions, periodic_cell(atoms), np.flatnonzero(oxygen))
+    hosts = nearest_other(grid, positions, _BROKEN_OH, get_num_threads())[0]
+    hydrogens_held = np.bincount(hosts[~oxygen & (hosts >= 0)], minlength=len(atoms))
+    return np.flatnonzero(np.where(oxygen, hydrogens_held != 2, hosts < 0))
 
 
 def check_filling(gap: float, temperature: float, whole: bool) -> None:

@@ -6,6 +6,7 @@ import json
 import pickle
 import shutil
 import sys
+import warnings
 
 import ase.io
 import numba
@@ -71,6 +72,37 @@ def test_an_odd_electron_count_warns_and_half_fills_a_level(solver):
     with pytest.warns(UserWarning, match="odd number of electrons"):
         found = results(Atoms("H"), solver=solver)
     assert found["energy"] == pytest.approx(-0.2386 * 27.2114, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "keywords", "finding"),
+    [
+        (dimer()[:-1], {"charge": -1}, "a charge of -1"),
+        (molecule("H2O"), {"charge": 2, "parameters": "water-1"}, "a charge of 2"),
+        (molecule("H2O2"), {}, r"atom 0 \(O\) is in no H2O"),
+        (molecule("H2"), {}, r"atom 0 \(H\) is in no H2O"),
+    ],
+)
+def test_water_1_warns_of_anything_but_water(atoms, keywords, finding):
+    with pytest.warns(UserWarning, match=f"water-1 was fitted to neutral, intact water only, and .*{finding}.*gfn2"):
+        results(atoms, **keywords)
+
+
+def test_water_1_warns_once_when_a_molecule_breaks_and_not_before():
+    atoms = with_calculator(water_box(27), electronic_temperature=3000)
+    atoms.wrap()  # The faces now cut molecules.
+    with warnings.catch_warnings(action="error"):
+        atoms.get_forces()
+    with pytest.warns(UserWarning, match="is in no H2O") as said:
+        for length in (1.35, 1.4):
+            atoms.set_distance(0, 1, length, fix=0, mic=True)
+            atoms.get_forces()
+    assert len(said) == 1
+
+
+def test_other_parameters_take_ions_in_silence():
+    with warnings.catch_warnings(action="error"):
+        assert results(dimer()[:-1], charge=-1, parameters="gfn2-xtb")["charges"].sum() == pytest.approx(-1)
 
 
 @pytest.mark.parametrize("solver", ["exact", "css"])

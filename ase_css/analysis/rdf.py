@@ -32,7 +32,7 @@ class RDF:
 
     `g` has each pair once, the heavier element first ("OH"). `n` has both orders: n["OH"] is the mean number of H
     round an O, out to the bin's outer edge. `blocks` holds the same for consecutive stretches of the frames.
-    Between two `selections`, the only pair is "AB". `counting_error` is the Poisson error of `g`, g/√(pairs in the bin).
+    Between two `selections`, the only pair is "AB". `counting_error` is the Poisson error, g/√(pairs in the bin).
     """
 
     r: np.ndarray

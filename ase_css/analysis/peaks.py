@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import convolve1d
 from scipy.signal import find_peaks
 
 from .rdf import RDF
@@ -34,7 +35,8 @@ def extrema(rdf: RDF, most_maxima: int = 3) -> list[Extremum]:
     found, spacing = [], 2 * rdf.r[0]
     for pair, g in rdf.g.items():
         smooth = _smooth(np.minimum(g, _HIGHEST_G), spacing)
-        maxima, widths = (part[:most_maxima] for part in _clear_peaks(rdf, pair, smooth))
+        maxima, widths = _clear_peaks(rdf, pair, smooth)
+        maxima = maxima[:most_maxima]
         for k, index in enumerate(maxima):
             reach = float(np.clip(0.25 * widths[k] * spacing, 0.12, 0.5))
             found.append(_measure(rdf, pair, "maximum", index, reach))
@@ -52,9 +54,10 @@ def _window(bins: int, spacing: float) -> int:
     return min(int(_SMOOTHING / spacing), bins - 1) // 2 * 2 + 1
 
 
-def _smooth(curve: np.ndarray, spacing: float) -> np.ndarray:
-    window = _window(len(curve), spacing)
-    return np.convolve(np.pad(curve, window // 2, mode="edge"), np.ones(window) / window, mode="valid")
+def _smooth(curves: np.ndarray, spacing: float) -> np.ndarray:
+    """Return the running mean along the last axis."""
+    window = _window(curves.shape[-1], spacing)
+    return convolve1d(curves, np.full(window, 1 / window), output=float, mode="nearest")
 
 
 def _clear_peaks(rdf: RDF, pair: str, curve: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +73,7 @@ def _clear_peaks(rdf: RDF, pair: str, curve: np.ndarray) -> tuple[np.ndarray, np
     variance = _smooth(counting**2, spacing) / _window(len(g), spacing)
     noise = np.sqrt(variance[peaks] + variance[bases])
     if len(rdf.blocks) > 1:
-        blocks = np.array([_smooth(block.g[pair], spacing) for block in rdf.blocks])
+        blocks = _smooth(np.array([block.g[pair] for block in rdf.blocks]), spacing)
         rises = blocks[:, None, peaks] - blocks[:, bases]
         noise = np.maximum(noise, rises.std(axis=0, ddof=1) / np.sqrt(len(blocks)))
     clear = (np.abs(g[peaks] - g[bases]) > _SIGNIFICANCE * noise).all(axis=0)

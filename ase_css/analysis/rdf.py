@@ -137,11 +137,12 @@ def _count_frame(
     counts = np.zeros((get_num_threads(), kinds, kinds, len(edges) - 1), np.int64)
     _histogram(grid, groups.kinds, labels, edges[-1], counts)
     populations = groups.members @ np.bincount(groups.kinds[counted], minlength=kinds)
-    pairs = np.einsum("ak,bl,klr->abr", groups.members, groups.members, counts.sum(axis=0), optimize=True)
+    by_kinds = counts.sum(axis=0)
+    pairs = np.einsum("ak,bl,klr->abr", groups.members, groups.members, by_kinds, optimize=True)
     weight = atoms.cell.volume / np.outer(populations, populations)[..., None]
     # A pair whose atoms are both in both groups is counted from either end, which doubles its variance.
     shared = groups.members[:, None] * groups.members
-    mirrored = np.einsum("abk,abl,klr->abr", shared, shared, counts.sum(axis=0), optimize=True)
+    mirrored = np.einsum("abk,abl,klr->abr", shared, shared, by_kinds, optimize=True)
     return np.array([weight * pairs, pairs / populations[:, None, None], weight**2 * (pairs + mirrored)])
 
 

@@ -11,8 +11,7 @@ test: .venv/installed-dev
 	$(BIN)/pytest -q
 
 quick: .venv/installed-dev
-	$(BIN)/pytest -q tests/sparse tests/geometry tests/coulomb tests/engine tests/io tests/build tests/test_layout.py \
-		tests/models/test_terms.py tests/models/test_invariance.py tests/md/test_protocol.py
+	$(BIN)/pytest -q -m "not slow"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -26,7 +26,7 @@ from .runtime.accuracy import Settings
 from .runtime.errors import InputError
 from .runtime.ranks import Ranks
 from .solvers.protocol import Electrons
-from .validation import check_electrons, periodic_cell
+from .validation import check_electrons, periodic_cell, warn_of_f_electrons
 
 _DECIMALS = 6  # Some atoms' shells hold fractions of electrons, which add up to whole ones only to this.
 
@@ -56,6 +56,8 @@ def build_engine(
     valences, size = orbitals.neutral.sum(axis=1)[species], int(orbitals.counts[species].sum())
     count = round(float(valences.sum()) - subject.charge, _DECIMALS)
     unpaired = subject.unpaired
+    if unpaired and xtb_name(keywords["parameters"]):
+        warn_of_f_electrons(atoms, unpaired)
     if unpaired is None and count % 2 == 1 and xtb_name(keywords["parameters"]):
         unpaired = 1  # As xtb and tblite have it.
         warnings.warn(

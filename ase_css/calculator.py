@@ -14,7 +14,7 @@ from .assembly import Subject, build_engine
 from .embedding import Embedding
 from .engine.engine import Engine, Result
 from .engine.state import Saved, State
-from .geometry.slabs import unit_normal
+from .geometry.slabs import in_plane
 from .keywords import DEFAULTS, check_together, clean
 from .models.protocol import Model
 from .parameters.sets import BUILT_IN
@@ -82,7 +82,8 @@ class CSSCalculator(Calculator):
     results: dict[str, Any]
 
     def __init__(self, parameters: Any = None, *, atoms: Atoms | None = None, **keywords: Any) -> None:
-        self.ranks, self._sharers = Ranks(), 1
+        self.ranks = Ranks()
+        self._cores: int | None = None
         self._extended = False  # Whether we are inside `extended_dynamics`.
         self._embedding: Embedding | None = None
         super().__init__(atoms=atoms)
@@ -97,7 +98,7 @@ class CSSCalculator(Calculator):
             if communicator is not None and not hasattr(communicator, "Get_rank"):
                 raise InputError(f"communicator must be an mpi4py communicator or None, not {communicator!r}.")
             self.ranks = Ranks(communicator)
-            self._sharers = self.ranks.on_this_machine()
+            self._cores = self.ranks.own_cores()
             self.reset()
         self.parameters.update(changed)
         if changed or not hasattr(self, "report"):
@@ -162,7 +163,7 @@ class CSSCalculator(Calculator):
             raise PropertyNotImplementedError("The dipole moment is defined for molecules only (pbc=False).")
         self.results, self.report = {}, None
         try:
-            with kernel_threads(self._sharers), self.ranks.ending_together():
+            with kernel_threads(self._cores), self.ranks.ending_together():
                 engine = self._engine_for(atoms)
                 positions, cell = np.ascontiguousarray(atoms.positions / Bohr), periodic_cell(atoms)
                 result = engine.compute(positions, None if cell is None else cell / Bohr, self._extended)
@@ -197,7 +198,7 @@ class CSSCalculator(Calculator):
     # The interface of md/interface.py.
 
     def identify(self, atoms: Atoms) -> Identity:
-        with kernel_threads(self._sharers):
+        with kernel_threads(self._cores):
             fingerprint = self._engine_for(atoms).model.fingerprint
         assert self._served is not None
         return Identity(self.parameters["parameters"] or BUILT_IN, fingerprint, self._served.charge)
@@ -209,7 +210,7 @@ class CSSCalculator(Calculator):
 
     def load_state(self, atoms: Atoms, state: State) -> None:
         saved = Saved.from_stored(state)
-        with kernel_threads(self._sharers):
+        with kernel_threads(self._cores):
             self._engine_for(atoms, saved.crystal).restore(saved)
         self.atoms = atoms.copy()
         results = {name: array for name, array in state.arrays.items() if name.startswith("results/")}
@@ -248,9 +249,7 @@ def _results(result: Result, atoms: Atoms, model: Model) -> dict[str, Any]:
 
 def _stress(strain: np.ndarray, atoms: Atoms) -> np.ndarray:
     if not atoms.pbc.all():  # A slab bears stress in its plane only.
-        normal = unit_normal(atoms.cell.array[atoms.pbc])
-        in_plane = np.eye(3) - np.outer(normal, normal)
-        strain = in_plane @ strain @ in_plane
+        strain = in_plane(strain, atoms.cell.array[atoms.pbc])
     return full_3x3_to_voigt_6_stress(strain) * Hartree / atoms.get_volume()
 
 

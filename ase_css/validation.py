@@ -24,6 +24,7 @@ _CLOSEST = 0.3  # Slater-Koster tables hold only placeholders up to 0.25 Å.
 _SQUARENESS = 1e-6  # The cosine up to which a field counts as normal to a cell vector.
 _DEGENERATE = 1e-3  # eV
 _BROKEN_OH = 1.3  # The bonds of warm water stay below 1.15, and its hydrogen bonds above 1.4.
+_OPEN_F_SHELL = range(58, 71)  # Ce to Yb
 _NM_HINT = "If the positions are in nm, multiply them and the cell by 10: ASE works in Å."
 
 
@@ -180,6 +181,16 @@ def check_filling(gap: float, temperature: float, whole: bool) -> None:
         warnings.warn(
             "The highest filled and the lowest empty level are degenerate, so at 0 K the forces and charges are not "
             "unique. Set electronic_temperature (300 K is usual).",
+            stacklevel=2,
+        )
+
+
+def warn_of_f_electrons(atoms: Atoms, unpaired: int) -> None:
+    """xTB has no f orbitals, so a lanthanide's true spin would put its ligands into an excited state."""
+    if lanthanides := sorted(set(atoms.symbols[np.isin(atoms.numbers, _OPEN_F_SHELL)])):
+        warnings.warn(
+            f"xTB keeps the f electrons of {', '.join(lanthanides)} in the core. The {unpaired} unpaired electrons "
+            "are put into the other orbitals, so leave the f electrons out of that number and of the magnetic moments.",
             stacklevel=2,
         )
 

@@ -25,6 +25,8 @@ ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 WATER_SET = DATA / "water-1"
 DFTB3 = {"hubbard_derivatives": {"H": -0.1857, "O": -0.1575}, "hydrogen_damping": 4.0}
+PATIENCE = 1800
+"""Seconds after which a process counts as hung. Compiling on a busy machine takes a good part of them."""
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the reference data beside the checkout")
 
@@ -129,7 +131,7 @@ def write_spd_set(folder):
     return {"parameters": folder, "max_angular_momentum": {"O": "d"}}
 
 
-def python(*arguments, environment=None, timeout=600, **options):
+def python(*arguments, environment=None, timeout=PATIENCE, **options):
     """Run the interpreter on the checkout, and return the finished process."""
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]), **(environment or {})}
     command = [sys.executable, *map(str, arguments)]

@@ -236,7 +236,7 @@ if __name__ == "__main__":
 @pytest.mark.parametrize("method", ["spawn", "fork"])
 def test_worker_pools_work_or_name_the_start_method(method, tmp_path):
     (tmp_path / "pool.py").write_text(POOL)
-    done = python(tmp_path / "pool.py", method, timeout=200)
+    done = python(tmp_path / "pool.py", method)
     assert done.stdout.strip() == "True" or (method == "fork" and "get_context('spawn')" in done.stderr)
 
 

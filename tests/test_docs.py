@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from ase.calculators.socketio import SocketIOCalculator
-from systems import ROOT, python, results
+from systems import PATIENCE, ROOT, python, results
 
 from ase_css import water_box
 
@@ -31,7 +31,7 @@ def test_the_i_pi_client_serves_forces(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     atoms, name = water_box(4), f"css{os.getpid()}"
     atoms.write("init.xyz")
-    with ThreadPoolExecutor(1) as pool, SocketIOCalculator(unixsocket=name, timeout=120) as server:
+    with ThreadPoolExecutor(1) as pool, SocketIOCalculator(unixsocket=name, timeout=PATIENCE) as server:
         client = pool.submit(exec, RECIPES["i-PI"].replace('"css"', repr(name)), {})
         forces = server.get_forces(atoms)
     client.result()

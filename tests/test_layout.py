@@ -15,7 +15,8 @@ def imports(folder=""):
     for path in (PACKAGE / folder).rglob("*.py"):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level and not parts[0].startswith("__"):
+            is_own = isinstance(node, ast.ImportFrom) and node.level and node.names[0].name != "__version__"
+            if is_own and not parts[0].startswith("__"):
                 yield parts, (*parts[: -node.level], *(node.module or node.names[0].name).split("."))
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
-from systems import python
+from systems import PATIENCE, python
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
 LAUNCH = "import os, sys; os.execv(sys.argv[1], sys.argv[1:])"
@@ -23,7 +23,7 @@ def mpi(ranks, *arguments):
         sys.executable,
         *arguments,
         environment={"NUMBA_NUM_THREADS": "1"},
-        timeout=300,
+        timeout=PATIENCE,
     )
 
 

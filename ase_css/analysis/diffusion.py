@@ -9,11 +9,10 @@ from ase.units import _k
 from scipy import fft
 
 from ..build.selection import select
-from ..geometry.layout import shortest
 from ..keywords import checked_number
 from ..runtime.errors import InputError
-from ..validation import periodic_cell
 from .frames import frame_time
+from .paths import Paths
 
 _FITTED = 0.1, 0.5  # Of the run. Shorter lags are not diffusive, and longer ones have few origins.
 _SHORTEST_LAG = 1000.0  # fs; until then a molecule of a liquid rattles in its cage
@@ -83,22 +82,19 @@ def self_diffusion(
 
 def _by_atom(frames: Iterable[Atoms], selection: str) -> tuple[np.ndarray, np.ndarray, Atoms]:
     """Return the lags, each chosen atom's mean square displacements (lags, atoms), and the last frame."""
-    times, paths, last = [], [], None
+    times, paths = [], None
     for atoms in frames:
-        if last is None:
-            chosen, masses = select(atoms, selection), atoms.get_masses()
-            paths.append(np.zeros((chosen.sum(), 3)))
+        if paths is None:
+            paths = Paths(atoms, select(atoms, selection))
         else:
-            step = shortest(atoms.positions - last, periodic_cell(atoms))
-            paths.append(paths[-1] + step[chosen] - masses @ step / masses.sum())
+            paths.add(atoms)
         times.append(frame_time(atoms))
-        last = atoms.get_positions()
     slack = 1e-6 * max([1.0, *times[-1:]])  # Some formats store times in single precision.
     if len(times) > 2 and times[-1] - times[-2] < times[1] - times[0] - slack:  # A run's last frame may come early.
-        del times[-1], paths[-1]
-    if len(times) < 2 or np.ptp(np.diff(times)) > slack:
-        raise InputError("A mean-square displacement needs two or more evenly spaced frames.")
-    path, count = np.array(paths), len(paths)
+        del times[-1]
+    if paths is None or len(times) < 2 or np.ptp(np.diff(times)) > slack or times[1] <= times[0]:
+        raise InputError("A mean-square displacement needs two or more frames whose times are evenly spaced.")
+    path, count = paths.displacements()[: len(times)], len(times)
     products = fft.irfft(np.sum(np.abs(fft.rfft(path, 2 * count, axis=0)) ** 2, axis=2), axis=0)[:count]
     squares = np.sum(path**2, axis=2)
     ends = np.cumsum(squares, axis=0)[::-1] + np.cumsum(squares[::-1], axis=0)[::-1]

@@ -2,21 +2,24 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-import ase.io
 import numpy as np
 from ase import Atoms
-from ase.geometry import cell_to_cellpar, cellpar_to_cell
 
 from ..build.molecules import anchors, bonds, connected, in_water, whole_positions
-from ..io.binary import BINARY_FORMATS, mdanalysis
+from ..io.binary import BINARY_FORMATS, mdanalysis, raw_frames
+from ..io.pdb_writing import in_standard_cell
+from ..io.writing import XYZ_FORMATS, warn_of_losses, write_xyz
+from ..md.constraints import drop_drivers_constraints
 from ..runtime.errors import InputError
+from ..runtime.files import replacing
 from ..validation import periodic_cell
 
-FORMATS = (*BINARY_FORMATS, ".extxyz", ".xyz")
+FORMATS = (*BINARY_FORMATS, *XYZ_FORMATS)
 
 _TITLE = "Topology written by ase-css convert"
 _MOST_BONDED = 99_999  # A PDB file cannot number more atoms, so it cannot list their bonds.
@@ -25,17 +28,23 @@ _TIME_SLACK = 1e-3  # of the interval
 
 def export(frames: Iterator[Atoms], path: Path, inputs: Sequence[Path | None]) -> tuple[int, Path | None]:
     """Write the frames; return their number, and the topology's path if the format needs one."""
-    partial, topology = path.with_name(f".{path.stem}.partial{path.suffix.lower()}"), None
-    try:
-        if path.suffix.lower() in BINARY_FORMATS:
-            topology = _topology_path(path, inputs)
-            count = _write_binary(frames, partial, topology)
-        else:
-            count = _write_text(frames, partial)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    frames = _for_other_programs(frames, path)
+    with replacing(path) as partial:
+        if path.suffix.lower() in XYZ_FORMATS:
+            return _write_text(frames, partial), None
+        topology = _topology_path(path, inputs)
+        with replacing(topology) as partial_topology:
+            count = _write_binary(frames, partial, partial_topology)
+            _check_written(partial, count, path)
     return count, topology
+
+
+def _for_other_programs(frames: Iterator[Atoms], path: Path) -> Iterator[Atoms]:
+    for index, atoms in enumerate(frames):
+        drop_drivers_constraints(atoms)
+        if index == 0:
+            warn_of_losses(path, atoms)
+        yield atoms
 
 
 def _topology_path(path: Path, inputs: Sequence[Path | None]) -> Path:
@@ -53,8 +62,7 @@ def _write_text(frames: Iterator[Atoms], path: Path) -> int:
     count = 0
     with path.open("w", encoding="utf-8") as file:
         for atoms in frames:
-            atoms.set_constraint()  # The format has no place for most.
-            ase.io.write(file, atoms, "extxyz", parallel=False)
+            write_xyz(file, atoms)
             count += 1
     return count
 
@@ -63,22 +71,21 @@ def _write_binary(frames: Iterator[Atoms], path: Path, topology: Path) -> int:
     library, opening = mdanalysis(), list(islice(frames, 2))
     first, pairs = opening[0], bonds(opening[0])
     universe, anchor = _universe(library, first, pairs), anchors(pairs, len(first))
-    start, second = (_time_ps(atoms, k) for k, atoms in ((0, first), (1, opening[-1])))
-    interval = second - start if second > start else 1.0
-    # A DCD file has one interval, and counts its start in those.
-    timing = {"dt": interval, "istart": round(start / interval)} if path.suffix == ".dcd" else {}
+    start, interval = _time_ps(first), _time_ps(opening[-1]) - _time_ps(first)
+    if "time_fs" not in first.info:
+        warnings.warn("The frames carry no times, so each is written with the time 0.", stacklevel=2)
+    timing = _dcd_timing(start, interval) if path.suffix == ".dcd" else {}
     count = 0
     with library.Writer(str(path), len(first), **timing) as writer:
         for count, atoms in enumerate(chain(opening, frames), 1):
             if not np.array_equal(atoms.numbers, first.numbers):
                 raise InputError(f"Frame {count} has other atoms than the first. Write .extxyz, which allows that.")
-            time_ps = _time_ps(atoms, count - 1)
-            if timing and abs(time_ps - start - (count - 1) * interval) > _TIME_SLACK * interval:
+            if timing and abs(_time_ps(atoms) - start - (count - 1) * interval) > _TIME_SLACK * interval:
                 timing = {}
                 warnings.warn(
                     f"Frame {count} is not evenly spaced, so DCD gives it a wrong time. XTC would not.", stacklevel=2
                 )
-            _place(universe, atoms, anchor, time_ps)
+            _place(universe, atoms, anchor)
             with warnings.catch_warnings(action="ignore"):  # Of fields that a quantum calculation does not have.
                 writer.write(universe)
                 if count == 1:
@@ -88,20 +95,32 @@ def _write_binary(frames: Iterator[Atoms], path: Path, topology: Path) -> int:
     return count
 
 
-def _time_ps(atoms: Atoms, index: int) -> float:
-    """Frames that carry no time are numbered instead."""
-    return float(atoms.info.get("time_fs", 1000 * index)) / 1000
+def _dcd_timing(start: float, interval: float) -> dict[str, Any]:
+    """A DCD file counts its start and its interval in steps, so the step is one that divides both."""
+    if interval <= 0:
+        return {"dt": start, "istart": 1}
+    ratio = Fraction(start / interval).limit_denominator(round(1 / _TIME_SLACK))
+    return {"dt": interval, "nsavc": ratio.denominator, "istart": ratio.numerator}
 
 
-def _place(universe: Any, atoms: Atoms, anchor: np.ndarray, time_ps: float) -> None:
-    """These formats want the first cell vector along x and the second in the xy plane, so the frame is turned."""
+def _check_written(partial: Path, count: int, path: Path) -> None:
+    """The library's writers do not report a write that failed, so the file is read back."""
+    try:
+        whole = sum(1 for _ in raw_frames(partial)) == count
+    except InputError:
+        whole = False
+    if not whole:
+        raise OSError(None, "it was cut short, so the disk may be full", str(path))
+
+
+def _time_ps(atoms: Atoms) -> float:
+    return float(atoms.info.get("time_fs", 0)) / 1000
+
+
+def _place(universe: Any, atoms: Atoms, anchor: np.ndarray) -> None:
     positions, cell, step = whole_positions(atoms, anchor), periodic_cell(atoms), universe.trajectory.ts
-    if cell is not None:
-        lengths_and_angles = cell_to_cellpar(cell)
-        right_handed = cell * np.sign(np.linalg.det(cell))  # The same lattice, so that nothing is mirrored.
-        positions = positions @ np.linalg.solve(right_handed, cellpar_to_cell(lengths_and_angles))
-    step.positions, step.dimensions = positions, None if cell is None else lengths_and_angles
-    step.time, step.data["step"] = time_ps, int(atoms.info.get("step", 0))
+    step.positions, step.dimensions = (positions, None) if cell is None else in_standard_cell(positions, cell)
+    step.time, step.data["step"] = _time_ps(atoms), int(atoms.info.get("step", 0))
 
 
 def _universe(library: Any, atoms: Atoms, pairs: np.ndarray) -> Any:

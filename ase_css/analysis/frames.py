@@ -1,5 +1,6 @@
 """Streaming the frames of a trajectory."""
 
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -11,6 +12,8 @@ from ..io.binary import BINARY_FORMATS, binary_frames
 from ..io.structures import TornFrameError, iterate_structures
 from ..keywords import checked_number
 from ..runtime.errors import InputError
+
+_MOST_FRAMES = sys.maxsize
 
 
 def frame_time(atoms: Atoms) -> float:
@@ -38,8 +41,9 @@ def read_frames(
     XTC, TRR and DCD files need a `topology`: a structure file with the same atoms. A torn last frame is left out,
     with a warning. `cell` and `types` are those of `read_structure`.
     """
-    start, stride = checked_number("start", start, int, 0, True), checked_number("stride", stride, int, 1, True)
-    stop = None if stop is None else checked_number("stop", stop, int, start, False)
+    start = checked_number("start", start, int, 0, True, _MOST_FRAMES)
+    stride = checked_number("stride", stride, int, 1, True, _MOST_FRAMES)
+    stop = None if stop is None else checked_number("stop", stop, int, start, False, _MOST_FRAMES)
 
     def in_range() -> Iterator[Atoms]:
         return islice(_whole_frames(Path(path), topology, cell, types), start, stop, stride)

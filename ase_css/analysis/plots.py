@@ -2,11 +2,13 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..io.reference import Curves
 from ..report import Report
+from ..runtime.files import replacing
 from .peaks import WATER_LANDMARKS
 from .rdf import RDF
 
@@ -46,7 +48,7 @@ def plot_rdf(rdf: RDF, path: str | Path, reference: Curves | None = None, refere
         panel.set_xlabel("r (Å)")
     subject = "A: {}; B: {}".format(*rdf.selections) if rdf.selections else "Radial distribution functions"
     panels[0].set_title(f"{subject}, {rdf.frames} frame{'s' * (rdf.frames > 1)}", parse_math=False)
-    figure.savefig(path, dpi=130)
+    _save(figure, path)
 
 
 def plot_dos(report: Report, path: str | Path) -> None:
@@ -64,4 +66,9 @@ def plot_dos(report: Report, path: str | Path) -> None:
         panel.axvline(edge, color="0.3", linestyle=style, linewidth=1, label=f"{name} {edge:.2f} eV")
     panel.set(xlabel="energy (eV)", ylabel="states per eV, both spins", ylim=(0, None), title="Density of states")
     panel.legend(frameon=False)
-    figure.savefig(path, dpi=130)
+    _save(figure, path)
+
+
+def _save(figure: Any, path: str | Path) -> None:
+    with replacing(path if Path(path).suffix else f"{path}.png") as partial:
+        figure.savefig(partial, dpi=130)

@@ -17,6 +17,7 @@ from ..build.selection import select
 from ..geometry.cells import Grid, build_grid, gather, neighbor_buffers
 from ..keywords import checked_number
 from ..runtime.errors import InputError
+from ..runtime.files import replacing
 from ..runtime.jit import kernel
 from ..runtime.threads import kernel_threads
 
@@ -45,7 +46,9 @@ class RDF:
 
     def write_csv(self, path: str | Path) -> None:
         columns = {"r": self.r} | {f"g_{k}": v for k, v in self.g.items()} | {f"n_{k}": v for k, v in self.n.items()}
-        np.savetxt(path, np.column_stack(list(columns.values())), "%.8g", ",", header=",".join(columns), comments="")
+        table = np.column_stack(list(columns.values()))
+        with replacing(path) as partial:
+            np.savetxt(partial, table, "%.8g", ",", header=",".join(columns), comments="")
 
 
 class _Groups(NamedTuple):

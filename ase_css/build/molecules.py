@@ -5,7 +5,7 @@ from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
 from numba import get_num_threads
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
 from ..geometry.cells import build_grid, nearest_other
 from ..geometry.layout import shortest
@@ -15,7 +15,10 @@ from ..validation import periodic_cell
 NON_METALS = [
     atomic_numbers[symbol] for symbol in ("B", "C", "N", "O", "F", "Si", "P", "S", "Cl", "As", "Se", "Br", "I")
 ]
+LONGEST_HH = 0.95
+"""Å. H₂ has 0.74, and two hydrogens on one atom are 1.4 or more apart."""
 _SLACK = 1.2
+_FIRST_REACH = 3.0  # Å; a hydrogen bond, or a metal and its ligand
 
 
 def bonds(atoms: Atoms) -> np.ndarray:
@@ -31,11 +34,33 @@ def bonds(atoms: Atoms) -> np.ndarray:
     bonded = (first < second) & (pairs[:, 5] < (radii[first] + radii[second]) ** 2)
     hosts = nearest_other(grid, positions, 1.6, get_num_threads())[0][hydrogens]
     if (hosts < 0).any():  # H2
-        partners = nearest_other(build_grid(positions, cell, hydrogens), positions, 0.95, get_num_threads())[0]
+        partners = nearest_other(build_grid(positions, cell, hydrogens), positions, LONGEST_HH, get_num_threads())[0]
         hosts = np.where(hosts < 0, partners[hydrogens], hosts)
     ends = np.r_[first[bonded], hydrogens[hosts >= 0]], np.r_[second[bonded], hosts[hosts >= 0]]
     codes = np.unique(np.minimum(*ends) * len(atoms) + np.maximum(*ends))
     return np.column_stack(np.divmod(codes, len(atoms)))
+
+
+def contacts(atoms: Atoms) -> np.ndarray:
+    """Return each pair (m, 2) within the sum of its covalent radii and some slack, in both orders. Metals count."""
+    positions, radii = np.ascontiguousarray(atoms.positions), _SLACK * covalent_radii[atoms.numbers]
+    pairs = close_pairs(build_grid(positions, periodic_cell(atoms)), positions, np.arange(len(atoms)), 2 * radii.max())
+    ends = pairs[:, :2].astype(int)
+    return ends[pairs[:, 5] < radii[ends].sum(axis=1) ** 2]
+
+
+def shortest_links(atoms: Atoms) -> np.ndarray:
+    """Return the bonds, and the shortest further pairs (m, 2) that join all molecules and ions into one cluster."""
+    positions, links, reach = np.ascontiguousarray(atoms.positions), bonds(atoms), _FIRST_REACH
+    grid = build_grid(positions, periodic_cell(atoms))
+    while (labels := connected(links, len(atoms))).max() > 0:
+        near = close_pairs(grid, positions, np.flatnonzero(labels != np.bincount(labels).argmax()), reach)
+        ends = near[np.argsort(near[:, 5], kind="stable"), :2].astype(int)
+        groups, closest = np.unique(np.sort(labels[ends]), axis=0, return_index=True)
+        # A link's rank stands for its length, and leads back to its atoms.
+        tree = minimum_spanning_tree(coo_array((closest + 1.0, tuple(groups.T)), (labels.max() + 1,) * 2))
+        links, reach = np.vstack([links, ends[tree.data.astype(int) - 1]]), 2 * reach
+    return links
 
 
 def _graph(pairs: np.ndarray, count: int) -> coo_array:

@@ -7,13 +7,14 @@ from numba import get_num_threads
 
 from ..geometry.cells import build_grid, nearest_other
 from ..geometry.neighbours import close_pairs
+from ..io.structures import CELL_LENGTHS
 from ..keywords import checked_number
 from ..runtime.errors import MOST_ATOMS, InputError
 from ..runtime.jit import announce_compilation
 from ..runtime.threads import kernel_threads
 from ..validation import check_atoms
-from .molecules import NON_METALS, anchors, bonds, connected, molecule_labels, whole_positions
-from .water import TEMPLATE_DENSITY, box_side, liquid
+from .molecules import NON_METALS, anchors, connected, contacts, shortest_links, whole_positions
+from .water import TEMPLATE_DENSITY, box_side, check_room, liquid
 
 LEAST_PADDING = 3.0
 """With less, no water fits between the solute and its images."""
@@ -25,6 +26,7 @@ _SAMPLE_SPACING = 0.8  # Of the points that measure that volume; it errs by 2% f
 _LINK = 3.8  # Waters closer than this touch. Two on either side of a wall of atoms are 4.5 or more apart.
 _MOST_COMPRESSION, _SPARE = 1.1, 1.003  # The liquid is packed so much closer at most, and with a few to spare.
 _MOST_ROUNDS = 3
+_BYTES_PER_WATER = 16_000  # The least that a calculation needs, and several times what building and writing do.
 _WATER_NAMES = {"atomtypes": ["O", "H1", "H2"], "residuenames": ["HOH"] * 3}
 
 
@@ -34,12 +36,13 @@ def solvate(solute: Atoms, padding: float = 10.0, seed: int = 0) -> Atoms:
     The water has the density of the liquid in the volume that the solute leaves. Cavities that it could not reach
     from outside stay empty. The solute keeps its charge, magnetic moments, masses and constraints.
     """
-    padding = checked_number("padding", padding, float, LEAST_PADDING, True)
+    padding = checked_number("padding", padding, float, LEAST_PADDING, True, CELL_LENGTHS[1] / 2)
     with kernel_threads(), announce_compilation():
         check_atoms(solute, first_time=True)
         box = _centred(solute, padding)
         sides, molecule = box.cell.lengths(), box_side(1, TEMPLATE_DENSITY) ** 3
         count = round(checked_number("The number of waters", sides.prod() / molecule, float, 0, False, MOST_ATOMS // 3))
+        check_room(count, _BYTES_PER_WATER, "Use a smaller padding; it is in Å.")
         wanted, most = round((sides.prod() - _volume(box)) / molecule), int(_MOST_COMPRESSION * count)
         for _ in range(_MOST_ROUNDS):
             # Water keeps clear of more than the solute's own volume. So it starts a little denser, and then closes in.
@@ -52,18 +55,28 @@ def solvate(solute: Atoms, padding: float = 10.0, seed: int = 0) -> Atoms:
 
 
 def _centred(solute: Atoms, padding: float) -> Atoms:
-    """Return the solute with whole molecules, in the middle of its new cell."""
+    """Return the solute in one piece, in the middle of its new cell."""
     box = solute.copy()
     if solute.pbc.any():
-        bare = Atoms(solute.numbers, solute.positions, cell=solute.cell, pbc=solute.pbc)
-        count = molecule_labels(bare).max() + 1
-        for doubling in 1 + np.eye(3, dtype=int)[solute.pbc]:
-            if molecule_labels(bare * doubling).max() + 1 != 2 * count:
-                raise InputError("The solute is bonded to its own periodic images. Give a molecule or a cluster.")
-        box.positions = whole_positions(solute, anchors(bonds(solute), len(solute)))
+        if solute.pbc.sum() == 2 or _is_endless(solute):
+            raise InputError(
+                "The solute is a slab, or is bonded to its own periodic images, and a new box would cut it. "
+                "Give a molecule or a cluster; if it is one, give it pbc=False."
+            )
+        box.positions = whole_positions(solute, anchors(shortest_links(solute), len(solute)))
     box.cell, box.pbc = np.ptp(box.positions, axis=0) + 2 * padding, True
     box.positions += padding - box.positions.min(axis=0)
     return box
+
+
+def _is_endless(solute: Atoms) -> bool:
+    """Whether bonds lead from an atom to its own image: doubling the cell then does not double the pieces."""
+
+    def pieces(atoms: Atoms) -> int:
+        return connected(contacts(atoms), len(atoms)).max() + 1
+
+    bare = Atoms(solute.numbers, solute.positions, cell=solute.cell, pbc=solute.pbc)
+    return any(pieces(bare * doubling) != 2 * pieces(bare) for doubling in 1 + np.eye(3, dtype=int)[solute.pbc])
 
 
 def _radii(numbers: np.ndarray) -> np.ndarray:
@@ -105,7 +118,7 @@ def _joined(box: Atoms, molecules: np.ndarray) -> Atoms:
     water = Atoms(numbers=np.tile([8, 1, 1], len(molecules)), positions=molecules.reshape(-1, 3))
     for name, names in _WATER_NAMES.items():
         if box.has(name):
-            box.arrays[name] = box.arrays[name].astype("U5")  # Room for water's.
+            box.arrays[name] = box.arrays[name].astype(np.promote_types(box.arrays[name].astype(str).dtype, "U3"))
             water.set_array(name, np.tile(names, len(molecules)))
     if box.has("residuenumbers"):
         water.set_array("residuenumbers", box.arrays["residuenumbers"].max() + 1 + np.arange(len(water)) // 3)

@@ -38,14 +38,18 @@ def water_box(count: int, density: float = 0.997, seed: int = 0) -> Atoms:
     return liquid(count, np.full(3, box_side(count, density)), density, seed)
 
 
-def liquid(count: int, sides: np.ndarray, density: float, seed: int) -> Atoms:
-    """Return `count` molecules in a box with three `sides` (Å), whose volume gives them the `density`."""
-    if (needed := _BYTES_PER_MOLECULE * count) > (free := free_bytes()):
+def check_room(count: int, bytes_each: float, remedy: str) -> None:
+    """Refuse, before any work, more molecules than the memory holds."""
+    if (needed := bytes_each * count) > (free := free_bytes()):
         raise MemoryBudgetError(
-            f"A box of {count:,} molecules needs {needed / 1e9:.3g} GB to build, and {free / 1e9:.3g} GB is free. "
-            "Ask for fewer.",
+            f"A box of {count:,} molecules needs {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB is free. {remedy}",
             needed,
         )
+
+
+def liquid(count: int, sides: np.ndarray, density: float, seed: int) -> Atoms:
+    """Return `count` molecules in a box with three `sides` (Å), whose volume gives them the `density`."""
+    check_room(count, _BYTES_PER_MOLECULE, "Ask for fewer.")
     rng = np.random.default_rng(checked_number("seed", seed, int, 0, True))
     template = np.loadtxt(TEMPLATE).reshape(-1, 3, 3)[:, :, rng.permutation(3)] * rng.choice([-1, 1], 3)
     period = box_side(len(template), density)

@@ -10,10 +10,17 @@ from ase import Atoms
 
 from ..calculator import CSSCalculator, Identity
 from ..io.charge import as_output
-from ..io.structures import read_structure
-from ..io.writing import WHOLE_FORMATS, write_structure
+from ..io.writing import WHOLE_FORMATS, check_format, write_structure
 from ..runtime.ranks import Ranks
-from .options import PICTURES, add_calculator, add_structure, calculator_keywords, check_target, progress
+from .options import (
+    PICTURES,
+    add_calculator,
+    add_structure,
+    calculator_keywords,
+    check_target,
+    chosen_structure,
+    progress,
+)
 
 _UNITS = dict.fromkeys(("energy", "free_energy", "homo", "lumo", "gap"), "eV")
 _UNITS |= {
@@ -36,11 +43,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace, ranks: Ranks) -> None:
-    check_target(options.output, options.structure, tuple(WHOLE_FORMATS))
+    check_target(options.output, options.structure, WHOLE_FORMATS)
     check_target(options.dos, options.structure, PICTURES)
     calculator = CSSCalculator(**calculator_keywords(options), communicator=ranks.communicator)
-    atoms = ranks.from_first(lambda: read_structure(options.structure, options.cell, options.types))
+    atoms = ranks.from_first(lambda: chosen_structure(options))
     atoms.calc = calculator
+    if options.output:
+        check_format(options.output, atoms)
     with progress(ranks.rank == 0):
         atoms.get_forces()
     identity = calculator.identify(atoms)

@@ -4,28 +4,32 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
 
 from ase.calculators.calculator import CalculatorError
 
+from .. import __version__
 from . import compile, convert, energy, md, rdf, relax, solvate
 from .console import spell_out_what_cannot_be_printed
 from .launcher import launched_ranks
 from .options import join_numbers
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    spell_out_what_cannot_be_printed()
+def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ase-css", description="DFTB and xTB at linear cost, from a structure to an analysed trajectory."
     )
-    parser.add_argument("--version", action="version", version=version("ase-css"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in (energy, solvate, relax, md, rdf, convert, compile):
         command = commands.add_parser(module.__name__.split(".")[-1], help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    options, rank = parser.parse_args(join_numbers(sys.argv[1:] if arguments is None else arguments)), 0
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    spell_out_what_cannot_be_printed()
+    options, rank = build_parser().parse_args(join_numbers(sys.argv[1:] if arguments is None else arguments)), 0
 
     def say(message: object) -> None:
         if rank == 0:

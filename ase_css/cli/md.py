@@ -10,7 +10,6 @@ from ase import Atoms
 from ..build.water import water_box
 from ..calculator import CSSCalculator
 from ..io.elements import ISOTOPES
-from ..io.structures import read_structure
 from ..keywords import checked_number
 from ..md import checkpoint
 from ..md.driver import Run
@@ -18,7 +17,7 @@ from ..md.protocol import CHARGE_DYNAMICS, THERMOSTATS, Protocol
 from ..md.summary import describe_outcome
 from ..runtime.errors import InputError
 from ..runtime.ranks import Ranks
-from .options import add_calculator, add_fix, add_reading, calculator_keywords, progress
+from .options import add_calculator, add_fix, add_reading, calculator_keywords, chosen_structure, progress
 
 _VERBOSE_FROM = 200_000  # atoms; a step then takes long enough to want its phases reported
 
@@ -90,4 +89,4 @@ def _structure(options: argparse.Namespace, seed: int) -> Atoms | None:
         if options.cell:
             raise InputError("--water makes its own cell. Leave out --cell.")
         return water_box(options.water, seed=seed)
-    return None if options.structure is None else read_structure(options.structure, options.cell, options.types)
+    return None if options.structure is None else chosen_structure(options)

@@ -11,8 +11,9 @@ from typing import Any
 from ase import Atoms
 
 from ..engine.selection import SOLVERS
-from ..io.structures import structure_file
+from ..io.structures import read_structure, structure_file
 from ..keywords import DEFAULTS
+from ..md.constraints import drop_drivers_constraints
 from ..runtime.accuracy import LIMITS
 from ..runtime.errors import InputError
 from ..runtime.timing import logger
@@ -21,6 +22,12 @@ from ..runtime.timing import logger
 def add_structure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("structure", type=Path, help="a structure file or a run's folder; its last frame is used")
     add_reading(parser)
+
+
+def chosen_structure(options: argparse.Namespace) -> Atoms:
+    atoms = read_structure(options.structure, options.cell, options.types)
+    drop_drivers_constraints(atoms)
+    return atoms
 
 
 def add_trajectory(parser: argparse.ArgumentParser) -> None:

@@ -8,14 +8,13 @@ from tqdm import tqdm
 
 from ..calculator import CSSCalculator
 from ..io.charge import as_output
-from ..io.structures import read_structure
 from ..io.writing import STRUCTURE_FORMATS, check_format, write_structure
 from ..keywords import checked_number
-from ..md.constraints import users_constraints, with_fixed
+from ..md.constraints import with_fixed
 from ..md.relaxation import OPTIMISERS, Stage, relaxation
 from ..runtime.errors import CalculationFailed
 from ..runtime.ranks import Ranks
-from .options import add_calculator, add_fix, add_structure, calculator_keywords, check_target
+from .options import add_calculator, add_fix, add_structure, calculator_keywords, check_target, chosen_structure
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,12 +31,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace, ranks: Ranks) -> None:
-    check_target(options.output, options.structure, tuple(STRUCTURE_FORMATS))
+    check_target(options.output, options.structure, STRUCTURE_FORMATS)
     fmax = checked_number("fmax", options.fmax, float, 0, False)
     steps = checked_number("steps", options.steps, int, 0, True)
     calculator = CSSCalculator(**calculator_keywords(options), communicator=ranks.communicator)
-    atoms = ranks.from_first(lambda: read_structure(options.structure, options.cell, options.types))
-    atoms.set_constraint(with_fixed(users_constraints(atoms), atoms, getattr(options, "fix", None)))
+    atoms = ranks.from_first(lambda: chosen_structure(options))
+    atoms.set_constraint(with_fixed(atoms.constraints, atoms, getattr(options, "fix", None)))
     atoms.set_array("momenta", None)  # They belong to another geometry.
     identity = calculator.identify(atoms)
     atoms.calc, atoms.info = calculator, dict(identity.info)

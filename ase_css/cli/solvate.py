@@ -5,14 +5,12 @@ from pathlib import Path
 
 from ..build.solvation import solvate
 from ..io.charge import set_total_charge
-from ..io.structures import read_structure
 from ..io.writing import STRUCTURE_FORMATS, check_format, write_structure
 from ..keywords import clean
-from ..md.constraints import users_constraints
 from ..md.summary import density_of
 from ..runtime.ranks import Ranks
 from ..validation import total_charge
-from .options import add_structure, check_target
+from .options import add_structure, check_target, chosen_structure
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,11 +26,10 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
 
 
 def _solvate(options: argparse.Namespace) -> None:
-    check_target(options.output, options.structure, tuple(STRUCTURE_FORMATS))
-    solute = read_structure(options.structure, options.cell, options.types)
+    check_target(options.output, options.structure, STRUCTURE_FORMATS)
+    solute = chosen_structure(options)
     if options.charge is not None:
         set_total_charge(solute, clean("charge", options.charge))
-    solute.set_constraint(users_constraints(solute))
     box = solvate(solute, options.padding, options.seed)
     check_format(options.output, box)
     write_structure(options.output, box)

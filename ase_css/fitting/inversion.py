@@ -24,6 +24,7 @@ from ..md.integrators import Integrator
 from ..md.protocol import Protocol
 from ..parameters.sets import Choices, load_parameters
 from ..runtime.errors import InputError
+from ..runtime.files import replacing
 from ..runtime.timing import logger
 from .repulsive import Files, spline_through, with_repulsive, write_set
 
@@ -118,8 +119,8 @@ class Inversion:
             )
             rdf.write_csv(self.folder / f"round-{len(rounds)}.csv")
             ase.io.write(self.folder / f"round-{len(rounds)}.traj", atoms)
-            record.with_suffix(".partial").write_text(json.dumps({"version": FORMAT_VERSION, "rounds": rounds}))
-            record.with_suffix(".partial").replace(record)
+            with replacing(record) as partial:
+                partial.write_text(json.dumps({"version": FORMAT_VERSION, "rounds": rounds}))
         return self._corrected(rounds[-1]["next"])
 
     def _corrected(self, coefficients: Mapping[str, Any]) -> Files:

@@ -13,7 +13,8 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import root
 
 from ..calculator import CSSCalculator
-from ..parameters.skf import Repulsive, SlaterKosterFile, write_skf
+from ..parameters.repulsive import Repulsive
+from ..parameters.skf import SlaterKosterFile, write_skf
 from ..runtime.errors import CalculationFailed
 
 Files = dict[tuple[str, str], SlaterKosterFile]

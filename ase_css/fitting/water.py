@@ -14,7 +14,8 @@ from ase.data import atomic_masses, atomic_numbers
 from ..build.water import water_box
 from ..io.reference import Curves
 from ..md.protocol import Protocol
-from ..parameters.skf import FreeAtom, Repulsive, SlaterKosterFile
+from ..parameters.repulsive import Repulsive
+from ..parameters.skf import FreeAtom, SlaterKosterFile
 from ..runtime.accuracy import Settings
 from .atom import Shell, hubbard_value, solve_atom
 from .inversion import Correction, Inversion

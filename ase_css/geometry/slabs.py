@@ -19,3 +19,10 @@ def slab_cell(positions: np.ndarray, plane: np.ndarray) -> np.ndarray:
 def unit_normal(plane: np.ndarray) -> np.ndarray:
     normal = np.cross(*plane)
     return normal / np.linalg.norm(normal)
+
+
+def in_plane(tensor: np.ndarray, plane: np.ndarray) -> np.ndarray:
+    """Return a tensor (3, 3) without its components along the normal."""
+    normal = unit_normal(plane)
+    projector = np.eye(3) - np.outer(normal, normal)
+    return projector @ tensor @ projector

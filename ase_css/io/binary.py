@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.geometry import cellpar_to_cell
 
 from ..runtime.errors import InputError
+from . import dcd
 from .assembly import assemble
-from .comments import spans_space
+from .dcd import Frame
 from .elements import VIRTUAL, Label
 from .source import Source
 from .structures import TornFrameError, checked_cell, read_sites
@@ -20,9 +20,6 @@ BINARY_FORMATS = (".xtc", ".trr", ".dcd")
 
 _FORCE_FIELD_TOPOLOGIES = (".tpr", ".psf", ".prmtop", ".parm7")
 _TIME_DIGITS = 7  # Times are stored in single precision.
-
-Frame = tuple[np.ndarray, np.ndarray | None, float]
-"""Positions and cell in Å, and the time in ps."""
 
 
 def mdanalysis() -> Any:
@@ -43,7 +40,7 @@ def binary_frames(
     if topology is None:
         raise InputError(f"{path} does not name its atoms. Give a structure file that does with --topology.")
     template, box = None, checked_cell(cell)
-    for positions, own_cell, time_ps in _checked_frames(path):
+    for positions, own_cell, time_fs in raw_frames(path):
         if template is None:
             template, real = _topology(Path(topology), types, positions, own_cell)
             template.set_array("momenta", None)
@@ -51,7 +48,7 @@ def binary_frames(
         atoms, frame_cell = template.copy(), own_cell if box is None else box
         atoms.positions, atoms.pbc = positions[real], frame_cell is not None
         atoms.cell = np.zeros(3) if frame_cell is None else frame_cell
-        atoms.info = {"time_fs": float(f"{1000 * time_ps:.{_TIME_DIGITS}g}")}
+        atoms.info = {} if time_fs is None else {"time_fs": float(f"{time_fs:.{_TIME_DIGITS}g}")}
         yield atoms
 
 
@@ -73,7 +70,7 @@ def _topology(
     _check_count("The trajectory", len(positions), path, len(sites))
     stated = getattr(sites, "elements", [""] * len(sites))
     labels = [
-        Label(name, residue, element, alone=bool(alone), mass=float(mass)) if mass else Label(VIRTUAL)
+        Label(name, residue, element, alone=bool(alone), mass=float(mass))
         for name, residue, element, mass, alone in zip(
             sites.names, sites.resnames, stated, sites.masses, np.bincount(sites.resindices)[sites.resindices] == 1,
             strict=True,
@@ -85,10 +82,11 @@ def _topology(
     return atoms, source.resolved[1] != VIRTUAL
 
 
-def _checked_frames(path: Path) -> Iterator[Frame]:
+def raw_frames(path: Path) -> Iterator[Frame]:
+    """Yield what the file itself holds."""
     library, count = mdanalysis(), 0
     try:
-        for frame in (_dcd_frames if path.suffix.lower() == ".dcd" else _gromacs_frames)(library, path):
+        for frame in (dcd.frames if path.suffix.lower() == ".dcd" else _gromacs_frames)(library, path):
             count += 1
             yield frame
     except (OSError, ValueError, EOFError, RuntimeError) as error:
@@ -104,13 +102,4 @@ def _gromacs_frames(library: Any, path: Path) -> Iterator[Frame]:
     with (files.XTCFile if path.suffix.lower() == ".xtc" else files.TRRFile)(str(path)) as file:
         for frame in file:
             if getattr(frame, "hasx", True):  # A TRR frame may hold only velocities or forces.
-                yield 10.0 * frame.x.astype(float), 10.0 * frame.box if frame.box.any() else None, frame.time
-
-
-def _dcd_frames(library: Any, path: Path) -> Iterator[Frame]:
-    with warnings.catch_warnings(action="ignore"):
-        reader = library.coordinates.DCD.DCDReader(str(path))
-    with reader:
-        for frame in reader:
-            periodic = frame.dimensions is not None and frame.dimensions[:3].all() and spans_space(frame.dimensions)
-            yield frame.positions.astype(float), cellpar_to_cell(frame.dimensions) if periodic else None, frame.time
+                yield 10.0 * frame.x.astype(float), 10.0 * frame.box if frame.box.any() else None, 1000 * frame.time

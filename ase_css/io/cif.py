@@ -29,6 +29,8 @@ def frames(source: Source) -> Frames:
         problem = "this is not valid CIF. The file may be truncated, or a loop may lack a value."
         raise source.error(int(line[1]) if line else 1, problem) from error
     for block in document:
+        for prefix in ("_atom_site.", "_atom_site_"):
+            _without_dummies(source, block, prefix)
         if count := len(block.find_values("_atom_site.Cartn_x")):
             models = _column(block, "_atom_site.pdbx_PDB_model_num", count)
             for _, rows in groupby(range(count), models.__getitem__):
@@ -81,6 +83,16 @@ def _macromolecule(source: Source, block: cif.Block, count: int, rows: list[int]
     positions = _numbers(source, block, [f"_atom_site.Cartn_{axis}" for axis in "xyz"])[rows]
     group = block.find_value("_symmetry.space_group_name_H-M") or block.find_value("_space_group.name_H-M_alt")
     return from_sites(source, list(sites), positions, _cell(source, block, "_cell."), cif.as_string(group or "?"))
+
+
+def _without_dummies(source: Source, block: cif.Block, prefix: str) -> None:
+    """Remove the sites that are flagged as no atoms, such as a ring's centre. They may lack coordinates."""
+    flags = [cif.as_string(flag).lower() for flag in block.find_values(prefix + "calc_flag")]
+    if dummies := [row for row, flag in enumerate(flags) if flag == "dum"]:
+        table = block.item_as_table(block.find_loop_item(prefix + "calc_flag"))
+        for row in reversed(dummies):
+            table.remove_row(row)
+        source.note(f"{len(dummies)} dummy sites were dropped")
 
 
 def _crystal(source: Source, block: cif.Block) -> Atoms:

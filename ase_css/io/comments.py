@@ -14,7 +14,7 @@ CP2K = re.compile(rf"(\bi\s*=|\bStep)\s*\d+\s*,\s*(time\s*=\s*(?P<fs>{NUMBER})|E
 
 _GROMACS_TIME = re.compile(rf"(?<!\S)t=\s*({NUMBER})(\s+step=\s*\d+)?\s*$")
 _CHARGE = re.compile(rf"(?<![\w-])(?:(?:total|net)_?)?(?:charge|chrg)\s*=\s*[\"']?({NUMBER})(?![\w+-])", re.IGNORECASE)
-_IPI_CELL = re.compile(rf"CELL[({{](abcABC|H|GENH)[)}}]:((?:\s+{NUMBER})*)", re.IGNORECASE)
+_IPI_CELL = re.compile(rf"CELL[({{\[](abcABC|H|GENH)[)}}\]]:((?:\s+{NUMBER})*)", re.IGNORECASE)
 _IPI_UNIT = re.compile(r"\b(\w+)\{(\w*)\}(?!:)")
 _IPI_LENGTHS = {"angstrom": 1.0, "ase": 1.0, "nanometer": 10.0, "picometer": 0.01, "atomic_unit": Bohr, "": Bohr}
 

@@ -25,7 +25,14 @@ _BIOLOGICAL = re.compile(
     r"|ACE|NME|[DR][ACGTU][35N]?|[ACGU][35]?|ADE|CYT|GUA|THY|URA|[AG][TDM]P|NA[DP]|FAD|HEME?|HEC"
 )
 _MASS_WINDOW = 0.03  # u; force fields round masses to this, and cobalt and nickel are 0.24 apart
-_MOST_MOVED_MASS = 13  # u; a force field may move up to 12 from a carbon to its hydrogens, or add theirs to it
+_MOST_MOVED_MASS = 13  # u; a force field may move up to 12 from a carbon to its hydrogens
+_UNITED = {
+    f"{symbol}H{count if count > 1 else ''}": atomic_masses[atomic_numbers[symbol]] + count * atomic_masses[1]
+    for symbol, most in (("C", 4), ("N", 3), ("O", 2), ("S", 1))
+    for count in range(1, most + 1)
+}
+_UNITED_WINDOW = 0.008  # u; CH is 0.016 from carbon-13
+_DRUDE_MASS = 0.9  # u; such particles have 0.4, or 0.8
 
 
 class Label(NamedTuple):
@@ -59,15 +66,31 @@ def symbol_of(text: str) -> str | None:
     return symbol if symbol in atomic_numbers or symbol in ISOTOPES else None
 
 
+def united_group(mass: float) -> str | None:
+    """Return "CH2" for 14.027: the group of an atom and its hydrogens that has this mass, if no element is nearer."""
+    name = min(_UNITED, key=lambda group: abs(_UNITED[group] - mass))
+    miss = abs(_UNITED[name] - mass)
+    return name if miss < min(_UNITED_WINDOW, np.abs(atomic_masses[1:] - mass).min()) else None
+
+
 def symbol_of_mass(mass: float) -> str | None:
+    """A Drude particle is VIRTUAL, and a united atom has the symbol of its centre."""
+    if mass < _DRUDE_MASS:
+        return VIRTUAL
+    if group := united_group(mass):
+        return group[0]
     masses = dict(zip(chemical_symbols[1:87], atomic_masses[1:87], strict=True)) | ISOTOPES
     nearest = min(masses, key=lambda symbol: abs(masses[symbol] - mass))
     return nearest if np.abs(masses[nearest] - mass) < _MASS_WINDOW + 1e-3 * mass else None
 
 
+def is_water(residue: str) -> bool:
+    return residue.upper() in _WATERS
+
+
 def is_biological(residue: str) -> bool:
     """Whether the residue is water or part of a biomolecule, whose atoms' names start with their element."""
-    return residue.upper() in _WATERS or bool(_BIOLOGICAL.fullmatch(residue.upper()))
+    return is_water(residue) or bool(_BIOLOGICAL.fullmatch(residue.upper()))
 
 
 def _letters(name: str) -> str:
@@ -79,6 +102,8 @@ def _letters(name: str) -> str:
 @lru_cache(maxsize=100_000)
 def read_label(label: Label) -> Reading:
     """Return what the names suggest, less what the mass rules out."""
+    if label.mass is not None and label.mass < _DRUDE_MASS:
+        return Reading(VIRTUAL)
     reading = _from_words(label)
     if label.mass is None or label.stated or reading.symbol in (None, VIRTUAL):
         return reading
@@ -126,8 +151,11 @@ def _from_name(label: Label, written: str) -> Reading:
     if long is None or short is None:
         return Reading(long or short)
     is_ion = residue in (letters, "ION", "IONS") or _ION_NAMES.get(residue) == long or label.name[-1] in "+-"
-    if is_ion or label.alone or letters[:2] in _UNMISTAKABLE or short not in _ORGANIC:
+    if is_ion or label.alone or short not in _ORGANIC:
         return Reading(long)
+    if letters[:2] in _UNMISTAKABLE:  # But a cap's carbon is called CL, and its place or its residue hints at that.
+        may_be_carbon = short == "C" and (label.letters == 1 or is_biological(label.residue))
+        return Reading(long, short if may_be_carbon else None)
     if label.name == long or label.letters == 2:
         return Reading(long, short, hinted=True)
     return Reading(short, long, hinted=label.letters == 1)

@@ -1,7 +1,6 @@
-"""LAMMPS's text dumps and data files. They number their atom types, and seldom state their units."""
+"""LAMMPS's text dumps. They number their atom types, and seldom state their units."""
 
 from functools import partial
-from io import StringIO
 
 import numpy as np
 from ase import Atoms, units
@@ -11,8 +10,11 @@ from .elements import Label, labels_of, symbol_of_mass
 from .source import Frames, Line, Source
 
 _FS_PER_UNIT = {"real": 1.0, "metal": 1000.0}  # Both measure lengths in Å.
-_POSITIONS = (("x", "y", "z"), ("xu", "yu", "zu"), ("xs", "ys", "zs"), ("xsu", "ysu", "zsu"))
-_UNKNOWN_VELOCITIES = "its velocities have no stated unit and are not used"
+_POSITIONS = (("xu", "yu", "zu"), ("xsu", "ysu", "zsu"), ("x", "y", "z"), ("xs", "ys", "zs"))
+_IMAGES = ("ix", "iy", "iz")
+UNKNOWN_VELOCITIES = "its velocities have no stated unit and are not used"
+UNWRAPPED_KEY = "unwrapped"
+"""In a frame's `info`: no atom has been folded back into the cell."""
 
 
 def dump_frames(source: Source) -> Frames:
@@ -51,18 +53,22 @@ def _parse(source: Source, items: dict[str, list[Line]], header: Line, lines: li
         raise source.error(header[0], "the atoms have no positions. Dump x y z too.")
     cell, origin, periodic = _box(source, items["BOX"])
     positions = numbers(*axes) @ cell + origin if "s" in axes[0] else numbers(*axes)
+    flagged = "u" not in axes[0] and set(_IMAGES) <= set(names)
+    positions += numbers(*_IMAGES) @ cell if flagged else 0
     arrays = {"initial_charges": numbers("q")[:, 0]} if "q" in names else {}
     if {"vx", "vy", "vz"} <= set(names):
         if style:
             arrays["velocities"] = numbers("vx", "vy", "vz") / (_FS_PER_UNIT[style] * units.fs)
         else:
-            source.note(f"{_UNKNOWN_VELOCITIES} (dump_modify units yes states it)")
-    labels = _labels(source, {name: [row[k] for row in rows] for k, name in enumerate(names) if name in _NAMING})
+            source.note(f"{UNKNOWN_VELOCITIES} (dump_modify units yes states it)")
+    labels = labels_from(source, {name: [row[k] for row in rows] for k, name in enumerate(names) if name in _NAMING})
     order = np.argsort(numbers("id")[:, 0], kind="stable") if "id" in names else np.arange(len(rows))
     arrays = {name: values[order] for name, values in arrays.items()}
     atoms = assemble(source, [labels[k] for k in order], positions[order], cell, **arrays)
     atoms.pbc = periodic
     atoms.set_celldisp(origin)
+    if flagged or "u" in axes[0]:
+        atoms.info[UNWRAPPED_KEY] = True
     if "TIMESTEP" in items:
         atoms.info["timestep"] = int(
             source.numbers(items["TIMESTEP"][1:], [[items["TIMESTEP"][1][1]]], 1, "a step")[0, 0]
@@ -76,21 +82,27 @@ def _parse(source: Source, items: dict[str, list[Line]], header: Line, lines: li
 _NAMING = ("type", "element", "mass", "typelabel")
 
 
-def _labels(source: Source, columns: dict[str, list[str]]) -> list[Label]:
-    types = columns.get("type", [])
+def labels_from(source: Source, columns: dict[str, list[str]]) -> list[Label]:
+    """Return each atom's label, from whichever of the columns type, element, typelabel and mass there are."""
+    types, masses = columns.get("type", []), [float(mass) for mass in columns.get("mass", [])]
     numbered = all(name.isdecimal() for name in types)
-    if not (source.types and types and numbered):
-        elements = columns.get("element") or columns.get("typelabel") or ([] if numbered else types)
-        # Unless it is told the elements, LAMMPS calls every type C.
-        if elements and not (set(elements) == {"C"} and len(set(types)) > 1):
-            return labels_of(elements)
-        symbols = {mass: symbol_of_mass(float(mass)) for mass in set(columns.get("mass", []))}
-        if symbols and all(symbols.values()):
-            source.note(f"elements were guessed from masses ({', '.join(sorted(set(map(str, symbols.values()))))})")
-            return labels_of([str(symbols[mass]) for mass in columns["mass"]])
-    if not types:
+    elements = columns.get("element") or columns.get("typelabel") or ([] if numbered else types)
+    if set(elements) == {"C"} and len(set(types)) > 1:  # Unless it is told the elements, LAMMPS calls every type C.
+        elements = []
+    by_mass = {mass: symbol_of_mass(mass) for mass in set(masses)}
+    masses_tell = bool(by_mass) and all(by_mass.values())
+    if source.types and types and numbered:
+        labels = typed_labels(source, [int(name) for name in types])
+    elif elements and ("element" in columns or not masses_tell):  # A type's label can be any word.
+        labels = labels_of(elements)
+    elif masses_tell:
+        source.note(f"elements were guessed from masses ({', '.join(sorted(set(map(str, by_mass.values()))))})")
+        labels = labels_of([str(by_mass[mass]) for mass in masses])
+    elif types:
+        labels = typed_labels(source, [int(name) for name in types])
+    else:
         raise source.error(1, "the atoms have neither elements nor types. Dump the column element or type too.")
-    return typed_labels(source, [int(name) for name in types])
+    return [label._replace(mass=mass) for label, mass in zip(labels, masses, strict=True)] if masses else labels
 
 
 def _box(source: Source, lines: list[Line]) -> tuple[np.ndarray, np.ndarray, list[bool]]:
@@ -106,21 +118,3 @@ def _box(source: Source, lines: list[Line]) -> tuple[np.ndarray, np.ndarray, lis
     low = values[:, 0] - [min(0, xy, xz, xy + xz), min(0, yz), 0]
     x, y, z = values[:, 1] - [max(0, xy, xz, xy + xz), max(0, yz), 0] - low
     return np.array([[x, 0, 0], [xy, y, 0], [xz, yz, z]]), low, periodic
-
-
-def data_frames(source: Source) -> Frames:
-    yield partial(_parse_data, source)
-
-
-def _parse_data(source: Source) -> Atoms:
-    from ase.io.lammpsdata import read_lammps_data
-
-    text = "".join(text + "\n" for _, text in source.lines())
-    read = read_lammps_data(StringIO(text), units="metal")
-    columns = {"type": [str(number) for number in read.arrays["type"]]}
-    if read.has("masses"):
-        columns["mass"] = [str(mass) for mass in read.get_masses()]
-    if read.has("momenta"):
-        source.note(_UNKNOWN_VELOCITIES)
-    arrays = {"initial_charges": read.get_initial_charges()} if read.has("initial_charges") else {}
-    return assemble(source, _labels(source, columns), read.positions, read.cell.array, **arrays)

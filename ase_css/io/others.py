@@ -11,6 +11,7 @@ from ase import Atoms, units
 
 from ..runtime.errors import InputError
 from ..runtime.text import decompressor, opened, plain_name
+from .names import restore_names
 from .source import Frames, Source
 
 
@@ -58,6 +59,7 @@ def _trajectory(source: Source, path: Path) -> Frames:
 
     def frame(index: int) -> Atoms:
         atoms = reader[index]
+        restore_names(atoms, described)
         if "timestep" in described and "interval" in described:
             atoms.info.setdefault("time_fs", index * described["timestep"] * described["interval"] / units.fs)
         return _real_atoms(source, atoms)
@@ -75,6 +77,7 @@ def _database(source: Source, path: Path) -> Frames:
 
     for row in connect(path, path.suffix.lower()[1:], serial=True).select():
         atoms = row.toatoms()
+        restore_names(atoms, row.data)
         if atoms.calc is not None:  # ASE leaves the calculator's keywords in the row.
             atoms.calc.parameters.update(row.get("calculator_parameters", {}))
         yield partial(_real_atoms, source, atoms)

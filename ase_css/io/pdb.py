@@ -73,7 +73,8 @@ def _parse(source: Source, lines: list[Line], header: dict[str, Line]) -> Atoms:
 
 
 def _site(text: str, aligned: bool) -> Site:
-    name, tail = text[12:16].strip(), _ELEMENT_AND_CHARGE.fullmatch(text[76:80])
+    starts_early = re.fullmatch(r" [A-Za-z]{2}[^A-Za-z]", text[74:78])  # Or zinc would be read as N.
+    name, tail = text[12:16].strip(), _ELEMENT_AND_CHARGE.fullmatch(text[75 if starts_early else 76 : 80])
     element, charge = (tail[1] or "", tail[2] or "0") if tail else ("", "0")  # Old files number their lines here.
     letters = 0 if not aligned or len(name) == 4 else 2 if text[12].isalpha() else 1
     label = Label(name, text[17:21].strip(), element, letters)

@@ -11,7 +11,7 @@ from ase.geometry import cellpar_to_cell
 
 from ..runtime.errors import InputError
 from ..runtime.text import plain_name
-from . import gen, gro, lammps, others, pdb, vasp, xyz
+from . import gen, gro, lammps, lammps_data, others, pdb, vasp, xyz
 from .charge import take_up_statements
 from .comments import spans_space
 from .elements import VIRTUAL, symbol_of
@@ -37,7 +37,7 @@ _READERS: dict[str, Callable[[Source], Frames]] = {
     "gen": gen.frames,
     "vasp|poscar|contcar": vasp.frames,
     "lammpstrj|lammpsdump": lammps.dump_frames,
-    "lmp|lammps-data": lammps.data_frames,
+    "lmp|lammps-data": lammps_data.frames,
 }
 
 
@@ -138,7 +138,7 @@ def _reader(source: Source) -> Callable[[Source], Frames]:
     if start.lstrip().upper().startswith("ITEM:"):  # Dumps go by any name, .xyz too.
         return lammps.dump_frames
     if extension == "data" and re.search(r"\d\s+atoms\b", start):
-        return lammps.data_frames
+        return lammps_data.frames
     for pattern, reader in _READERS.items():
         if re.fullmatch(pattern, extension):
             return reader

@@ -6,11 +6,13 @@ from io import StringIO
 
 import numpy as np
 from ase import Atoms
+from ase.constraints import FixAtoms, FixCartesian
 from ase.io.extxyz import read_xyz
 
 from .assembly import assemble, typed_labels
 from .comments import CP2K, ipi_cell, ipi_scales, stated_charge, stated_time
 from .elements import Label, labels_of
+from .names import unescape_texts
 from .source import Frames, Line, Source
 
 _PAIR = re.compile(
@@ -114,8 +116,21 @@ def _extended(source: Source, comment: Line, pairs: dict[str, str], lines: list[
     atoms.numbers, atoms.positions = found.numbers, found.positions
     if found.has("masses") and not atoms.has("masses"):
         atoms.set_masses(found.get_masses())
+    unescape_texts(atoms)
+    _merge_constraints(atoms)
     if atoms.calc is not None:
         atoms.calc.atoms = atoms.copy()
     if not atoms.has("momenta") and any(name.startswith("vel") for name in names):
         source.note("its velocities have no stated unit and are not used")
     return atoms
+
+
+def _merge_constraints(atoms: Atoms) -> None:
+    """If one atom is fixed along some axes, ASE gives every atom a constraint of its own, also the free ones."""
+    if not any(isinstance(each, FixCartesian) for each in atoms.constraints):
+        return
+    held = np.zeros((len(atoms), 3), bool)
+    for each in atoms.constraints:
+        held[each.index] = each.mask
+    groups = [(np.flatnonzero((held == mask).all(axis=1)), mask) for mask in np.unique(held, axis=0) if mask.any()]
+    atoms.set_constraint([FixAtoms(group) if mask.all() else FixCartesian(group, mask) for group, mask in groups])

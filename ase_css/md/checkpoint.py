@@ -13,6 +13,7 @@ from ase import Atoms
 from ..engine.state import State
 from ..keywords import DEFAULTS
 from ..runtime.errors import InputError
+from ..runtime.files import replacing
 from . import constraints
 from .protocol import Protocol
 
@@ -52,15 +53,10 @@ def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     entries: dict[str, Any] = {"header": np.array(json.dumps(header)), "cell": atoms.cell.array, "pbc": atoms.pbc}
     entries |= {f"atoms/{name}": array for name, array in atoms.arrays.items() if not array.dtype.hasobject}
     entries |= {f"calculator/{name}": array for name, array in checkpoint.calculator.arrays.items()}
-    partial = folder / f"{NAME}.partial"
-    try:
-        with partial.open("wb") as file:
-            np.savez(file, **entries)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(folder / NAME)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(folder / NAME) as partial, partial.open("wb") as file:
+        np.savez(file, **entries)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def read_checkpoint(folder: Path) -> Checkpoint:

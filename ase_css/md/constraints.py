@@ -21,10 +21,16 @@ def users_constraints(atoms: Atoms, rigid_xh: bool = False) -> list[Any]:
     Those are a lone FixCom, and the last of the rigid bonds if the run has, or the frame had, `rigid_xh`.
     """
     kept = list(atoms.constraints)
-    drivers = (FixXHBonds,) * rigid_xh + (FixBondLengths,) * bool(atoms.info.get(RIGID_KEY))
+    drivers = (FixXHBonds, FixBondLengths) if atoms.info.get(RIGID_KEY) else (FixXHBonds,) * rigid_xh
     if rigid := [constraint for constraint in kept if isinstance(constraint, drivers)]:
         kept.remove(rigid[-1])
     return [] if [type(constraint) for constraint in kept] == [FixCom] else kept
+
+
+def drop_drivers_constraints(atoms: Atoms) -> None:
+    """Leave a run's frame with the user's constraints alone, so that no later run takes the others for theirs."""
+    atoms.set_constraint(users_constraints(atoms))
+    atoms.info.pop(RIGID_KEY, None)
 
 
 def with_fixed(constraints: list[Any], atoms: Atoms, selection: str | None) -> list[Any]:

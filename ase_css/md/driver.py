@@ -4,6 +4,7 @@ import hashlib
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
@@ -28,6 +29,7 @@ from .interface import Resumable
 from .outputs import EMPTY, FolderLock, Outputs
 from .protocol import Protocol
 from .summary import describe_plan
+from .watch import EnergyWatch
 
 _CHECKPOINT_SHARE = 0.01  # of the run time
 # On resume the set's fingerprint stands in for these, so that its folder may move.
@@ -77,6 +79,7 @@ class Run:
         self._calculator, self._protocol, self._folder = calculator, protocol, folder
         self._ranks, self._signal = calculator.ranks, 0
         self._saved_step: int | None = None
+        self._warned_of: set[str] = set()
 
     def start(self, structure: Atoms | None, steps: int, resume: bool, overwrite: bool) -> Atoms:
         """Run to step `steps`. A resumed run needs no `structure`."""
@@ -191,12 +194,20 @@ class Run:
 
     def _open(self, mark: dict[str, Any], seconds: float) -> None:
         def open_files() -> None:
-            self._outputs = Outputs(self._folder, mark)
+            self._outputs = Outputs(self._folder, mark, self._atoms)
             self._cleanup.callback(self._outputs.close)
 
         self._on_disk(open_files)
+        self._watch = EnergyWatch(self._atoms, self._protocol, self._calculator.parameters)
         if mark == EMPTY:
             self._record(0, seconds)
+        else:
+            self._check_energy(self._saved_step or 0, *self._energies())
+
+    def _energies(self) -> tuple[float, float, float]:
+        """Return the potential, the kinetic and the conserved energy."""
+        potential = self._atoms.get_potential_energy(force_consistent=True)
+        return potential, self._atoms.get_kinetic_energy(), self._integrator.conserved_energy()
 
     def _advance(self, step: int, steps: int) -> None:
         due = 0.0
@@ -248,9 +259,8 @@ class Run:
             )
 
     def _record(self, step: int, seconds: float) -> None:
-        atoms, time_fs = self._atoms, step * self._protocol.timestep
-        energies = atoms.get_potential_energy(force_consistent=True), atoms.get_kinetic_energy()
-        row = (time_fs, atoms.get_temperature(), *energies, self._integrator.conserved_energy(), seconds)
+        energies = self._energies()
+        row = (step * self._protocol.timestep, self._atoms.get_temperature(), *energies, seconds)
 
         def write() -> None:
             if step % self._protocol.interval == 0:
@@ -258,6 +268,15 @@ class Run:
             self._outputs.add_row(step, *row)
 
         self._on_disk(write)
+        self._check_energy(step, *energies)
+
+    def _check_energy(self, step: int, potential: float, kinetic: float, conserved: float) -> None:
+        """Warn of the first finding of each kind. The summary counts them all."""
+        report = self._calculator.report
+        finding = self._watch.observe(step, potential, kinetic, conserved, report.gap if report else np.nan)
+        if finding and finding.kind not in self._warned_of:
+            self._warned_of.add(finding.kind)
+            warnings.warn(finding.text, stacklevel=2)
 
     def _write_frame(self, step: int) -> None:
         self._outputs.add_frame(self._labelled(step), self._identity)

@@ -7,6 +7,7 @@ from ase import Atoms
 
 from ..calculator import Identity
 from ..engine.state import State
+from ..report import Report
 from ..runtime.ranks import Ranks
 
 
@@ -14,6 +15,7 @@ class Resumable(Protocol):
     parameters: dict[str, Any]
     """Its keywords, as JSON-safe values."""
     ranks: Ranks
+    report: Report | None
 
     def extended_dynamics(self) -> AbstractContextManager[None]:
         """Take one density per step while inside."""

@@ -13,6 +13,7 @@ from ase.parallel import DummyMPI
 from ..calculator import Identity
 from ..io.charge import as_output
 from ..io.log import COLUMNS, LOG
+from ..io.names import stored_names
 from ..io.structures import TRAJECTORY
 from ..runtime.errors import InputError
 
@@ -48,7 +49,7 @@ class FolderLock:
 class Outputs:
     """Appends to both files, after cutting off whatever was written after `mark`."""
 
-    def __init__(self, folder: Path, mark: dict[str, Any]) -> None:
+    def __init__(self, folder: Path, mark: dict[str, Any], atoms: Atoms) -> None:
         self._path = folder / TRAJECTORY
         lengths = {folder / LOG: mark["log_bytes"], self._path: mark["trajectory_bytes"]}
         for path, length in lengths.items():
@@ -67,7 +68,7 @@ class Outputs:
             trajectory.truncate(mark["trajectory_bytes"])
         self._log = (folder / LOG).open("ab")
         self._trajectory = TrajectoryWriter(str(self._path), "a", master=True, comm=DummyMPI())
-        self._trajectory.set_description({"ase_css_format": FORMAT_VERSION})
+        self._trajectory.set_description({"ase_css_format": FORMAT_VERSION} | stored_names(atoms))
         if not mark["log_bytes"]:
             self._log.write(",".join(COLUMNS).encode() + b"\n")
 

@@ -8,6 +8,7 @@ from ase.constraints import FixAtoms, FixConstraint
 from ase.data import covalent_radii
 from numba import get_num_threads
 
+from ..build.molecules import LONGEST_HH
 from ..geometry.cells import build_grid, nearest_other
 from ..geometry.layout import shortest
 from ..runtime.errors import CalculationFailed, InputError
@@ -16,25 +17,28 @@ from ..runtime.threads import kernel_threads
 from ..validation import periodic_cell
 
 _LONGEST_BOND = 1.3  # times the sum of the covalent radii; a hydrogen bond has 1.5 or more
-_SEARCH_RADIUS = 2.0  # Å; HI has 1.61
 _TOLERANCE, _MOST_SWEEPS = 1e-10, 500  # Relative. A sweep gains a factor of 4 or more unless the hydrogens are heavy.
 
 
 def bonds_to_hydrogen(atoms: Atoms) -> np.ndarray:
-    """Return the pairs (X, H), (bonds, 2), in which X is the nearest other element to H and is bonded to it."""
-    positions, heavy = np.ascontiguousarray(atoms.positions), np.flatnonzero(atoms.numbers > 1)
+    """Return the pairs (X, H), (bonds, 2). X is the other atom of H₂, or else the nearest other element if bonded."""
+    positions, cell = np.ascontiguousarray(atoms.positions), periodic_cell(atoms)
+    is_hydrogen, indices = atoms.numbers == 1, np.arange(len(atoms))
+    longest = _LONGEST_BOND * (covalent_radii[1] + covalent_radii[atoms.numbers])
     with kernel_threads():
-        grid = build_grid(positions, periodic_cell(atoms), heavy)
-        partners, distances = nearest_other(grid, positions, _SEARCH_RADIUS, get_num_threads())
-    longest = _LONGEST_BOND * (covalent_radii[1] + covalent_radii[atoms.numbers[partners]])
-    hydrogens = np.flatnonzero((atoms.numbers == 1) & (partners >= 0) & (distances < longest))
-    pairs = np.column_stack([partners[hydrogens], hydrogens])
+        heavy, light = (build_grid(positions, cell, indices[chosen]) for chosen in (~is_hydrogen, is_hydrogen))
+        partners, distances = nearest_other(heavy, positions, longest.max(), get_num_threads())
+        twins = nearest_other(light, positions, LONGEST_HH, get_num_threads())[0]
+    in_h2 = is_hydrogen & (twins >= 0) & (twins[twins] == indices)
+    bonded = np.where(in_h2, twins < indices, is_hydrogen & (partners >= 0) & (distances < longest[partners]))
+    pairs = np.column_stack([np.where(in_h2, twins, partners), indices])[bonded]
     return pairs[np.argsort(pairs[:, 0], kind="stable")]
 
 
 def repartition_masses(atoms: Atoms, hydrogen_mass: float) -> None:
-    """Give each bonded hydrogen this mass, and take the difference from its partner."""
-    heavy, hydrogens = bonds_to_hydrogen(atoms).T
+    """Give each bonded hydrogen this mass, and take the difference from its partner. H₂ has none to give."""
+    pairs = bonds_to_hydrogen(atoms)
+    heavy, hydrogens = pairs[atoms.numbers[pairs[:, 0]] > 1].T
     before, masses = atoms.get_masses(), atoms.get_masses()
     masses[hydrogens] = hydrogen_mass
     np.subtract.at(masses, heavy, hydrogen_mass - before[hydrogens])

@@ -14,6 +14,7 @@ from ..io.log import LOG, read_log
 from ..io.structures import TRAJECTORY
 from . import checkpoint
 from .protocol import Protocol
+from .watch import EnergyWatch
 
 _FS_PER_DAY_TO_PS = 86_400 / 1000
 
@@ -63,6 +64,21 @@ def describe_outcome(folder: Path, atoms: Atoms) -> str:
             f"conserved energy drifting by {1e6 * drift:.0f} µeV/atom/ps",
             f"Speed:    {seconds:.3g} s per step, {_FS_PER_DAY_TO_PS * log['time_fs'][1] / seconds:.1f} ps per day",
         ]
+    lines += _energy_warnings(log, checkpoint.read_checkpoint(folder))
     if atoms.pbc.all():
         lines.append(f"Density:  {density_of(atoms):.3f} g/cm³ at the end")
     return "\n".join([*lines, f"Wrote {', '.join(str(folder / name) for name in (TRAJECTORY, LOG, checkpoint.NAME))}"])
+
+
+def _energy_warnings(log: dict[str, np.ndarray], stored: checkpoint.Checkpoint) -> list[str]:
+    """Return the first jump and the first drift of the whole log, also those from before a resume."""
+    watch = EnergyWatch(stored.atoms, Protocol(**stored.protocol), stored.keywords)
+    rows = zip(*(log[name].tolist() for name in ("step", "potential_eV", "kinetic_eV", "conserved_eV")), strict=True)
+    by_kind: dict[str, list[str]] = {}
+    for step, *energies in rows:
+        if finding := watch.observe(int(step), *energies):
+            by_kind.setdefault(finding.kind, []).append(finding.text)
+    return [
+        f"WARNING:  {first}" + (f" It happened {len(later):,} more times." if later else "")
+        for first, *later in by_kind.values()
+    ]

@@ -62,7 +62,11 @@ def _shells(p: str, d: str) -> dict[str, str]:
 
 
 _ELSTNER, _GAUS = "Phys. Rev. B 58, 7260 (1998)", "J. Chem. Theory Comput. 9, 338 (2013)"
-_README = "the papers that the set's README lists for your elements"
+_MIO_PAPERS = (
+    f"{_ELSTNER}; for S also J. Mol. Struct. (THEOCHEM) 541, 185 (2001); "
+    "for P also J. Chem. Theory Comput. 7, 931 (2011)"
+)
+_FRENZEL = "J. Frenzel, A. F. Oliveira, N. Jardillier, T. Heine and G. Seifert, TU Dresden (2004-2009)"
 # From each set's folder `extras`.
 _MIO_SPINS = {"H": -0.0717, "C": -0.0227, "N": -0.0255, "O": -0.0278, "P": -0.0149, "S": -0.0155}
 _LIGHT_SPINS = {"H": -0.07174, "C": -0.02265, "N": -0.02545, "O": -0.02785, "P": -0.0149, "S": -0.01549}
@@ -77,7 +81,7 @@ _PEROV_SPINS = _LIGHT_SPINS | {"Cs": -0.00949, "I": -0.01145, "Pb": -0.01097}
 
 _MIO = _set(
     "mio-1-1", "263e52419ce15222c864df9b3f6fbf58bfbdfa0f",
-    f"{_ELSTNER}; for S also J. Mol. Struct. (THEOCHEM) 541, 185 (2001); for P see the set's README",
+    _MIO_PAPERS,
     shells=_shells("C N O", "P S"),
     spin_constants=_MIO_SPINS,
 )  # fmt: skip
@@ -96,9 +100,9 @@ _3OB = _set(
 )  # fmt: skip
 _MATSCI = _set(
     "matsci-0-3", "57016b4363fd6180f6edff662e5fbaa95276b4bd",
-    f"J. Frenzel, A. F. Oliveira, N. Jardillier, T. Heine and G. Seifert, TU Dresden (2004-2009), and {_README}",
+    f"{_FRENZEL}, and the papers that the set's README lists for your elements",
 )  # fmt: skip
-_GOLD = f"J. Comput. Chem. 36, 2075 (2015), and {_README}"
+_GOLD = f"{_ELSTNER}; for S also J. Mol. Struct. (THEOCHEM) 541, 185 (2001); for Au J. Comput. Chem. 36, 2075 (2015)"
 
 PUBLISHED = {
     entry.name: entry
@@ -109,7 +113,12 @@ PUBLISHED = {
         _extension(_3OB, "3ob-freq-1-2", "387c0de28b79b995885802ad0eef9a5bbb1b2c73", _GAUS),
         _extension(_3OB, "3ob-hhmod-1-2", "248a815bd32f89288f815d79ba45c5dbc1080e5d", _GAUS),
         _extension(_3OB, "3ob-nhmod-1-2", "d8ac3fdb180eabd94a108164fc005dac4a0b8c19", _GAUS),
-        _extension(_3OB, "3ob-ophyd-1-2", "73c7475c9ed46185b09dec30fb93f2ea4df62586", _README),
+        _extension(
+            _3OB,
+            "3ob-ophyd-1-2",
+            "73c7475c9ed46185b09dec30fb93f2ea4df62586",
+            "M. Gaus, X. Lu, M. Elstner and Q. Cui, listed as to be published",
+        ),
         _extension(_MIO, "miomod-hh-0-1", "8f547f730345f2a1e3beceda608f38f2cc8b5332", _ELSTNER),
         _extension(
             _MIO, "miomod-nh-0-1", "2e17efccb8ffd0316c7929c35aa7e2534447d684", "J. Am. Chem. Soc. 126, 14668 (2004)"
@@ -117,20 +126,38 @@ PUBLISHED = {
         _extension(
             _MIO, "borg-0-1", "01de9d37fccefaa7b69cd61208225e96dab006e7", "J. Chem. Theory Comput. 8, 1153 (2012)"
         ),
-        _extension(_MIO, "chalc-0-1", "acefe588767940c93928b6b685261fef003b5de7", _README),
+        _extension(
+            _MIO,
+            "chalc-0-1",
+            "acefe588767940c93928b6b685261fef003b5de7",
+            "Simdyankin et al., Computational Modeling and Simulation of Materials III, A, 149 (2004)",
+        ),
         # The file documents a d shell for arsenic, but has no integrals for it.
         replace(
-            _extension(_MIO, "hyb-0-2", "4adea4696d58ee39e076341c72dc2ad048b64d40", _README, As="p"),
+            _extension(
+                _MIO,
+                "hyb-0-2",
+                "4adea4696d58ee39e076341c72dc2ad048b64d40",
+                "no paper; it is described in Appl. Surf. Sci. 212, 861 (2003)",
+                As="p",
+            ),
             spin_constants=_HYB_SPINS,
         ),
         _extension(
             _MIO, "tiorg-0-1", "075330b3711042e83f416c3dd862b5adeda1ac8f", "J. Chem. Theory Comput. 6, 266 (2010)"
         ),
-        _extension(_MIO, "trans3d-0-1", "4ca4f721b47cbe5c04c52769b6d5ceb85d6cc466", _README),
+        _extension(
+            _MIO, "trans3d-0-1", "4ca4f721b47cbe5c04c52769b6d5ceb85d6cc466", "J. Chem. Theory Comput. 3, 1349 (2007)"
+        ),
         _extension(
             _MIO, "znorg-0-1", "4112bdb2ee95308bda631a73358cbae294eeefec", "J. Chem. Theory Comput. 5, 605 (2009)"
         ),
-        _extension(_MATSCI, "magsil-1-1", "4ed332f5fe7138104bfff8693cf6aa1430120b1e", "doi:10.1021/jp301048p"),
+        _extension(
+            _MATSCI,
+            "magsil-1-1",
+            "4ed332f5fe7138104bfff8693cf6aa1430120b1e",
+            f"{_FRENZEL}; doi:10.1021/jp301048p; doi:10.1021/nn700184k",
+        ),
         _set(
             "auorg-1-1",
             "0acaa27d32805958abc6f3623ef929a379f59d72",
@@ -141,14 +168,15 @@ PUBLISHED = {
         _set(
             "auorgap-1-1",
             "890ad2cd87b663ff2288633e17bfacca58525eda",
-            _GOLD,
+            f"{_GOLD}; for Au with P Chem. Sci. 11, 13113 (2020)",
             shell_resolved=True,
             spin_constants=_GOLD_SPINS,
         ),
         _set(
             "perov-1-0",
             "1f91da746502e0bf680472d4bf6a7124c3e4b38b",
-            "Phys. Rev. Materials 9, 023803 (2025)",
+            f"Phys. Rev. Materials 9, 023803 (2025); for H, C and N also {_ELSTNER}; "
+            "for Cs also J. Chem. Theory Comput. 9, 4006 (2013)",
             shell_resolved=True,
             spin_constants=_PEROV_SPINS,
         ),
@@ -156,14 +184,15 @@ PUBLISHED = {
         _set(
             "pbc-0-3",
             "56ec3235ca6e4c69079e1241a83c9c2bbbc37f58",
-            _README,
+            "for Si A. Sieck, PhD thesis, Paderborn (2000); for Si-O Phys. Rev. B 64, 085333 (2001); "
+            "for F Surf. Sci. 600, 453 (2006); for Fe Chem. Phys. 309, 23 (2005)",
             shells_with_oxygen={"Si": "d"},
             spin_constants=_PBC_SPINS,
         ),
         _set(
             "halorg-0-1",
             "98e3202b00f870ae5f4cda1cddc16ef0720fc790",
-            f"J. Chem. Theory Comput. 9, 2939 (2013), and {_README}",
+            f"{_MIO_PAPERS}; for halogens J. Chem. Theory Comput. 9, 2939 (2013)",
         ),
     )
 }

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from ase.units import Bohr
 
 from ..runtime.errors import CalculatorSetupError, InputError
 from .catalogue import DATA, PUBLISHED, PublishedSet
@@ -95,10 +96,16 @@ def load_parameters(source: str | None, elements: Sequence[str], choices: Choice
     if known:
         shells |= {name: atom.documented_shell for name, atom in zip(elements, atoms, strict=True)} | known.shells
         shells |= known.shells_with_oxygen if "O" in elements else {}
-    shells |= choices.max_angular_momentum or {}
+    intended, shells = shells, shells | dict(choices.max_angular_momentum or {})
     momenta = np.array(
         [_top_shell(name, shells.get(name), [row[k] for row in files], atoms[k]) for k, name in enumerate(elements)]
     )
+    if known and (changed := [name for name in elements if intended.get(name) not in (None, shells.get(name))]):
+        warnings.warn(
+            f"{known.name} was fitted with the shells {', '.join(f'{name}: {intended[name]}' for name in changed)}, "
+            "and max_angular_momentum asks for others. Its energies and forces do not hold for those.",
+            stacklevel=2,
+        )
     derivatives, damping = _hubbard_derivatives(elements, known, choices.hubbard_derivatives), choices.hydrogen_damping
     if damping is None and known and derivatives is not None:
         damping = known.hydrogen_damping
@@ -129,7 +136,16 @@ def _check_repulsives(elements: Sequence[str], files: tuple[tuple[SlaterKosterFi
                 f"{elements[a]}-{elements[b]}.skf and {elements[b]}-{elements[a]}.skf have different repulsive "
                 "potentials, and one pair can have only one. Copy the one that you mean into both files."
             )
-    pairs = ((a, b) for a in range(len(elements)) for b in range(a + 1))
+    pairs = [(a, b) for a in range(len(elements)) for b in range(a + 1)]
+    steps = [
+        f"{elements[a]}-{elements[b]} at {r * Bohr:.3f} Å" for a, b in pairs for r in files[a][b].repulsive.steps()
+    ]
+    if steps:
+        warnings.warn(
+            f"The repulsive potential has a step in its file: {', '.join(steps)}. It is carried on smoothly below "
+            "that distance, where results are extrapolated and differ from those of DFTB+.",
+            stacklevel=2,
+        )
     if lacking := [f"{elements[a]}-{elements[b]}" for a, b in pairs if not curves[a][b].any()]:
         warnings.warn(
             f"The parameters have no repulsive potential for {', '.join(lacking)}. Where such atoms are bonded, levels "

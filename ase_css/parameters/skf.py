@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ..runtime.errors import InputError
+from ..runtime.files import replacing
 from ..runtime.text import text_lines
+from .repulsive import Repulsive
 
 INTEGRALS = ("dd0", "dd1", "dd2", "pd0", "pd1", "pp0", "pp1", "sd0", "sp0", "ss0")
 """The columns of a table, for H and then again for S: two shells and |m| (σ, π, δ)."""
@@ -17,26 +19,6 @@ INTEGRALS = ("dd0", "dd1", "dd2", "pd0", "pd1", "pp0", "pp1", "sd0", "sp0", "ss0
 _MOST_REPEATS = 100
 _JOINT = 1e-5  # bohr; the ends of spline pieces are rounded
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d+$)")  # Fortran drops the E from 1.0E-100.
-
-
-@dataclass(frozen=True, eq=False)
-class Repulsive:
-    """V(r) = exp(−a·r + b) + c below `knots[0]`, with (a, b, c) = `head`; Σ_p pieces[k, p]·(r − knots[k])^p from
-    `knots[k]` to `knots[k + 1]`; and 0 beyond."""
-
-    head: tuple[float, float, float]
-    knots: np.ndarray
-    pieces: np.ndarray
-
-    def __call__(self, distances: np.ndarray, derivative: int = 0) -> np.ndarray:
-        """Return V or one of its derivatives at `distances`."""
-        r = np.asarray(distances, float)
-        index = np.clip(np.searchsorted(self.knots, r, side="right") - 1, 0, len(self.pieces) - 1)
-        pieces = np.polynomial.polynomial.polyder(self.pieces, derivative, axis=1)[index]
-        inside = np.polynomial.polynomial.polyval(r - self.knots[index], np.moveaxis(pieces, -1, 0), tensor=False)
-        a, b, c = self.head
-        head = (-a) ** derivative * np.exp(-a * r + b) + (c if derivative == 0 else 0)
-        return np.where(r < self.knots[0], head, np.where(r < self.knots[-1], inside, 0.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,4 +178,5 @@ def write_skf(path: Path, content: SlaterKosterFile, note: str = "") -> None:
         for k, piece in enumerate(repulsive.pieces):
             lines.append(line([*repulsive.knots[k : k + 2], *(piece if k == len(repulsive.pieces) - 1 else piece[:4])]))
     lines += [f"# {text}" for text in note.splitlines()]
-    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    with replacing(path) as partial:
+        partial.write_text("\n".join(lines) + "\n", encoding="utf-8")

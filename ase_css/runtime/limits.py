@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -46,6 +47,18 @@ def free_bytes() -> float:
 def usable_cores() -> int:
     """Return the cores of the machine, or fewer if a control group rations their time."""
     return _usable_cores(ROOT)
+
+
+def allowed_cores() -> set[int]:
+    """Return the cores in this process's affinity mask."""
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def share_of_cores(own: set[int], masks: Sequence[set[int]]) -> int:
+    """Return the cores that fall to the process with the mask `own`, given the `masks` of all on its machine."""
+    claims = Counter(core for mask in masks for core in mask)
+    of_mask = round(sum(1 / claims[core] for core in own), 6)
+    return max(1, min(int(of_mask), usable_cores() // len(masks)))
 
 
 @cache

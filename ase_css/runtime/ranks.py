@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .limits import allowed_cores, share_of_cores
+
 _PATIENCE_SECONDS = 20.0
 
 
@@ -122,6 +124,11 @@ class Ranks:
     def on_this_machine(self) -> int:
         """Return how many of the ranks share this machine's cores and memory."""
         return self.gather(platform.node()).count(platform.node())
+
+    def own_cores(self) -> int:
+        """Return how many cores fall to this rank, if the ranks that may run on a core share it equally."""
+        node, own = platform.node(), allowed_cores()
+        return share_of_cores(own, [mask for other, mask in self.gather((node, own)) if other == node])
 
     def share(self, count: int) -> tuple[int, int]:
         """Return this rank's part (start, stop) of `count` items."""

@@ -38,19 +38,19 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def thread_count(sharers: int = 1) -> int:
-    """Return NUMBA_NUM_THREADS, else OMP_NUM_THREADS, else this process's share of the cores."""
+def thread_count(cores: int | None = None) -> int:
+    """Return NUMBA_NUM_THREADS, else OMP_NUM_THREADS, else the `cores` that fall to this rank, else all."""
     available = numba.get_num_threads()
     if "NUMBA_NUM_THREADS" in os.environ:
         return available
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if requested.isdigit() and int(requested) > 0:
         return min(available, int(requested))
-    return max(1, min(available, usable_cores() // sharers))
+    return min(available, cores or usable_cores())
 
 
 @contextmanager
-def kernel_threads(sharers: int = 1) -> Iterator[None]:
+def kernel_threads(cores: int | None = None) -> Iterator[None]:
     """Give the cores to Numba and one thread to BLAS, whose idle workers would otherwise spin against it.
 
     Python threads take turns here.
@@ -62,7 +62,7 @@ def kernel_threads(sharers: int = 1) -> Iterator[None]:
         )
     with _turn:
         before = numba.get_num_threads()
-        numba.set_num_threads(thread_count(sharers))
+        numba.set_num_threads(thread_count(cores))
         try:
             with announce_compilation(), _blas().limit(limits=1):
                 yield

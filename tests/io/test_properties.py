@@ -52,7 +52,7 @@ def test_a_file_cut_off_anywhere_gives_whole_frames_or_says_so(name, tmp_path):
     rng, path = np.random.default_rng(0), tmp_path / name
     frames = [random_atoms(rng)] * (2 if name[2:5] in ("xyz", "pdb", "tra") else 1)
     ase.io.write(path, frames)
-    whole, whole_reads = path.read_bytes(), 0
+    whole, refusals = path.read_bytes(), 0
     for length in range(0, len(whole) + 1, 1 + len(whole) // 700):
         path.write_bytes(whole[:length])
         with warnings.catch_warnings(record=True, action="always") as said:
@@ -60,8 +60,10 @@ def test_a_file_cut_off_anywhere_gives_whole_frames_or_says_so(name, tmp_path):
                 found = list(read_frames(path))
             except InputError as error:
                 assert name in str(error) and "Error" not in str(error)
+                refusals += 1
                 continue
         doubted = any("cut off" in str(warning.message) for warning in said)
         assert doubted or all(same(frame, frames[0]) for frame in found), length
-        whole_reads += 1
-    assert whole_reads < len(whole)
+    assert refusals > 0.3 * min(len(whole), 350)  # A cut within the first frame leaves nothing to read.
+    path.write_bytes(whole)
+    assert len(list(read_frames(path))) == len(frames)

@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 import pytest
 from ase.calculators.calculator import CalculationFailed, InputError
-from systems import ROOT, WATER_SET, dimer, with_calculator
+from systems import PATIENCE, ROOT, WATER_SET, dimer, with_calculator
 
 from ase_css import assembly, run_md, water_box
 from ase_css.cli.main import main
@@ -106,8 +106,14 @@ def started(folder, steps, rows):
         "1",
         "--resume",
     ]
-    process = subprocess.Popen([*command, "--output", folder], cwd=ROOT, stderr=subprocess.PIPE, text=True)
-    deadline = time.monotonic() + 200
+    process = subprocess.Popen(
+        [*command, "--output", folder],
+        cwd=ROOT,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A background job inherits SIG_IGN.
+    )
+    deadline = time.monotonic() + PATIENCE
     while not ((folder / "md.csv").exists() and (folder / "md.csv").read_text().count("\n") > rows):
         assert process.poll() is None and time.monotonic() < deadline
         time.sleep(0.002)
@@ -119,7 +125,7 @@ def test_kill_9_loses_and_doubles_nothing(tmp_path):
         process = started(tmp_path / "killed", 100_000, rows)
         process.kill()
         process.communicate()
-    steps = len(log(tmp_path / "killed")) + 5
+    steps = (tmp_path / "killed/md.csv").read_text().count("\n") + 5  # Its last row may be torn.
     for name in ("md.csv", "trajectory.traj"):
         with (tmp_path / "killed" / name).open("ab") as file:
             file.write(b"12,6.0,29")  # As if the kill had come in the middle of a write.
@@ -133,7 +139,7 @@ def test_kill_9_loses_and_doubles_nothing(tmp_path):
 def test_signals_checkpoint_and_exit(number, tmp_path):
     process = started(tmp_path, 100_000, 5)
     process.send_signal(number)
-    said = process.communicate(timeout=60)[1]
+    said = process.communicate(timeout=PATIENCE)[1]
     assert process.returncode == 128 + number and "--resume" in said and "Traceback" not in said
     assert checkpoint.read_checkpoint(tmp_path).step == log(tmp_path)[-1, 0]
 

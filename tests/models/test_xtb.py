@@ -4,7 +4,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import make_supercell, molecule
+from ase.build import bulk, make_supercell, molecule
 from ase.calculators.calculator import CalculatorError
 from ase.data import chemical_symbols, covalent_radii
 from ase.units import Bohr, Hartree, kB
@@ -68,13 +68,35 @@ def test_an_odd_electron_is_left_unpaired_with_a_warning():
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_a_cell_is_near_tblite_and_unlike_it_does_not_depend_on_the_cell_vectors(model):
+def test_a_cell_is_near_tblite_and_does_not_depend_on_the_cell_vectors(model):
     box = water_box(8)
     boxes = box, make_supercell(box, [[1, 0, 0], [1, 1, 0], [1, 0, 1]])
     ours = [results(each, parameters=model, **EXACT)["free_energy"] / len(box) for each in boxes]
-    theirs = [tblite(each, model)["free_energy"] / len(box) for each in boxes]
-    assert abs(ours[0] - ours[1]) < 1e-8 < 3e-7 < abs(theirs[0] - theirs[1])
-    assert ours[0] == pytest.approx(theirs[0], abs=6e-5)
+    assert ours[0] == pytest.approx(ours[1], abs=1e-8)
+    assert ours[0] == pytest.approx(tblite(box, model)["free_energy"] / len(box), abs=6e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "crystal"),
+    [
+        ("gfn2-xtb", bulk("KI", "rocksalt", a=7.06)),
+        ("gfn2-xtb", bulk("LiF", "rocksalt", a=25 * Bohr / 3)),  # Some sides are as long as the triangles' reach.
+        ("gfn1-xtb", Atoms("BrHHNH", [(0, 0, 0), (1.5, 0, 0), (0, 1.5, 0), (-3, 0.2, 0), (-4, 0.3, 0)])),
+    ],
+)
+def test_ties_between_equal_distances_do_not_make_the_energy_depend_on_the_orientation(model, crystal):
+    energies = []
+    for angle in (0, 37, 101, 200):
+        turned = crystal.copy()
+        turned.rotate(angle, (1, 2, 5), rotate_cell=True)
+        energies.append(results(turned, parameters=model, **EXACT)["free_energy"])
+    assert np.ptp(energies) < 3e-7 * len(crystal)
+
+
+def test_unpaired_electrons_beside_a_lanthanide_are_questioned():
+    atoms = Atoms("EuF3", [(0, 0, 0.2), (2, 0, 0), (-1, 1.7, 0), (-1, -1.7, 0)])
+    with pytest.warns(UserWarning, match="f electrons of Eu"):
+        CSSCalculator("gfn2-xtb", unpaired_electrons=6).identify(atoms)
 
 
 def band_term(model, system, potential):

@@ -7,8 +7,9 @@ import pytest
 from ase.calculators.calculator import InputError
 from systems import SAVED_AS, WATER_SET, dimer, results, write_spd_set
 
+from ase_css.parameters.repulsive import Repulsive
 from ase_css.parameters.sets import Choices, load_parameters
-from ase_css.parameters.skf import FreeAtom, Repulsive, SlaterKosterFile, read_skf, write_skf
+from ase_css.parameters.skf import FreeAtom, SlaterKosterFile, read_skf, write_skf
 
 TEXT = (WATER_SET / "O-O.skf").read_text()
 

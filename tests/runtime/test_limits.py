@@ -41,3 +41,17 @@ def test_the_limits_of_nested_control_groups(tree, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "ROOT", tmp_path)
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
     assert (limits.free_bytes(), limits.usable_cores()) == (2e8, 3)
+
+
+@pytest.mark.parametrize(
+    ("masks", "expected"),
+    [
+        ([range(8)] * 4, 2),  # One mask for all tasks of a job.
+        ([range(k, k + 8) for k in (0, 8, 16)], 8),
+        ([range(12)] * 3 + [range(12, 24)] * 3, 4),  # A mask for each socket.
+        ([range(2)] * 5, 1),
+    ],
+)
+def test_ranks_share_the_cores_of_their_affinity_masks(masks, expected, monkeypatch):
+    monkeypatch.setattr(limits, "usable_cores", lambda: 64)
+    assert limits.share_of_cores(set(masks[0]), [set(mask) for mask in masks]) == expected

@@ -25,7 +25,7 @@ class _Splines(NamedTuple):
 
 class RepulsiveTerm:
     def __init__(self, parameters: ParameterSet) -> None:
-        curves = [[file.repulsive for file in row] for row in parameters.files]
+        curves = [[file.repulsive.without_steps() for file in row] for row in parameters.files]
         count, powers = np.max([curve.pieces.shape for row in curves for curve in row], axis=0)
         shape = (len(curves), len(curves))
         heads, knots = np.zeros((*shape, 3)), np.full((*shape, count + 1), np.inf)

@@ -18,7 +18,10 @@ from ..protocol import System
 
 _SHORT_RANGE, _ITS_FORCE_ERROR = 16.0, 1e-3  # bohr; eV/Å rms beside a surface of water, and a fifth of it in bulk
 _FADE_FROM = 0.5  # of a range
-_UPWARD = (0.137, 0.443, 0.886)  # A triangle belongs to its lowest corner along this direction, which no lattice has.
+# A triangle belongs to its lowest corner along this direction. The ratios of its components are transcendental, so no
+# two atoms of a lattice are level.
+_UPWARD = (float(np.sin(1) * np.cos(2)), float(np.sin(1) * np.sin(2)), float(np.cos(1)))
+_TIE = 1e-6  # bohr; a side that equals the reach counts, however it is rounded
 _SLOTS_PER_AREA = 16  # In the table of r^(−1/3) over r², whose error one Newton step removes.
 _QUADRATURE, _STRETCH = 16, 1e-4  # Points along each side; the step of a central difference.
 
@@ -26,7 +29,8 @@ _QUADRATURE, _STRETCH = 16, 1e-4  # Points along each side; the step of a centra
 class ThreeBody:
     def __init__(self, radii: np.ndarray, s9: float, reach: float, force_limit: float) -> None:
         """`radii` are R for each pair of species. `force_limit` is the level's, rms in eV/Å."""
-        self._radii, self._s9, self._reach, self._may_shorten = radii, s9, reach, force_limit > _ITS_FORCE_ERROR
+        self._radii, self._s9, self._reach = radii, s9, reach + _TIE
+        self._may_shorten = force_limit > _ITS_FORCE_ERROR
         squares = np.arange(_SLOTS_PER_AREA * reach**2 + 2) / _SLOTS_PER_AREA
         self._sixth_roots = np.maximum(squares, squares[1]) ** (-1 / 6)
 

@@ -5,6 +5,7 @@ import numpy as np
 from ...geometry.cells import SELF, build_grid
 from ...geometry.neighbours import close_pairs
 from ...geometry.pairs import Gradient, PairTable
+from ...geometry.sites import Sites
 from ..protocol import System
 from .basis import Basis
 
@@ -13,6 +14,7 @@ _SEARCH = np.arange(2.0, 25.0, 0.25)  # bohr
 
 _ACCEPTORS = ("N", "O", "P", "S")
 _HALOGEN_REACH, _HALOGEN_SCALE, _HALOGEN_ATTRACTION = 20.0, 1.3, 0.44
+_TIE = 1e-5  # bohr²; more than the rounding of a structure file
 
 
 class Repulsion:
@@ -38,7 +40,8 @@ class Repulsion:
 class HalogenBonds:
     """E = Σ k_X ((1 − cos θ)/2)⁶ (t¹² − 0.44 t⁶)/(1 + t¹²), over halogens X and acceptors A.
 
-    t is 1.3 (R_X + R_A)/r, and θ is the angle at X between A and X's nearest neighbour.
+    t is 1.3 (R_X + R_A)/r, and θ is the angle at X between A and X's nearest neighbour. Neighbours that are
+    equally near share the term.
     """
 
     def __init__(self, basis: Basis) -> None:
@@ -53,17 +56,14 @@ class HalogenBonds:
         )
         if not len(pairs):
             return 0.0, Gradient.zero(len(species))
+        pairs, nearest, shares = _with_nearest_neighbours(system.sites, pairs)
         (x, acceptor), to_acceptor, r = pairs[:, :2].T.astype(int), pairs[:, 2:5], np.sqrt(pairs[:, 5:])
-        around = close_pairs(sites.grid, sites.positions, np.unique(x), _HALOGEN_REACH)
-        around = around[around[:, 5] > SELF]
-        around = around[np.lexsort((around[:, 5], around[:, 0]))]
-        nearest = around[np.searchsorted(around[:, 0], x)]
         to_neighbour, bond = nearest[:, 2:5], np.sqrt(nearest[:, 5:])
         cosine = np.sum(to_acceptor * to_neighbour, axis=1, keepdims=True) / (r * bond)
         sixth = ((self._radii[species[x]] + self._radii[species[acceptor]])[:, None] / r) ** 6
         radial = (sixth - _HALOGEN_ATTRACTION) * sixth / (1 + sixth**2)
         radial_slope = -6 * sixth / r * (2 * sixth - _HALOGEN_ATTRACTION - 2 * sixth * radial) / (1 + sixth**2)
-        strength, bent = self._strengths[species[x], None], (1 - cosine) / 2
+        strength, bent = (shares * self._strengths[species[x]])[:, None], (1 - cosine) / 2
         by_cosine = -3 * strength * bent**5 * radial
         by_acceptor = by_cosine * (to_neighbour / bond - cosine * to_acceptor / r) / r
         by_acceptor += strength * bent**6 * radial_slope * to_acceptor / r
@@ -78,3 +78,16 @@ class HalogenBonds:
         return float(np.sum(strength * bent**6 * radial)), Gradient(
             gradient, by_acceptor.T @ to_acceptor + by_neighbour.T @ to_neighbour
         )
+
+
+def _with_nearest_neighbours(sites: Sites, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each row of `pairs` once for every nearest neighbour of its halogen; that neighbour's row; its share."""
+    around = close_pairs(sites.grid, sites.positions, np.unique(pairs[:, 0]).astype(int), _HALOGEN_REACH)
+    around = around[around[:, 5] > SELF]
+    around = around[np.lexsort((around[:, 5], around[:, 0]))]
+    around = around[around[:, 5] < around[np.searchsorted(around[:, 0], around[:, 0]), 5] + _TIE]
+    first, stop = (np.searchsorted(around[:, 0], pairs[:, 0], side) for side in ("left", "right"))
+    counts = stop - first
+    origins = np.repeat(np.arange(len(pairs)), counts)
+    ranks = np.arange(len(origins)) - np.searchsorted(origins, origins)
+    return pairs[origins], around[first[origins] + ranks], 1 / counts[origins]

@@ -1,0 +1,50 @@
+"""Writing a PDB file whose columns stay in place, however many atoms and residues there are."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from ase import Atoms
+from ase.geometry import cell_to_cellpar, cellpar_to_cell
+
+from ..runtime.errors import InputError
+
+NAME_WIDTH, MOST_RESIDUES = 4, 9999
+_MOST_ATOMS = 99_999
+_LOWEST, _HIGHEST = -999.999, 9999.999  # Å, in eight columns
+
+
+def in_standard_cell(positions: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions turned so that the first vector lies along x and the second in the xy plane; and the
+    cell's lengths and angles."""
+    lengths_and_angles = cell_to_cellpar(cell)
+    right_handed = cell * np.sign(np.linalg.det(cell))  # The same lattice, so that nothing is mirrored.
+    return positions @ np.linalg.solve(right_handed, cellpar_to_cell(lengths_and_angles)), lengths_and_angles
+
+
+def pdb_lines(atoms: Atoms) -> Iterator[str]:
+    """Numbers start again from 0 where their columns are full, as in GROMACS's files."""
+    positions, count, symbols = atoms.positions, len(atoms), atoms.get_chemical_symbols()
+    if atoms.pbc.all():
+        positions, (a, b, c, alpha, beta, gamma) = in_standard_cell(positions, atoms.cell.array)
+        yield f"CRYST1{a:9.3f}{b:9.3f}{c:9.3f}{alpha:7.2f}{beta:7.2f}{gamma:7.2f} P 1"
+    if not _LOWEST <= positions.min() <= positions.max() <= _HIGHEST:
+        raise InputError(f"A PDB file holds coordinates from {_LOWEST:.0f} to {_HIGHEST:.0f} Å. Write .extxyz instead.")
+    defaults = {
+        "atomtypes": symbols,
+        "residuenames": ["MOL"] * count,
+        "residuenumbers": [1] * count,
+        "occupancy": [1.0] * count,
+        "bfactor": [0.0] * count,
+    }
+    columns = [atoms.arrays.get(key, default) for key, default in defaults.items()]
+    yield "MODEL        1"
+    for serial, (symbol, (x, y, z), *fields) in enumerate(zip(symbols, positions.tolist(), *columns, strict=True), 1):
+        name, residue = (str(text).strip()[:NAME_WIDTH] for text in fields[:2])
+        name = f" {name}" if len(symbol) == 1 and len(name) < NAME_WIDTH else name
+        number = fields[2] if -999 <= fields[2] <= MOST_RESIDUES else fields[2] % (MOST_RESIDUES + 1)
+        occupancy, b_factor = (min(max(value, -99.99), 999.99) for value in fields[3:])
+        yield (
+            f"ATOM  {serial % (_MOST_ATOMS + 1):5d} {name:4s} {residue.rjust(3):4s} {number:4d}    "
+            f"{x:8.3f}{y:8.3f}{z:8.3f}{occupancy:6.2f}{b_factor:6.2f}{symbol.upper():>12s}"
+        )
+    yield "ENDMDL"

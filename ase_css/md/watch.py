@@ -1,0 +1,80 @@
+"""Watching a run's conserved energy, for a jump or a drift that its accuracy level and time step do not explain.
+
+Verlet's error for a vibration of frequency ω is about (ω dt)² / 4 of the energy that it exchanges, and does not add
+up. The solver's error is bounded by the level. eV and fs.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms
+
+from ..keywords import settings_of
+from .protocol import Protocol
+
+_XH_FREQUENCY, _RIGID_FREQUENCY = 0.75, 0.4  # rad/fs: an X–H stretch times √(mass of H); the fastest other motion
+_LEVEL_ERRORS = 4  # Two frames may err by the level's limit in opposite ways, and a step's lag adds as much.
+_LEAST_NOTICE = 0.05  # Two k_B T; a few atoms under a thermostat wander by this.
+_HEATING = {"fast": 5e-7, "normal": 3e-7, "tight": 3e-7}  # per atom and fs; five times what sound runs show
+_WINDOW = 2000.0  # fs, after which the drift is measured from a new start
+_LONG_PHASE = 0.6  # rad per step; flexible water has 0.37 at 0.5 fs
+_CROSSING_GAP = 0.5
+
+
+class _Row(NamedTuple):
+    time: float
+    potential: float
+    conserved: float
+
+
+class Finding(NamedTuple):
+    kind: str  # "jump" or "drift"
+    text: str
+
+
+class EnergyWatch:
+    """Takes the rows of a log in order. `keywords` are the calculator's."""
+
+    def __init__(self, atoms: Atoms, protocol: Protocol, keywords: dict[str, Any]) -> None:
+        self._settings, self._protocol = settings_of(keywords["accuracy"]), protocol
+        self._atoms, self._cold = len(atoms), not keywords["electronic_temperature"]
+        frequency = _XH_FREQUENCY / np.sqrt(atoms.get_masses().min())
+        self._phase = protocol.timestep * (min(frequency, _RIGID_FREQUENCY) if protocol.rigid_xh else frequency)
+        self._start: _Row | None = None
+        self._last: _Row | None = None
+
+    def _explained(self, before: _Row, after: _Row, kinetic: float) -> float:
+        exchanged = abs(after.potential - before.potential) + 2 * kinetic / np.sqrt(3 * self._atoms)
+        of_level = _LEVEL_ERRORS * self._settings.limits.energy * self._atoms
+        return _LEAST_NOTICE + of_level + min(self._phase, 1.0) ** 2 / 2 * exchanged
+
+    def observe(
+        self, step: int, potential: float, kinetic: float, conserved: float, gap: float = np.nan
+    ) -> Finding | None:
+        """Return what is wrong with this row. The `gap` helps to name the cause."""
+        row = _Row(step * self._protocol.timestep, potential, conserved)
+        start, last, self._last = self._start or row, self._last or row, row
+        jump, drift, span = conserved - last.conserved, conserved - start.conserved, row.time - start.time
+        finding = None
+        if abs(jump) > self._explained(last, row, kinetic):
+            finding = Finding("jump", f"The conserved energy jumped by {jump:.3g} eV at step {step}.")
+        elif abs(drift) > self._explained(start, row, kinetic) + _HEATING[self._settings.level] * self._atoms * span:
+            rate = 1e9 * drift / self._atoms / span
+            text = f"The conserved energy drifted by {rate:,.0f} µeV/atom/ps in the {span:g} fs up to step {step}."
+            finding = Finding("drift", text)
+        self._start = row if finding or span >= _WINDOW else start
+        return finding and finding._replace(text=f"{finding.text} {self._likely_cause(finding.kind, gap)}")
+
+    def _likely_cause(self, kind: str, gap: float) -> str:
+        if self._cold and gap < _CROSSING_GAP:
+            return f"The gap is {gap:.2f} eV, so levels have probably crossed. Set an electronic temperature."
+        if kind == "drift" and self._phase > _LONG_PHASE or self._phase > 1:
+            return f"The time step of {self._protocol.timestep:g} fs is the likely cause. Shorten it."
+        if kind == "jump":
+            return (
+                "The likely cause is a close contact, or a change of electronic state. Look at that frame; relax a "
+                "raw structure first, and set an electronic temperature if bonds break."
+            )
+        if self._protocol.dynamics == "extended":
+            return "The charges probably lag. Shorten the time step, or use converged dynamics."
+        return "The SCC residual is the likely cause. Use a tighter accuracy, or a shorter time step."

@@ -111,10 +111,11 @@ def _model_of(
     if name := xtb_name(keywords["parameters"]):
         from .models.xtb.model import xtb_model, xtb_orbitals
 
+        dipoles = not periodic or keywords["electric_field"] is not None
         return (
-            xtb_orbitals(name, elements),
+            xtb_orbitals(name, elements, dipoles),
             dict.fromkeys(elements, 0.0),  # Both spins feel one Hamiltonian.
-            lambda settings: xtb_model(name, elements, counts, settings, periodic),
+            lambda settings: xtb_model(name, elements, counts, settings, periodic, dipoles),
         )
     choices = Choices(*(keywords[name] for name in Choices._fields))
     parameters = ranks.from_first(lambda: load_parameters(keywords["parameters"], elements, choices))

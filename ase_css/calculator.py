@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
-from ase.units import Bohr, Hartree
+from ase.units import Bohr, Hartree, kB
 
 from .assembly import Subject, build_engine
 from .embedding import Embedding
@@ -32,6 +32,7 @@ from .validation import (
     periodic_cell,
     total_charge,
     unpaired_electrons,
+    warn_of_heat,
     warn_unless_water,
 )
 
@@ -131,7 +132,7 @@ class CSSCalculator(Calculator):
 
     @contextmanager
     def extended_dynamics(self) -> Iterator[None]:
-        """Inside, each new geometry is taken to be one time step later, and costs one density instead of an SCC loop.
+        """Inside, each new geometry is taken to be one time step later, and costs a density or two, not an SCC loop.
 
         The charges then lag a little behind self-consistency. Afterwards, results are converged again.
         """
@@ -175,7 +176,9 @@ class CSSCalculator(Calculator):
         self.atoms = atoms.copy()
         self.results, self.report = _results(result, atoms, engine.model), _report(result)
         electrons = engine.options.electrons
-        check_filling(self.report.gap, electrons.temperature, (electrons.count - electrons.unpaired) % 2 == 0)
+        if result.temperature > electrons.temperature:
+            warn_of_heat(self.parameters["electronic_temperature"], self.report.electronic_temperature)
+        check_filling(self.report.gap, result.temperature, (electrons.count - electrons.unpaired) % 2 == 0)
 
     def _engine_for(self, atoms: Atoms, crystal: bool | None = None) -> Engine:
         check_atoms(atoms, first_time=self._served is None or self._served.numbers != atoms.numbers.tobytes())
@@ -273,4 +276,5 @@ def _report(result: Result) -> Report:
         scc_energies=[energy * Hartree for energy in result.scc_energies],
         levels=levels.energies * Hartree,
         level_weights=levels.capacities,
+        electronic_temperature=round(result.temperature * Hartree / kB, 6),
     )

@@ -12,7 +12,7 @@ from ase.data import chemical_symbols
 from .engine.selection import SOLVERS
 from .parameters.tables import xtb_name
 from .runtime.accuracy import LIMITS, Settings
-from .runtime.errors import InputError, check_choice
+from .runtime.errors import MOST_ATOMS, InputError, check_choice
 
 DEFAULTS: dict[str, Any] = {
     "parameters": None,
@@ -44,12 +44,12 @@ _DFTB_ONLY = (
 )
 _DAMPING = ("s6", "s8", "a1", "a2")
 
-# The kind of number, its lower bound, and whether the bound itself is allowed.
-_NUMBERS = {
+# The kind of number, its lower bound, whether the bound itself is allowed, and any upper bound.
+_NUMBERS: dict[str, tuple] = {
     "charge": (float, -np.inf, False),
     "electronic_temperature": (float, 0, True),
     "hydrogen_damping": (float, 0, True),
-    "unpaired_electrons": (int, 0, True),
+    "unpaired_electrons": (int, 0, True, MOST_ATOMS),
     "max_memory_gb": (float, 0, False),
     "scc_tolerance": (float, 0, False),
     "max_scc_iterations": (int, 1, True),

@@ -23,6 +23,7 @@ class Report:
     scc_energies: list[float] = field(repr=False)
     levels: np.ndarray = field(repr=False)
     level_weights: np.ndarray = field(repr=False)
+    electronic_temperature: float = 0.0
 
     def density_of_states(self, width: float | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return energies (eV) and the electrons that fit per eV there, with Gaussians of deviation `width` (eV).

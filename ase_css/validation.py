@@ -185,6 +185,14 @@ def check_filling(gap: float, temperature: float, whole: bool) -> None:
         )
 
 
+def warn_of_heat(asked: float, used: float) -> None:
+    warnings.warn(
+        f"The charges did not converge at an electronic temperature of {asked:g} K, since levels cross at the Fermi "
+        f"level. This result is for {used:g} K. Set electronic_temperature={used:g} to have that from the start.",
+        stacklevel=2,
+    )
+
+
 def warn_of_f_electrons(atoms: Atoms, unpaired: int) -> None:
     """xTB has no f orbitals, so a lanthanide's true spin would put its ligands into an excited state."""
     if lanthanides := sorted(set(atoms.symbols[np.isin(atoms.numbers, _OPEN_F_SHELL)])):

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from hard_systems import HARD
+from hard_systems import HARD, UNSEEN
 from harness import Table, parser, solved
 
 from ase_css.runtime.accuracy import LIMITS
@@ -13,7 +13,7 @@ arguments.add_argument("sets", type=Path, help="a folder that holds mio-1-1, 3ob
 options = arguments.parse_args()
 table = Table(options.output / "estimates.csv")
 
-for name, entry in HARD.items():
+for name, entry in (HARD | UNSEEN).items():
     build, keywords = entry(options.sets)
     exact = solved(build(), solver="exact", accuracy="tight", **keywords).calc
     for level, limits in LIMITS.items():
@@ -23,5 +23,5 @@ for name, entry in HARD.items():
         table.add(
             system=name, level=level, gap=exact.report.gap, colors=found.report.colors, steps=found.report.krylov_steps,
             estimate=found.report.error_estimate, charge_max=errors[-1], worst_share=max(np.divide(errors, limits)),
-            seconds=sum(found.report.timings.values()),
+            energy_estimate=found.report.errors["energy"], energy=errors[0], seconds=sum(found.report.timings.values()),
         )  # fmt: skip

@@ -2,7 +2,7 @@
 
 import numpy as np
 from ase import Atoms
-from ase.build import bulk
+from ase.build import bulk, molecule, nanotube
 from ase.geometry import get_distances
 
 from ase_css import water_box
@@ -57,3 +57,37 @@ HARD = {
     ),
     "polyacetylene": lambda sets: (polyacetylene, {"parameters": sets / "mio-1-1"}),
 }
+"""The constants of the estimates were set on these."""
+
+
+def in_nitrogen(name: str) -> Atoms:
+    """Return a molecule in a dense gas of 124 N₂."""
+    rng, gas = np.random.default_rng(0), Atoms(cell=[24.0] * 3, pbc=True)
+    for place in np.ndindex(5, 5, 5):
+        one = molecule("N2" if any(place) else name)
+        one.euler_rotate(*rng.uniform(0, 360, 3))
+        one.translate(4.8 * np.array(place) + rng.uniform(-0.5, 0.5, 3))
+        gas += one
+    return gas
+
+
+def tube() -> Atoms:
+    atoms = nanotube(8, 0, 5, vacuum=5)
+    atoms.pbc = True
+    return rattled(atoms, 0.02)
+
+
+UNSEEN = {
+    "formaldehyde in N2": lambda sets: (lambda: in_nitrogen("H2CO"), {"parameters": sets / "mio-1-1"}),
+    "ozone in N2": lambda sets: (lambda: in_nitrogen("O3"), {"parameters": sets / "3ob-3-1"}),
+    "nanotube": lambda sets: (
+        tube,
+        {"parameters": sets / "mio-1-1", "electronic_temperature": 300},
+    ),
+    "pyridine in water": lambda sets: (lambda: with_solute(molecule("C5H5N"), 180), {"parameters": sets / "3ob-3-1"}),
+    "magnesia": lambda _: (
+        lambda: rattled(bulk("MgO", "rocksalt", a=4.21, cubic=True) * 2, 0.04),
+        {"parameters": "gfn1-xtb"},
+    ),
+}
+"""And on none of these."""

@@ -16,7 +16,7 @@ import psutil
 from ase import Atoms
 
 from ase_css import CSSCalculator, read_structure, water_box
-from ase_css.engine.scc import Problem
+from ase_css.engine.problem import Problem
 from ase_css.models.protocol import System
 from ase_css.runtime.timing import Timer
 
@@ -84,7 +84,7 @@ def problem_of(atoms: Atoms) -> tuple[Problem, np.ndarray]:
     system = System(layout.reference, engine.species[layout.order])
     problem = Problem(engine.model, system, solver, engine.options.electrons, engine._timer)
     problem.prepare(layout.reference)
-    return problem, engine._history.found[0][layout.order]
+    return problem, engine._history.best[0][layout.order]
 
 
 def phases(timer: Timer, work: Callable[[], Any]) -> dict[str, float]:

@@ -19,6 +19,7 @@ from hard_systems import rattled, with_solute
 from harness import Table, in_new_process, liquid, parser, peak_bytes, problem_of, seconds, solved
 
 from ase_css.runtime.threads import kernel_threads
+from ase_css.solvers.protocol import Demand
 
 NAMED = {
     "c60": lambda: with_solute(molecule("C60"), 512),
@@ -82,7 +83,7 @@ def ours(parameters: str) -> float:
     atoms = solved(box, parameters=parameters, scc_tolerance=0.02)
     with kernel_threads():
         problem, moments = problem_of(atoms)
-        return seconds(lambda: problem.iterate(moments, draft=False, forces=False), 2)
+        return seconds(lambda: problem.iterate(moments, Demand(forces=False)), 2)
 
 
 PEERS = {

@@ -8,6 +8,7 @@ from harness import Table, parser, phases, problem_of, solved
 
 from ase_css import Settings, water_box
 from ase_css.runtime.threads import kernel_threads
+from ase_css.solvers.protocol import Demand
 from ase_css.solvers.exact import ExactSolver
 from ase_css.solvers.sp2 import SP2Solver
 
@@ -37,7 +38,7 @@ for molecules in (size for size in SIZES["css"] if size <= options.largest):
 
             def first_iteration(problem=problem, charges=charges):
                 problem.prepare(problem.system.sites)
-                problem.iterate(charges, draft=False, forces=False)
+                problem.iterate(charges, Demand(forces=False))
 
             runs = [
                 phases(css.timer, first_iteration)
@@ -50,7 +51,7 @@ for molecules in (size for size in SIZES["css"] if size <= options.largest):
             settings, energies, inset_size = Settings.for_level(), {}, molecules
             for steps in (44, *range(8, 31, 2)):
                 css.solver.basis.control.settings = replace(settings, krylov_steps=steps)
-                energies[steps] = css.iterate(charges, draft=False, forces=True).density.band_energy * Hartree
+                energies[steps] = css.iterate(charges, Demand(forces=True)).density.band_energy * Hartree
                 if steps != 44:
                     convergence.add(molecules=molecules, steps=steps, deviation_eV=abs(energies[steps] - energies[44]))
 

@@ -14,6 +14,7 @@ from ase_css.md.integrators import Integrator
 from ase_css.md.protocol import Protocol
 from ase_css.runtime.checks import until_checks_pass
 from ase_css.runtime.threads import kernel_threads
+from ase_css.solvers.protocol import Demand
 from ase_css.sparse.blocks import Workspace
 from ase_css.sparse.spmm import multiply
 
@@ -28,7 +29,7 @@ def iteration() -> Iterator[Row]:
         for _ in range(3):
             problem.prepare(problem.system.sites)
             roots.append(phases(problem.timer, lambda: until_checks_pass(solver.basis.inverse_root))["inverse root"])
-        whole = seconds(lambda: problem.iterate(charges, draft=False, forces=False), 3)
+        whole = seconds(lambda: problem.iterate(charges, Demand(forces=False)), 3)
         potential = problem.potential(charges)[1]
         matrix = solver.basis.transformed(
             until_checks_pass(solver.basis.inverse_root), potential, 20.0, 2e-5

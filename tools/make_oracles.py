@@ -128,9 +128,8 @@ def from_release(commit: str) -> None:
                 continue
             shutil.copytree(Path(scratch, name), target / name)
             md(f"--steps {CONTINUED_STEPS} --output {name} --resume").check_returncode()
-            np.savetxt(
-                target / name / "continued.txt", ase.io.read(Path(scratch, name, "trajectory.traj")).positions, "%.6f"
-            )
+            with np.load(Path(scratch, name, "checkpoint.npz")) as last:
+                np.savetxt(target / name / "continued.txt", last["atoms/positions"], "%.6f")
 
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

@@ -1,6 +1,7 @@
 """Plots, drawn without a display."""
 
 import re
+import io
 from pathlib import Path
 from typing import Any
 
@@ -71,4 +72,6 @@ def plot_dos(report: Report, path: str | Path) -> None:
 
 def _save(figure: Any, path: str | Path) -> None:
     with replacing(path if Path(path).suffix else f"{path}.png") as partial:
-        figure.savefig(partial, dpi=130)
+        picture = io.BytesIO()  # Matplotlib's PDF writer hides a full disk behind an error of its own.
+        figure.savefig(picture, format=partial.suffix[1:], dpi=130)
+        partial.write_bytes(picture.getvalue())

@@ -12,7 +12,7 @@ from ..calculator import CSSCalculator
 from ..io.elements import ISOTOPES
 from ..keywords import checked_number
 from ..md import checkpoint
-from ..md.driver import Run
+from ..md.driver import MOST_STEPS, Run
 from ..md.protocol import CHARGE_DYNAMICS, THERMOSTATS, Protocol
 from ..md.summary import describe_outcome
 from ..runtime.errors import InputError
@@ -71,7 +71,7 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
         lacking = f"There is no checkpoint in {options.output}. " if options.resume else ""
         raise InputError(f"{lacking}Give a structure file, or --water N, to start a run.")
     calculator, plan = CSSCalculator(**keywords, communicator=ranks.communicator), Protocol.of(**protocol)
-    checked_number("steps", options.steps, int, 0, True)
+    checked_number("steps", options.steps, int, 0, True, MOST_STEPS)
     structure = ranks.from_first(lambda: _structure(options, plan.seed))
     with progress(ranks.rank == 0 and structure is not None and len(structure) >= _VERBOSE_FROM):
         driver = Run(calculator, plan, options.output, lambda text: ranks.rank or print(text, flush=True))

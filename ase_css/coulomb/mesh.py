@@ -26,7 +26,8 @@ class Mesh:
     def __init__(self, sites: Sites, spacing: float) -> None:
         self.cell, self.slab = sites.grid.box.copy(), sites.slab
         self.shape, self.volume = mesh_shape(self.cell, spacing), abs(float(np.linalg.det(self.cell)))
-        self._reciprocal = 2 * np.pi * np.linalg.inv(self.cell).T
+        self._inverse = np.linalg.inv(self.cell)
+        self._reciprocal = 2 * np.pi * self._inverse.T
         a, b, c = self.shape
         self.orders = np.ix_(fft.fftfreq(a, 1 / a), fft.fftfreq(b, 1 / b), fft.rfftfreq(c, 1 / c))
 
@@ -60,7 +61,8 @@ class Mesh:
         return result
 
     def _points(self, sites: Sites) -> np.ndarray:
-        fractions = sites.positions @ sites.grid.inverse
+        """Return this rank's share of the sites, in units of the mesh."""
+        fractions = sites.positions[slice(*sites.ranks.share(len(sites.positions)))] @ self._inverse
         for _ in range(2):  # A tiny negative number first rounds to 1. This is ten times faster than %.
             fractions -= np.floor(fractions)
         return fractions * self.shape
@@ -70,15 +72,17 @@ class Mesh:
 
     def transform(self, sites: Sites, sources: np.ndarray) -> np.ndarray:
         """Return S(k) for each channel of `sources` (n, channels), with the channels last."""
-        values = np.zeros((*self.shape, sources.shape[1]))
-        spread(self._points(sites), np.ascontiguousarray(sources), values, get_num_threads())
-        return fft.rfftn(values, axes=(0, 1, 2), workers=self._workers())
+        values, own = np.zeros((*self.shape, sources.shape[1])), sources[slice(*sites.ranks.share(len(sources)))]
+        spread(self._points(sites), np.ascontiguousarray(own), values, get_num_threads())
+        return fft.rfftn(sites.ranks.sum(values), axes=(0, 1, 2), workers=self._workers())
 
     def fields(self, sites: Sites, transform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the values (n, channels) and the gradients (n, channels, 3) of the waves, which are overwritten."""
         values = fft.irfftn(transform, self.shape, (0, 1, 2), "forward", overwrite_x=True, workers=self._workers())
         found = interpolate(self._points(sites), np.ascontiguousarray(values), get_num_threads())
-        return found[..., 3], found[..., :3] @ (sites.grid.inverse * self.shape).T
+        found = found if sites.ranks.size == 1 else np.concatenate(sites.ranks.gather(found))
+        slopes = found.reshape(-1, 4)[:, :3] @ (self._inverse * self.shape).T
+        return found[..., 3], slopes.reshape(len(found), -1, 3)
 
     def both_halves(self, terms: np.ndarray) -> np.ndarray:
         """Return real terms over the waves with those doubled, in place, whose mirror images the transform omits."""

@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numba import get_num_threads
+from numba import get_num_threads, set_num_threads
 from numba.core.codegen import get_host_cpu_features
 
 from ..runtime.accuracy import Settings
-from ..runtime.threads import blas_threads
 from ..sparse.blocks import Workspace, full_width
 from ..sparse.matrix import Pattern, Rows, TiledMatrix
 from ..sparse.simd import TILE
@@ -27,7 +26,7 @@ _COLORS_PER_ORBITAL = 2.1  # times the orbitals in a cube of the colouring dista
 _PRODUCTS_PER_DIGIT = 10.0  # Of a mean density, per digit of the tolerance, each as dear as one with S.
 _WATER_ROW, _STRETCH = 160, 0.35  # ρ reaches farther than water's by this power of the length of S's rows.
 _CLEAR_LEAD = 5.0  # No CPU's rates are this far from the typical ones, so there is no need to measure.
-_ROUNDS, _ORDER, _ROW_TILES = 5, 768, 96  # Of the measurement, which takes 50 ms.
+_ROUNDS, _LEAST_SECONDS, _ORDER, _ROW_TILES = 3, 0.005, 512, 96  # Of the measurement.
 
 
 class Rates(NamedTuple):
@@ -59,14 +58,14 @@ def is_close(flops: float, affordable: float) -> bool:
 
 def machine_rates() -> Rates:
     """Return the rates, measured once for each kind of CPU and then read from the cache, so that runs choose alike."""
-    return _rates(f"{platform.machine()} {get_num_threads()} {get_host_cpu_features()}")
+    return _rates(f"{platform.machine()} {get_host_cpu_features()}")
 
 
 @cache
 def _rates(machine: str) -> Rates:
     import pooch
 
-    path, known = Path(os.environ.get("ASE_CSS_CACHE") or pooch.os_cache("ase_css")) / "rates-1.json", {}
+    path, known = Path(os.environ.get("ASE_CSS_CACHE") or pooch.os_cache("ase_css")) / "rates-2.json", {}
     with suppress(OSError, ValueError, TypeError, KeyError):
         known = dict(json.loads(path.read_text()))
         return Rates(*map(float, known[machine]))
@@ -85,15 +84,22 @@ def _measure() -> Rates:
     sparse, dense = TiledMatrix(pattern, np.ones((len(columns), TILE), np.float32)), np.ones((_ORDER, _ORDER))
     block, out = Workspace().blocks(2, width, sparse)
     block[:] = 1
-    sparse_seconds = _fastest(lambda: multiply(sparse, block, out))
-    with blas_threads(size):
-        return Rates(2 * _ORDER**3 / _fastest(lambda: dense @ dense), 2 * sparse.values.size * width / sparse_seconds)
+    threads = get_num_threads()
+    set_num_threads(1)
+    try:
+        sparse_seconds, dense_seconds = _fastest(lambda: multiply(sparse, block, out)), _fastest(lambda: dense @ dense)
+    finally:
+        set_num_threads(threads)
+    return Rates(2 * _ORDER**3 / dense_seconds, 2 * sparse.values.size * width / sparse_seconds)
 
 
 def _fastest(work: Callable[[], object]) -> float:
+    """Return the time of one thread's own work, which other jobs on the machine do not lengthen."""
     times = []
     for _ in range(_ROUNDS):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
+        start, rounds = time.thread_time(), 0
+        while (elapsed := time.thread_time() - start) < _LEAST_SECONDS:  # Some systems count it in coarse ticks.
+            work()
+            rounds += 1
+        times.append(elapsed / rounds)
     return min(times)

@@ -1,7 +1,7 @@
 """From positions to energy, forces and charges. `Engine.compute` is one MD step's worth of work."""
 
+import warnings
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,26 +9,27 @@ from ..geometry.layout import Layout, shortest
 from ..geometry.pairs import Gradient
 from ..models.protocol import Model, System
 from ..runtime.accuracy import Settings
-from ..runtime.checks import Attempt, until_checks_pass
-from ..runtime.errors import AccuracyError
+from ..runtime.checks import Attempt, Estimate, until_checks_pass
+from ..runtime.errors import AccuracyError, SCFError
 from ..runtime.ranks import Ranks
 from ..runtime.timing import Timer, logger
 from ..solvers.protocol import Electrons, Levels, Solver
+from . import dynamics
 from .history import History
-from .scc import Convergence, Iterate, Problem, converge, screens
+from .problem import Problem
+from .scc import Convergence, Solution, converge, failure
 from .selection import SolverChoice
 from .state import Saved
 
 # By how much of a move (bohr) the earlier geometries leave unexplained:
-_NEAR = 0.01  # up to here, extrapolated moments are better than a draft;
 _JUMP = 0.5  # from here on, older geometries say nothing;
 _LEAP = 2.0  # and from here on, neutral atoms are a better guess than even the last geometry's moments.
 _RESIDUAL_PER_MOVE = 0.3  # e/bohr; what such a move leaves in water
-
-_LARGEST_LAG = 0.03  # e; thirty times the usual residual of extended-Lagrangian dynamics
 _METALLIC_WINDOW, _METALLIC_SHARE = 0.1, 0.015  # Hartree from the Fermi level; share of states, on either side
 _LONG_TAILS = 0.01  # of the integral tolerance; a hydrogen lattice needs this to hold the levels
 _BONDED = 4.0  # bohr; up to here, the entries of ρ are large in any system
+_SMALL, _FEW_ATOMS = 500, 50  # orbitals; and atoms, among which a search is too short to be worth a listing
+_NO_ENTROPY = 1e-9  # k_B; with less, heat has changed nothing
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Result:
 
     energy: float
     entropy_energy: float  # T·S, so the free energy is energy − entropy_energy.
+    temperature: float  # k_B·T, which is higher than was asked if the charges did not settle there.
     gradient: Gradient
     moments: np.ndarray
     levels: Levels
@@ -69,36 +71,31 @@ class Engine:
 
     def __init__(self, model: Model, species: np.ndarray, options: Options) -> None:
         self.model, self.species, self.options = model, species, options
-        self.lagging = False  # The last moments were propagated, not converged.
         self._stepping = False  # The last geometry was one of a series of time steps.
+        self._heat = 0.0  # The temperature that it needed, if that was more than was asked.
+        self._failed = False  # Its charges did not converge.
         self._timer, self._history = Timer(), History(len(species), model.width)
         self._choice = SolverChoice(
             model, options.settings, options.solver, options.seed, options.ranks, options.crystal, self._timer
         )
         self._layout: Layout | None = None
         self._solver: Solver | None = None
+        self._energies: list[float] = []  # Of this geometry's densities so far,
+        self._restart: np.ndarray | None = None  # and the moments that they have led to.
 
     def compute(self, positions: np.ndarray, cell: np.ndarray | None, extended: bool = False) -> Result:
-        """With `extended`, successive calls are equal MD time steps, and each takes one density instead of an SCC."""
-        self._timer.seconds = {}
+        """With `extended`, successive calls are equal MD time steps, and each takes a density or two, not an SCC."""
+        self._timer.seconds, self._energies, self._restart = {}, [], None
         if extended and not self._stepping:
             self.forget_path()
         self._stepping = extended
         with self._timer("other"):
             with self._timer("ordering"):
                 if self._layout is None or not self._layout.suits(positions, cell):
-                    self._layout = self._new_layout(positions, cell)
-                    if self.options.settings.error_control and self._is_thin(self._layout.reference.cell):
+                    self._reorder(positions, cell)
+                    if self.options.settings.error_control and self._needs_tails(self._reference.sites.cell):
                         self.keep_long_tails()
-            layout = self._layout
-            system = System(layout.sites(positions, cell), self.species[layout.order], stepping=extended)
-            self._solver = self._solver or self._choice.first(system, self.options.memory)
-            result = None
-            while result is None:  # From single to double precision to the exact solver, after which `fallback` raises.
-                try:
-                    result = self._compute(layout, system, self._solver, positions)
-                except AccuracyError as error:
-                    self._solver = self._choice.fallback(self._solver, error, system, self.options.memory)
+            result = until_checks_pass(lambda: self._attempt(positions, cell), self._must_repeat)
         return replace(result, timings=dict(self._timer.seconds))
 
     @property
@@ -110,42 +107,52 @@ class Engine:
         """Keep the last geometry alone: those before it were not equal time steps."""
         self._history.keep(1)
 
-    def _new_layout(self, positions: np.ndarray, cell: np.ndarray | None) -> Layout:
-        return Layout(positions, cell, self.model.orbitals.counts[self.species], self.options.slab)
+    def _reorder(self, positions: np.ndarray, cell: np.ndarray | None) -> None:
+        self._layout = layout = Layout(positions, cell, self.model.orbitals.counts[self.species], self.options.slab)
+        self._reference = System(layout.reference, self.species[layout.order])
 
-    def _is_thin(self, cell: np.ndarray | None) -> bool:
+    def _needs_tails(self, cell: np.ndarray | None) -> bool:
         """Whether an atom beyond the cutoff can be the image of a bonded one. At Γ, both have the same ρ."""
+        if cell is None:  # In a small molecule the tails cost less than to find out whether they are needed.
+            return self._reference.sites.size < _SMALL
         cutoff = np.sqrt(self.model.band.squared_cutoffs.max())
-        return cell is not None and bool(np.linalg.norm(cell, axis=1).min() < cutoff + _BONDED)
+        return bool(np.linalg.norm(cell, axis=1).min() < cutoff + _BONDED)
 
-    def _compute(self, layout: Layout, system: System, solver: Solver, positions: np.ndarray) -> Result:
-        ranks, history = solver.rows(system.sites.size)[1], self._history
-        system = replace(system, ranks=ranks)
-        guess, unexplained = self._guess(positions, system.sites.cell)
-        if unexplained >= _JUMP:
-            history.keep(0)
+    def _problem(self, positions: np.ndarray, cell: np.ndarray | None) -> Problem:
+        assert self._layout is not None
+        system = System(self._layout.sites(positions, cell), self._reference.species, reference=self._reference)
+        self._solver = solver = self._solver or self._choice.first(system, self.options.memory)
+        listed_at = None if solver.lean or len(system.species) < _FEW_ATOMS else self._reference.sites
+        sites = replace(system.sites, reference=listed_at, ranks=solver.rows(system.sites.size)[1])
+        system = replace(system, sites=sites, lean=solver.lean)
+        electrons = self.options.electrons
+        electrons = replace(electrons, temperature=max(electrons.temperature, self._heat * self._stepping))
+        return Problem(self.model, system, solver, electrons, self._timer)
 
-        energies: list[float] = []
-
-        def attempt() -> Attempt[Iterate]:
-            nonlocal guess, unexplained
-            problem = Problem(self.model, system, solver, self.options.electrons, self._timer)
-            problem.prepare(layout.reference, self._stepping and history.full)
-            final, of_attempt = self._solve(problem, layout, guess, unexplained)
-            energies.extend(of_attempt)
-            guess, unexplained = layout.restore(final.given), 0.0  # Another attempt starts from here.
-            yield _IntegralTails(self, final.density.levels)
-            return final
-
-        final = until_checks_pass(attempt, self.options.settings.error_control)
-        solver.release()
-        if screens(final.density):
-            history.expect_screening()
-        result, given = self._result(final, energies, system, layout), layout.restore(final.given)
-        if ranks.size < self.options.ranks.size:  # Every rank solved alone; agree on one result.
-            result, given = self.options.ranks.broadcast((result, given))
-        history.add(positions, given, result.moments)
+    def _attempt(self, positions: np.ndarray, cell: np.ndarray | None) -> Attempt[Result]:
+        problem, layout, history = self._problem(positions, cell), self._layout, self._history
+        assert layout is not None
+        try:
+            solution, auxiliary = self._solve(problem, layout, positions)
+        except AccuracyError as error:  # To double precision, then to the exact solver, after which `fallback` raises.
+            self._solver = self._choice.fallback(problem.solver, error, problem.system, self.options.memory)
+            yield Estimate("solver", np.inf)
+            raise
+        self._restart = layout.restore(solution.best)
+        yield Estimate("integral tails", _metallic(solution.final.density.levels))
+        problem.solver.release()
+        outcome = self._result(solution, auxiliary is not None, problem.system, layout), self._restart
+        if problem.system.ranks.size < self.options.ranks.size:  # Every rank solved alone; agree on one result.
+            shared = self.options.ranks.broadcast((*outcome, history.correcting, history.coupling))
+            outcome, (history.correcting, history.coupling) = shared[:2], shared[2:]
+        result, best = outcome
+        history.add(positions, best if auxiliary is None else auxiliary, best)
+        self._heat = result.temperature if result.temperature > self.options.electrons.temperature else 0.0
         return result
+
+    def _must_repeat(self, estimate: Estimate) -> bool:
+        failed = self.options.settings.error_control and estimate.excess > 1
+        return estimate.name == "solver" or (failed and self.keep_long_tails())
 
     def _guess(self, positions: np.ndarray, cell: np.ndarray | None) -> tuple[np.ndarray, float]:
         """Return the starting moments, and the size (bohr) of the move that they do not account for."""
@@ -161,26 +168,36 @@ class Engine:
             guess[:, -1] = self.options.magnetic_guess
         return guess, np.inf
 
-    def _solve(
-        self, problem: Problem, layout: Layout, guess: np.ndarray, unexplained: float
-    ) -> tuple[Iterate, list[float]]:
-        """Return the last iterate, and the energies of all: of one, if the moments can be propagated."""
-        history = self._history
-        self.lagging = self._stepping and history.full
-        if self.lagging:
-            final = problem.iterate(history.propagate()[layout.order], draft=False, forces=True)
-            if final.residual < _LARGEST_LAG:
-                return final, [final.energy]
-            logger.info("The propagated charges lost track (%.1e e); converging them.", final.residual)
-            history.soften()
+    def _solve(self, problem: Problem, layout: Layout, positions: np.ndarray) -> tuple[Solution, np.ndarray | None]:
+        """Return the solution, and the auxiliary moments if it is a time step's and not converged."""
+        history, limits, running = self._history, self.options.convergence, len(self._history) > 0
+        guess, unexplained = (self._restart, 0.0) if self._restart is not None else self._guess(positions, problem.system.sites.cell)
+        if unexplained >= _JUMP:
             history.keep(0)
-            self.lagging = False
-            del final
-        expected = _RESIDUAL_PER_MOVE * unexplained if unexplained < _NEAR else np.inf
-        return converge(problem, guess[layout.order], expected, self.options.convergence)
+        problem.prepare(layout.reference, self._stepping and history.full)
+        if self._stepping and history.full:
+            solution = dynamics.step(problem, history, layout.order)
+            self._energies += solution.energies
+            if solution.converged:
+                self._failed = False
+                return solution, history.propagate()
+            logger.info("The propagated charges lost track (%.1e e); converging them.", solution.final.residual)
+            guess, unexplained = history.best[0], _JUMP
+            history.keep(0)
+            del solution
+        solution = converge(problem, guess[layout.order], _RESIDUAL_PER_MOVE * unexplained, limits)
+        self._energies += solution.energies
+        survivable = self._stepping and running and not self._failed
+        self._failed = not solution.converged
+        if self._failed and not survivable:
+            raise SCFError(failure(solution, limits))
+        if self._failed:
+            warnings.warn(f"One time step has inexact forces; a second would end the run. {failure(solution, limits)}", stacklevel=2)
+        return solution, None
 
-    def _result(self, final: Iterate, energies: list[float], system: System, layout: Layout) -> Result:
+    def _result(self, solution: Solution, lagging: bool, system: System, layout: Layout) -> Result:
         """Add the terms that need no density to those that the solver has given."""
+        final, asked = solution.final, self.options.electrons.temperature
         density, energy = final.density, final.energy
         assert density.forces is not None and self._solver is not None
         electric = np.ascontiguousarray(final.found[:, : self.model.orbitals.width])
@@ -196,15 +213,16 @@ class Engine:
         slopes = gradient.positions - gradient.positions.mean(axis=0)
         for external_term in self.model.external_terms.values():
             slopes += external_term.gradient(system, electric).positions
-        lag = {"lag": float(np.abs(final.found - final.given).max())} if self.lagging else {}
+        lag = {"lag": float(np.abs(final.found - final.given).max())} if lagging else {}
         return Result(
             energy=energy,
-            entropy_energy=self.options.electrons.temperature * density.entropy,
+            entropy_energy=density.temperature * density.entropy,
+            temperature=density.temperature if density.entropy > _NO_ENTROPY else asked,
             gradient=Gradient(layout.restore(slopes), (gradient.strain + gradient.strain.T) / 2),
             moments=layout.restore(final.found),
             levels=density.levels,
             solver=self._solver.name,
-            scc_energies=energies,
+            scc_energies=self._energies,
             colors=density.colors,
             krylov_steps=density.krylov_steps,
             errors=density.errors | lag,
@@ -215,19 +233,22 @@ class Engine:
         assert self._layout is not None and self._solver is not None
         history, layout, solver = self._history, self._layout, self._solver
         return Saved(
-            history.positions, history.given, history.found, history.coupling, self.lagging,
+            history.positions, history.auxiliary, history.best, history.coupling, history.correcting, self._heat,
             layout.positions, layout.cell, self.model.band.tolerance, solver.name, solver.learned(),
             self._choice.needs_double, self._choice.row_length, self.options.crystal,
         )  # fmt: skip
 
     def restore(self, saved: Saved) -> None:
         history = self._history
-        history.positions, history.given, history.found = saved.positions, saved.given, saved.found
-        history.coupling, self.lagging, self._stepping = saved.coupling, saved.lagging, True
-        self._layout = self._new_layout(saved.ordered_positions, saved.ordered_cell)
-        system = System(self._layout.reference, self.species[self._layout.order])
+        history.positions, history.auxiliary, history.best = saved.positions, saved.auxiliary, saved.best
+        history.coupling, history.correcting, self._heat, self._stepping = saved.coupling, saved.correcting, saved.heat, True
+        if lacking := self.model.width - saved.best.shape[2]:  # GFN1 was stored without its dipoles.
+            places = [self.model.orbitals.charge_width] * lacking
+            history.auxiliary, history.best = (np.insert(each, places, 0, 2) for each in (saved.auxiliary, saved.best))
+            history.keep(1)
+        self._reorder(saved.ordered_positions, saved.ordered_cell)
         self._choice.needs_double, self._choice.row_length = saved.needs_double, saved.row_length
-        self._solver = self._choice.first(system, self.options.memory, saved.solver)
+        self._solver = self._choice.first(self._reference, self.options.memory, saved.solver)
         self._solver.restore(saved.learned)
         self._cut_integrals_at(saved.integral_tolerance)
 
@@ -242,17 +263,8 @@ class Engine:
             self.model = replace(self.model, band=self.model.band.with_tolerance(tolerance))
 
 
-class _IntegralTails(NamedTuple):
-    """Measures the share of states near the Fermi level. With many, ρ reaches the integrals' tails; it keeps those."""
-
-    engine: Engine
-    levels: Levels
-
-    def excess(self) -> float:
-        levels = self.levels
-        edges = levels.fermi + _METALLIC_WINDOW * np.array([-1, 0, 1])
-        near = np.diff([levels.capacities[levels.energies < edge].sum() for edge in edges])
-        return float(near.min() / (_METALLIC_SHARE * levels.capacities.sum())) if len(levels.energies) else 0.0
-
-    def tighten(self, excess: float) -> bool:
-        return self.engine.keep_long_tails()
+def _metallic(levels: Levels) -> float:
+    """Return the share of states near the Fermi level, over that from which ρ reaches the integrals' tails."""
+    edges = levels.fermi + _METALLIC_WINDOW * np.array([-1, 0, 1])
+    near = np.diff([levels.capacities[levels.energies < edge].sum() for edge in edges])
+    return float(near.min() / (_METALLIC_SHARE * levels.capacities.sum())) if len(levels.energies) else 0.0

@@ -1,36 +1,25 @@
 """The self-consistent-charge loop: from given moments to a potential, a density and new moments, until they agree."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from ase.units import Hartree
+from ase.units import Hartree, kB
 
-from ..coulomb.long_waves import long_waves
-from ..geometry.sites import Sites
-from ..models.protocol import Model, System
 from ..runtime.errors import SCFError
-from ..runtime.timing import Timer, logger
-from ..solvers.protocol import Density, Electrons, Solver
-from .matrices import BandMatrices
+from ..runtime.timing import logger
+from ..solvers.protocol import Demand, Density
+from .frontier import LEAST_HEAT
 from .mixer import AndersonMixer
+from .problem import Iterate, Problem
+from .response import LEAST_OVERLAP, Response
 
-_SCREENING_GAP = 0.25  # Hartree; below this gap the charges answer a potential so strongly that a full step overshoots
-_DAMPING, _SCREENED_DAMPING = 0.7, 0.25  # The best first steps for water and for a protein.
-_POLAR = 0.5  # e; the first residual of a carbonyl group or an ion is larger, and a hydrocarbon's is smaller
-
-# The output errs by a fraction of the residual in water, and by nearly all of it with strong screening. These
-# multiples of the rms residual then hold the levels' limits on the rms charge.
-_PER_RMS, _PER_SCREENED_RMS = 4, 8
-_PER_FIELD = 15.0  # bohr²; a field changes forces about as much as a residual of so many times itself
-
-_DRAFT_ERROR = 1.5e-3  # e; about the least error of a draft, so that drafts cannot converge further
-_MOST_DRAFTS = 25
-_FIRST_GAIN, _WORST_GAIN = 0.15, 0.5  # By which the next iteration is expected to shrink the residual.
-# Forces are computed once the expected residual is within so many tolerances. Computing them in vain costs less than
-# repeating a density for them, though not by as much when the solver is lean.
-_FORCES_FROM, _LEAN_FORCES_FROM = 4, 2
+_FIRST_GAIN, _WORST_GAIN = 0.1, 0.5  # By which an iteration is expected to shrink the residual.
+_FORCES_FROM = 3  # tolerances of the expected residual; forces in vain cost less than a density repeated for them
+_NEW_BONDS = 0.005  # e; beyond this expected residual, the response's bonds are out of date
+_PROGRESS, _PATIENCE = 0.8, 8  # So many iterations that leave more of the best residual have stalled.
+_HOTTEST = 40 * LEAST_HEAT
+_WARM_GAP = 30  # k_B T; heat changes nothing across a wider gap
 
 
 class Convergence(NamedTuple):
@@ -40,145 +29,97 @@ class Convergence(NamedTuple):
     most_iterations: int
 
 
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    """One pass from the `given` moments through the solver to the `found` ones."""
-
-    given: np.ndarray
-    density: Density
-    found: np.ndarray
-    energy: float  # The Harris functional, whose error is of second order in the residual.
-    residual: float  # e; how far the two sets of moments are apart
+class Solution(NamedTuple):
+    final: Iterate  # It has forces, unless the loop has stalled.
+    energies: list[float]  # Of each density.
+    best: np.ndarray  # The nearest moments to self-consistency that are known.
+    converged: bool
 
 
-def screens(density: Density) -> bool:
-    return bool(density.levels.lumo - density.levels.homo < _SCREENING_GAP)
+class _Progress:
+    """Notes whether the residual still falls."""
+
+    def __init__(self) -> None:
+        self.gain, self._last, self._record, self._idle = _FIRST_GAIN, np.inf, np.inf, 0
+
+    def stalls_at(self, residual: float) -> bool:
+        if self._last < np.inf:
+            self.gain = min(residual / self._last, _WORST_GAIN)
+        self._record, self._idle = (residual, 0) if residual < _PROGRESS * self._record else (self._record, self._idle + 1)
+        self._last = residual
+        return self._idle >= _PATIENCE
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """The map from given to found moments at one geometry."""
+def converge(problem: Problem, given: np.ndarray, expected: float, limits: Convergence) -> Solution:
+    """`expected` is the likely residual of the `given` moments.
 
-    model: Model
-    system: System
-    solver: Solver
-    electrons: Electrons
-    timer: Timer
-
-    def prepare(self, sites: Sites, stepping: bool = False) -> None:
-        """Hand the solver this geometry's matrices. It colours `sites`, which need only lie near the atoms."""
-        self.solver.prepare(sites, BandMatrices(self.model, self.system, self.solver, self.timer), stepping)
-
-    def potential(self, moments: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the energy of the moment terms, and their potential."""
-        model, width = self.model, self.model.orbitals.width
-        energy, potential, electric = 0.0, np.zeros_like(moments), np.ascontiguousarray(moments[:, :width])
-        with self.timer("electrostatics"):
-            for term in (model.moment_terms | model.external_terms).values():
-                term_energy, term_potential = term.evaluate(self.system, electric)
-                energy += term_energy
-                potential[:, :width] += term_potential
-        if model.spin_term is not None:
-            spin_energy, potential[:, width:] = model.spin_term.evaluate(self.system, moments[:, width:])
-            energy += spin_energy
-        # A constant changes no state, but thresholds would feel it.
-        potential[:, : self.model.orbitals.charge_width] -= potential[:, 0].mean()
-        return energy, potential
-
-    def iterate(self, given: np.ndarray, draft: bool, forces: bool) -> Iterate:
-        energy, potential = self.potential(given)
-        density = self.solver.solve(potential, self.electrons, draft, forces)
-        neutral = self._neutral
-        energy += density.band_energy - np.vdot(potential, given) - np.vdot(potential[:, : neutral.shape[1]], neutral)
-        found = np.bincount(self._channels, density.populations, neutral.size).reshape(neutral.shape) - neutral
-        found = np.hstack([found, density.multipoles])
-        if density.spins is not None:
-            found = np.column_stack([found, np.add.reduceat(density.spins, self.system.sites.first[:-1])])
-        return Iterate(given, density, found, float(energy), self._residual(found - given, screens(density)))
-
-    @cached_property
-    def _neutral(self) -> np.ndarray:
-        return self.model.orbitals.neutral[self.system.species]
-
-    @cached_property
-    def _channels(self) -> np.ndarray:
-        return self.model.orbitals.channel_of_row(self.system)
-
-    def _residual(self, difference: np.ndarray, screened: bool) -> float:
-        """Return the largest difference, or a multiple of the rms if that is more.
-
-        In a long box a difference too small to see on any atom can have a strong field, so that counts too.
-        """
-        charges = difference[:, : self.model.orbitals.charge_width].sum(axis=1)
-        largest = np.maximum(np.abs(difference).max(), np.abs(charges).max())
-        rms = np.sqrt(np.maximum(np.vdot(difference, difference), charges @ charges) / len(charges))
-        field = long_waves(self.system.sites, charges).field
-        return float(np.max([largest, (_PER_SCREENED_RMS if screened else _PER_RMS) * rms, _PER_FIELD * field]))
-
-
-def _is_converged(result: Iterate, last_residual: float, tolerance: float) -> bool:
-    """Slow progress shows strong screening where the gap does not, as along a very long cell."""
-    overlooked = result.residual > _WORST_GAIN * last_residual and not screens(result.density)
-    return result.residual * (_PER_SCREENED_RMS / _PER_RMS if overlooked else 1.0) <= tolerance
-
-
-def _screened_mixer(first: Iterate, draft: bool) -> AndersonMixer:
-    """Return a mixer that takes shorter steps where the gap is narrow.
-
-    Charging polar groups and their solvent out of step would close the gap on the way, and drafts need it open.
+    Where the loop stalls at a narrow gap, the electrons are heated until it converges, and then cooled as far as it
+    still does. The solution says at what temperature it ended.
     """
-    hard = slice(None) if first.density.hard_sites is None else first.density.hard_sites
-    damping = np.full(first.given.shape, _DAMPING)
-    damping[hard] = _SCREENED_DAMPING
-    polar = np.abs(first.found - first.given)[hard].max() > _POLAR
-    return AndersonMixer(damping.ravel(), wary=draft and bool(polar))
+    energies: list[float] = []
+    solution = _iterate(problem, given, expected, limits, energies)
+    stalled_at: list[Problem] = []
+    while not solution.converged and len(energies) < limits.most_iterations:
+        if hotter := _heated(problem, solution.final.density):
+            stalled_at += [problem] * (problem.electrons.temperature > 0)  # No level is partly filled at 0 K.
+            problem = hotter
+        solution = _iterate(problem, solution.best, solution.final.residual, limits, energies)
+    while solution.converged and stalled_at and len(energies) < limits.most_iterations:
+        cooler = _iterate(stalled_at.pop(), solution.best, _NEW_BONDS, limits, energies)
+        solution, stalled_at = (cooler, stalled_at) if cooler.converged else (solution, [])
+    return solution
 
 
-def converge(problem: Problem, guess: np.ndarray, expected: float, limits: Convergence) -> tuple[Iterate, list[float]]:
-    """Return the converged iterate, with its forces, and the energy of each iteration.
-
-    `expected` is the guess's likely residual. If that is infinite, the first iterations are drafts: cheap densities
-    that need not be accurate.
-    """
-    draft, mixer = problem.solver.drafts and expected == np.inf, AndersonMixer(_DAMPING)
-    forces_from = (_LEAN_FORCES_FROM if problem.solver.lean else _FORCES_FROM) * limits.tolerance
-    given, energies, residual, last_full = guess, [], np.inf, np.inf
-    for iteration in range(1, limits.most_iterations + 1):
-        forces = not draft and expected < forces_from
-        result = problem.iterate(given, draft, forces)
-        if not (draft or forces) and _is_converged(result, last_full, limits.tolerance):
+def _iterate(problem: Problem, given: np.ndarray, expected: float, limits: Convergence, energies: list[float]) -> Solution:
+    """Go on until it converges, stalls or has no iterations left. At first the solver may err by what is `expected`."""
+    mixer, progress, response, tolerated = AndersonMixer(), _Progress(), None, 0.0 if energies else expected
+    while True:
+        ending = len(energies) + 1 == limits.most_iterations
+        forces = ending or expected < _FORCES_FROM * limits.tolerance
+        bonds = LEAST_OVERLAP if response is None or expected > _NEW_BONDS else None
+        result = problem.iterate(given, Demand(forces, tolerated, bonds))
+        if result.residual <= limits.tolerance and not forces:
             del result
-            result = problem.iterate(given, False, True)
+            result = problem.iterate(given, Demand(True, 0.0, bonds))
         energies.append(result.energy)
-        gain = min(result.residual / max(residual, 1e-300), _WORST_GAIN) if iteration > 1 else _FIRST_GAIN
-        residual = result.residual
-        logger.info(
-            "SCC %d%s: electronic energy %.6f eV, charge residual %.1e e",
-            iteration, " (draft)" * draft, result.energy * Hartree, residual,
-        )  # fmt: skip
-        if not np.isfinite(residual):
-            raise SCFError("The SCC residual is not a number. Check the structure and the parameter files.")
-        if not draft and _is_converged(result, last_full, limits.tolerance):
-            return result, energies
-        last_full = np.inf if draft else residual
-        if iteration == 1 and screens(result.density):
-            mixer = _screened_mixer(result, draft)
-        if draft and mixer.wary:  # Bounded steps gain at random, and one good one must not end the drafts.
-            gain = _WORST_GAIN
-        proposal = mixer.propose(given.ravel(), (result.found - given).ravel(), result.density.approximation)
-        given, expected = proposal.reshape(given.shape), residual * gain
-        if draft:
-            weight = _PER_SCREENED_RMS / _PER_RMS if screens(result.density) else 1.0  # As the residual will count it.
-            error = max(_DRAFT_ERROR, weight * result.density.errors.get("contamination", 0.0))
-            draft = expected > error and iteration < min(_MOST_DRAFTS, limits.most_iterations // 2)
-            expected = max(expected, error)
-        elif not result.density.settled:
-            expected = np.inf
-        gap = (result.density.levels.lumo - result.density.levels.homo) * Hartree
+        _log(len(energies), result)
+        if ending or result.residual <= limits.tolerance:
+            return Solution(result, energies, result.found, result.residual <= limits.tolerance)
+        response = Response(problem, result, response)
+        given = mixer.propose(result, _noise(problem, result), response)
+        if progress.stalls_at(result.residual):
+            return Solution(result, energies, given, False)
+        expected = result.residual * progress.gain
+        tolerated = min(tolerated, expected)  # It never grows, or the solver's own error would keep it up.
         del result
-    advice = f"The gap is {gap:.2g} eV. " if np.isfinite(gap) else ""
-    raise SCFError(
+
+
+def _log(iteration: int, result: Iterate) -> None:
+    logger.info("SCC %d: electronic energy %.6f eV, charge residual %.1e e", iteration, result.energy * Hartree, result.residual)
+    if not np.isfinite(result.residual):
+        raise SCFError("The SCC residual is not a number. Check the structure and the parameter files.")
+
+
+def _noise(problem: Problem, result: Iterate) -> float:
+    """Return the norm of the solver's error in the moments. Its own estimate is of the largest, a few times the rms."""
+    return result.density.errors.get("contamination", 0.0) * np.sqrt(len(problem.system.species)) / 3
+
+
+def _heated(problem: Problem, density: Density) -> Problem | None:
+    electrons = problem.electrons
+    temperature = max(3 * electrons.temperature, LEAST_HEAT)
+    helps = density.levels.lumo - density.levels.homo < _WARM_GAP * temperature and temperature < _HOTTEST
+    if helps and problem.solver.name != "sp2":
+        logger.info("The charges do not settle; heating the electrons to %.0f K.", temperature * Hartree / kB)
+        return replace(problem, electrons=replace(electrons, temperature=temperature))
+    return None
+
+
+def failure(solution: Solution, limits: Convergence) -> str:
+    levels = solution.final.density.levels
+    gap = f"The gap is {(levels.lumo - levels.homo) * Hartree:.2g} eV. " if np.isfinite(levels.lumo - levels.homo) else ""
+    return (
         f"The charges did not converge in {limits.most_iterations} SCC iterations: the residual is "
-        f"{residual:.1e} e and the tolerance {limits.tolerance:.1e} e. {advice}Check the structure and the "
+        f"{solution.final.residual:.1e} e and the tolerance {limits.tolerance:.1e} e. {gap}Check the structure and the "
         "total charge, raise max_scc_iterations, or, if the gap is small, raise electronic_temperature."
     )

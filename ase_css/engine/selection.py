@@ -12,13 +12,13 @@ from ..runtime.limits import free_bytes
 from ..runtime.ranks import Ranks
 from ..runtime.timing import Timer, logger
 from ..solvers.css.basis import Resources
-from ..solvers.css.control import NeedsDouble, OutOfReach
+from ..solvers.css.budget import NeedsDouble, OutOfReach
 from ..solvers.css.solver import CSSSolver
 from ..solvers.exact import ExactSolver
 from ..solvers.protocol import Solver
 from ..solvers.sp2 import SP2Solver
 from ..solvers.spins import TwoSpins
-from .budget import Needs, crowding, estimate, require, row_length
+from .memory import Needs, crowding, estimate, require, row_length
 from .costs import TYPICAL, affordable_flops, css_flops, is_close, machine_rates
 
 SOLVERS = ("auto", "css", "exact", "sp2")
@@ -26,6 +26,7 @@ SOLVERS = ("auto", "css", "exact", "sp2")
 CROSSOVER = {"fast": 290, "normal": 250, "tight": 560}
 """Orbitals below which the overheads of CSS lose to diagonalising, whatever the system (benchmarks/crossover.py)."""
 
+_ROOMY = 5e8  # bytes; so few orbitals fit in these, and to estimate them would take longer than to solve them
 _ATOMS_PER_DOMAIN = 1500  # In a smaller domain the halo outweighs the interior, and colour groups do better.
 
 
@@ -43,6 +44,9 @@ class SolverChoice:
         ranks, size, atoms = self._ranks, system.sites.size, len(system.species)
         budget = -ranks.max(-min(memory or float("inf"), free_bytes() / ranks.on_this_machine()))
         spins = 1 if self._model.spin_term is None else 2  # Each has a solver, with matrices of its own.
+        if (resumed or self._name) in ("auto", "exact") and size < CROSSOVER[self._settings.level] and budget > _ROOMY:
+            self._exact_fits = True
+            return self._for_each_spin(lambda: ExactSolver(self._timer))
         domains, groups = ranks.grid(atoms // _ATOMS_PER_DOMAIN)
         length = self.row_length = self.row_length or row_length(self._model, system)
         settings = self._settings.for_system(size, length, self._crystal)

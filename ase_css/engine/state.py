@@ -15,13 +15,14 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Saved:
-    """Atomic units, with the atoms in the user's order. The first three are those of `History`."""
+    """Atomic units, with the atoms in the user's order. The first five are those of `History`."""
 
     positions: np.ndarray
-    given: np.ndarray
-    found: np.ndarray
+    auxiliary: np.ndarray
+    best: np.ndarray
     coupling: float
-    lagging: bool
+    correcting: int
+    heat: float
     ordered_positions: np.ndarray  # The geometry for which the atoms were put in spatial order.
     ordered_cell: np.ndarray | None
     integral_tolerance: float
@@ -35,7 +36,8 @@ class Saved:
         learned_arrays: dict[str, np.ndarray] = {}
         values = {
             "coupling": self.coupling,
-            "lagging": self.lagging,
+            "correcting": self.correcting,
+            "heat": self.heat,
             "integral_tolerance": self.integral_tolerance,
             "solver": self.solver,
             "needs_double": self.needs_double,
@@ -45,8 +47,8 @@ class Saved:
         }
         arrays = {
             "history/positions": self.positions,
-            "history/given": self.given,
-            "history/found": self.found,
+            "history/auxiliary": self.auxiliary,
+            "history/best": self.best,
             "order/positions": self.ordered_positions,
         }
         return State(
@@ -58,10 +60,11 @@ class Saved:
         values, arrays = state
         return cls(
             positions=arrays["history/positions"],
-            given=arrays["history/given"],
-            found=arrays["history/found"],
+            auxiliary=arrays["history/auxiliary"],
+            best=arrays["history/best"],
             coupling=values["coupling"],
-            lagging=values["lagging"],
+            correcting=values["correcting"],
+            heat=values["heat"],
             ordered_positions=arrays["order/positions"],
             ordered_cell=arrays.get("order/cell"),
             integral_tolerance=values["integral_tolerance"],

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import get_num_threads, prange
-from scipy.interpolate import CubicSpline
 
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
 from .cells import SELF, Grid
-from .search import find, search_buffers, search_for
+from .search import Reach, find, search_buffers, search_for
 from .sites import Sites
 
 _STEP = 0.0125  # bohr
@@ -36,15 +35,21 @@ class Gradient(NamedTuple):
 
 
 class PairTable:
-    """Cubic splines of T_ab(r) for each ordered pair of species, cut off at `radii[a]`."""
+    """Cubic Hermite pieces of T_ab(r) for each ordered pair of species, cut off at `radii[a]`."""
 
     def __init__(self, functions: Functions, radii: np.ndarray) -> None:
         """`radii` is (species, species)."""
         self.radii = np.asarray(radii, float)
-        r = np.arange(_FIRST, self.radii.max() + 2 * _STEP, _STEP)
-        values = functions(r)
-        pieces = CubicSpline(np.arange(len(r)), values, axis=2).c.transpose(2, 3, 1, 0)
-        self.pieces = np.ascontiguousarray(pieces * (r[:-1] < self.radii[:, :, None])[..., None])
+        self._reach = np.maximum(self.radii, self.radii.T)
+        r = _FIRST + _STEP * np.arange(-2, (self.radii.max() - _FIRST) / _STEP + 4)
+        samples = functions(r)
+        values = samples[..., 2:-2]
+        slopes = (8 * (samples[..., 3:-1] - samples[..., 1:-3]) - samples[..., 4:] + samples[..., :-4]) / 12
+        rise, start, end = np.diff(values), slopes[..., :-1], slopes[..., 1:]
+        self.pieces = np.stack([start + end - 2 * rise, 3 * rise - 2 * start - end, start, values[..., :-1]], axis=-1)
+        self.pieces[r[2:-3] >= self.radii[:, :, None]] = 0
+        symmetric = np.array_equal(self.radii, self.radii.T) and np.allclose(samples[..., ::20], samples[..., ::20].swapaxes(0, 1), 1e-11, 0)
+        self._mirror = self.pieces[:0] if symmetric else self.pieces  # Only then need T_ba be looked up too.
 
     def transposed(self) -> "PairTable":
         """Return the table of T_ba."""
@@ -54,9 +59,8 @@ class PairTable:
 
     def sums(self, sites: Sites, species: np.ndarray, weights: np.ndarray, ranks: Ranks) -> np.ndarray:
         """Return Σ_j T_{a(i) a(j)}(r_ij)·weights_j for each atom i, over all images but i itself."""
-        sums = np.zeros(len(species))
-        search = search_for(sites, species, self.radii)
-        _sums(*search, sites.positions, species, self.pieces, weights, sums, _cuts(sums, ranks))
+        sums, cuts = np.zeros(len(species)), _cuts(species, ranks)
+        _sums(*search_for(sites, species, self._reach, cuts), species, self.pieces, weights, sums, cuts)
         return ranks.sum(sums)
 
     def gradient(
@@ -65,8 +69,8 @@ class PairTable:
         """Return the derivatives of Σ_ij left_i·T_ij·right_j."""
         cuts = _cuts(species, ranks)
         positions, strain = np.zeros((len(species), 3)), np.zeros((len(cuts) - 1, 3, 3))
-        search = search_for(sites, species, np.maximum(self.radii, self.radii.T))
-        _gradient(*search, sites.positions, species, self.pieces, left, right, positions, strain, cuts)
+        search = search_for(sites, species, self._reach, cuts)
+        _gradient(*search, species, self.pieces, self._mirror, left, right, positions, strain, cuts)
         return Gradient(ranks.sum(positions), ranks.sum(strain.sum(axis=0)))
 
 
@@ -92,14 +96,14 @@ def spline_at(pieces: np.ndarray, r: float) -> tuple[float, float]:
 
 @kernel(parallel=True)
 def _sums(
-    common: Grid, rare: Grid, reach: np.ndarray, positions: np.ndarray, species: np.ndarray, pieces: np.ndarray,
+    common: Grid, rare: Grid, reach: Reach, species: np.ndarray, pieces: np.ndarray,
     weights: np.ndarray, sums: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
         for i in range(cuts[part], cuts[part + 1]):
             table, total = pieces[species[i]], 0.0
-            for n in range(find(common, rare, reach, positions[i], species[i], found, vectors)):
+            for n in range(find(common, rare, reach, i, species[i], found, vectors)):
                 if vectors[n, 3] > SELF:
                     j = np.uint32(found[n])
                     total += spline_at(table[np.uint64(species[j])], np.sqrt(vectors[n, 3]))[0] * weights[j]
@@ -108,19 +112,20 @@ def _sums(
 
 @kernel(parallel=True)
 def _gradient(
-    common: Grid, rare: Grid, reach: np.ndarray, positions: np.ndarray, species: np.ndarray, pieces: np.ndarray,
-    left: np.ndarray, right: np.ndarray, gradient: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
+    common: Grid, rare: Grid, reach: Reach, species: np.ndarray, pieces: np.ndarray,
+    mirror: np.ndarray, left: np.ndarray, right: np.ndarray, gradient: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
         for i in range(cuts[part], cuts[part + 1]):
             a = np.uint64(species[i])
             gx = gy = gz = xx = yy = zz = yz = xz = xy = 0.0
-            for n in range(find(common, rare, reach, positions[i], species[i], found, vectors)):
+            for n in range(find(common, rare, reach, i, species[i], found, vectors)):
                 if vectors[n, 3] > SELF:
                     j, r = np.uint32(found[n]), np.sqrt(vectors[n, 3])
                     b = np.uint64(species[j])
-                    there, back = spline_at(pieces[a, b], r)[1], spline_at(pieces[b, a], r)[1]
+                    there = spline_at(pieces[a, b], r)[1]
+                    back = spline_at(pieces[b, a], r)[1] if len(mirror) else there
                     slope = (left[i] * there * right[j] + left[j] * back * right[i]) / r
                     dx, dy, dz = vectors[n, 0], vectors[n, 1], vectors[n, 2]
                     fx, fy, fz = slope * dx, slope * dy, slope * dz

@@ -1,4 +1,4 @@
-"""Neighbour search with a range for each pair of species, so that far-reaching atoms cost only where they are."""
+"""Finding an atom's neighbours, with a range for each pair of species: from a stored listing, or else from cell lists."""
 
 from typing import NamedTuple
 
@@ -6,28 +6,68 @@ import numpy as np
 
 from ..runtime.jit import kernel
 from .cells import Grid, build_grid, gather, neighbor_buffers
+from .listing import LAYER, LAYERS, listing_for
 from .sites import Sites
 
 _WORTHWHILE = 0.75  # A second grid must leave at most this share of the candidates.
+_LONGEST_LISTED = 25.0  # bohr, for a typical atom; a listing would then take more memory than the matrices
+_MOST_CELLS = 9  # within the range; with more, a listing could not number their images
+_UNLISTED = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0, np.uint32), np.empty(0, np.uint16), np.empty((0, 3))
+
+
+class Reach(NamedTuple):
+    positions: np.ndarray
+    radii: np.ndarray  # (species, 2): how far each looks in the two grids; 0 where one is not to be searched
+    # If there is a listing, atom i's candidates are `partners[starts[i]:stops[i]]`, each moved by one of the `shifts`.
+    starts: np.ndarray
+    stops: np.ndarray
+    partners: np.ndarray
+    images: np.ndarray
+    shifts: np.ndarray
 
 
 class Search(NamedTuple):
-    """The atoms of the far-reaching species have a grid of their own. `reach[a]` is how far species a looks in each."""
+    """The atoms of the far-reaching species have a grid of their own, so that they cost only where they are."""
 
     common: Grid
     rare: Grid
-    reach: np.ndarray  # (species, 2); 0 where a grid is not to be searched
+    reach: Reach
 
 
-def search_for(sites: Sites, species: np.ndarray, radii: np.ndarray, among: np.ndarray | None = None) -> Search:
+def search_for(sites: Sites, species: np.ndarray, radii: np.ndarray, cuts: np.ndarray, among: np.ndarray | None = None) -> Search:
     """Return a search that finds, for an atom of species a, at least all atoms of species b within `radii[a, b]`.
 
-    With the indices `among`, only those are found.
+    It serves the atoms from the first of the `cuts` to the last. With the indices `among`, only those are found.
     """
-    counts = np.bincount(species, minlength=len(radii))
-    by_range = np.argsort(np.diag(radii), kind="stable")
-    splits = [np.split(by_range, [common]) for common in range(len(radii), 0, -1)]
-    reaches = [np.column_stack([radii[:, group].max(axis=1, initial=0) for group in split]) for split in splits]
+    if among is not None:
+        return _by_grids(sites, species, radii, among)
+    atoms = range(cuts[0], cuts[-1])
+    key = radii.tobytes(), atoms
+    if key not in sites.searches:
+        sites.searches[key] = _by_listing(sites, species, radii, atoms) or _by_grids(sites, species, radii, None)
+    return sites.searches[key]
+
+
+def _by_listing(sites: Sites, species: np.ndarray, radii: np.ndarray, atoms: range) -> Search | None:
+    if (reference := sites.reference) is None:
+        return None
+    positions, moves, strain = sites.followed
+    longest, grid = radii.max(), reference.grid
+    layers = np.ceil((moves + moves.max() + strain * (longest + LAYER * LAYERS)) / LAYER).astype(np.int64)
+    too_many = np.diag(radii)[species].mean() > _LONGEST_LISTED or longest * grid.per_length.max() * grid.periodic > _MOST_CELLS
+    if too_many or layers.max() >= LAYERS:
+        return None
+    listing = listing_for(reference, species, radii, atoms)
+    starts, stops = listing.stops[:-1, -1].copy(), listing.stops[np.arange(1, len(species) + 1), layers]
+    shifts = listing.translations if sites.cell is None else listing.translations @ sites.cell
+    reach = np.column_stack([radii.max(axis=1), np.zeros(len(radii))])
+    return Search(grid, grid, Reach(positions, reach, starts, stops, listing.partners, listing.images, shifts))
+
+
+def _by_grids(sites: Sites, species: np.ndarray, radii: np.ndarray, among: np.ndarray | None) -> Search:
+    counts, by_range = np.bincount(species, minlength=len(radii)), np.argsort(np.diag(radii), kind="stable")
+    splits = [(by_range[:common], by_range[common:]) for common in range(len(radii), 0, -1)]
+    reaches = [np.array([radii[:, group].max(axis=1, initial=0) for group in split]).T.copy() for split in splits]
     costs = [
         counts @ reach**3 @ [counts[group].sum() for group in split]
         for reach, split in zip(reaches, splits, strict=True)
@@ -39,25 +79,42 @@ def search_for(sites: Sites, species: np.ndarray, radii: np.ndarray, among: np.n
         members = np.arange(len(species)) if among is None else among
         is_rare = np.isin(species[members], splits[best][1])
         grids = [build_grid(sites.positions, sites.cell, members[chosen]) for chosen in (~is_rare, is_rare)]
-    return Search(grids[0], grids[1], reaches[best])
+    return Search(grids[0], grids[1], Reach(sites.positions, reaches[best], *_UNLISTED))
 
 
 @kernel()
-def search_buffers(common: Grid, rare: Grid, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def search_buffers(common: Grid, rare: Grid, reach: Reach) -> tuple[np.ndarray, np.ndarray]:
     """Return arrays that hold any result of `find`. Parallel loops take no nested tuple, hence three parts."""
-    first = second = 0.0
-    for a in range(len(reach)):
-        first, second = max(first, reach[a, 0]), max(second, reach[a, 1])
-    capacity = len(neighbor_buffers(common, first)[0]) + len(neighbor_buffers(rare, second)[0])
+    capacity, first, second = 1, 0.0, 0.0
+    for i in range(len(reach.starts)):
+        capacity = max(capacity, reach.stops[i] - reach.starts[i] + 1)
+    for a in range(len(reach.radii)):
+        first, second = max(first, reach.radii[a, 0]), max(second, reach.radii[a, 1])
+    if not len(reach.starts):
+        capacity = len(neighbor_buffers(common, first)[0]) + len(neighbor_buffers(rare, second)[0])
     return np.empty(capacity, np.int32), np.empty((capacity, 4))
 
 
 @kernel()
-def find(
-    common: Grid, rare: Grid, reach: np.ndarray, point: np.ndarray, a: int, found: np.ndarray, vectors: np.ndarray
-) -> int:
-    """Like `gather`, for an atom of species `a` at `point`."""
-    count = gather(common, point, reach[a, 0], found, vectors)
-    if reach[a, 1] > 0:
-        count += gather(rare, point, reach[a, 1], found[count:], vectors[count:])
+def find(common: Grid, rare: Grid, reach: Reach, i: int, a: int, found: np.ndarray, vectors: np.ndarray) -> int:
+    """Like `gather`, for atom i of species `a`."""
+    if len(reach.starts):
+        return _read_listing(reach, i, reach.radii[a, 0] ** 2, found, vectors)
+    count = gather(common, reach.positions[i], reach.radii[a, 0], found, vectors)
+    if reach.radii[a, 1] > 0:
+        count += gather(rare, reach.positions[i], reach.radii[a, 1], found[count:], vectors[count:])
     return count
+
+
+@kernel(inline=True)
+def _read_listing(reach: Reach, i: int, limit: float, found: np.ndarray, vectors: np.ndarray) -> int:
+    points, shifts = reach.positions, reach.shifts
+    x, y, z, count = points[i, 0], points[i, 1], points[i, 2], np.uint64(0)
+    for n in range(np.uint64(reach.starts[i]), np.uint64(reach.stops[i])):
+        j, image = reach.partners[n], reach.images[n]
+        dx, dy = points[j, 0] - x + shifts[image, 0], points[j, 1] - y + shifts[image, 1]
+        dz = points[j, 2] - z + shifts[image, 2]
+        squared = dx * dx + dy * dy + dz * dz
+        found[count], vectors[count, 0], vectors[count, 1], vectors[count, 2], vectors[count, 3] = j, dx, dy, dz, squared
+        count += np.uint64(squared < limit)
+    return int(np.int64(count))

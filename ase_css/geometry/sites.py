@@ -1,11 +1,13 @@
 """Positions in spatial order, with the matrix rows that belong to each."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ..runtime.ranks import Ranks
 from .cells import Grid, build_grid
 
 
@@ -17,10 +19,34 @@ class Sites:
     cell: np.ndarray | None
     first: np.ndarray
     slab: bool = False  # The third cell vector is normal to the others, and so long that no image along it is felt.
+    reference: "Sites | None" = None  # The same sites nearby, at which their neighbours may be listed and kept.
+    ranks: Ranks = field(default_factory=Ranks)  # Those that share the sums over these sites.
+    # What listing.py and search.py keep here, by range:
+    listings: dict[Any, Any] = field(default_factory=dict, init=False)
+    searches: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @cached_property
     def grid(self) -> Grid:
         return build_grid(self.positions, self.cell)
+
+    @cached_property
+    def wrapped(self) -> np.ndarray:
+        """The positions, inside the cell."""
+        cell = self.cell
+        return self.positions if cell is None else self.positions - np.floor(self.positions @ self.grid.inverse) @ cell
+
+    @cached_property
+    def followed(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The positions beside the reference's wrapped ones; how far each site has moved; a bound on the strain."""
+        assert self.reference is not None
+        start, strain = self.reference.wrapped, 0.0
+        if self.cell is None:
+            return self.positions, np.linalg.norm(self.positions - start, axis=1), strain
+        if not np.array_equal(self.cell, self.reference.cell):
+            deformation = self.reference.grid.inverse @ self.cell
+            start, strain = start @ deformation, float(np.linalg.norm(deformation - np.eye(3)))
+        positions = self.positions - np.rint((self.positions - start) @ np.linalg.inv(self.cell)) @ self.cell
+        return positions, np.linalg.norm(positions - start, axis=1), strain
 
     @cached_property
     def site_of_row(self) -> np.ndarray:

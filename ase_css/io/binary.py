@@ -10,7 +10,7 @@ from ase import Atoms
 
 from ..runtime.errors import InputError
 from . import dcd
-from .assembly import assemble
+from .frame import assemble
 from .dcd import Frame
 from .elements import VIRTUAL, Label
 from .source import Source

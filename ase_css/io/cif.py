@@ -11,7 +11,7 @@ from gemmi import cif
 from scipy.spatial import KDTree
 
 from ..runtime.errors import InputError
-from .assembly import assemble, listed
+from .frame import assemble, listed
 from .comments import cell_of
 from .elements import Label
 from .residues import Site, from_sites

@@ -4,7 +4,7 @@ from functools import partial
 
 from ase import Atoms
 
-from .assembly import assemble
+from .frame import assemble
 from .elements import labels_of
 from .source import Frames, Line, Source
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from ase import Atoms
 
-from .assembly import alone_in_residue, assemble
+from .frame import alone_in_residue, assemble
 from .comments import stated_time
 from .elements import Label
 from .source import Frames, Line, Source

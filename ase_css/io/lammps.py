@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from ase import Atoms, units
 
-from .assembly import assemble, typed_labels
+from .frame import assemble, typed_labels
 from .elements import Label, labels_of, symbol_of_mass
 from .source import Frames, Line, Source
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from ase import Atoms
 
-from .assembly import assemble
+from .frame import assemble
 from .lammps import UNKNOWN_VELOCITIES, labels_from
 from .source import Frames, Line, Source
 

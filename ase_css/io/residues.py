@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 
-from .assembly import alone_in_residue, assemble
+from .frame import alone_in_residue, assemble
 from .elements import Label
 from .source import Source
 

@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.constraints import FixAtoms, FixScaled
 
-from .assembly import assemble, typed_labels
+from .frame import assemble, typed_labels
 from .elements import labels_of, symbol_of
 from .source import Frames, Line, Source
 

@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian
 from ase.io.extxyz import read_xyz
 
-from .assembly import assemble, typed_labels
+from .frame import assemble, typed_labels
 from .comments import CP2K, ipi_cell, ipi_scales, stated_charge, stated_time
 from .elements import Label, labels_of
 from .names import unescape_texts

@@ -17,7 +17,7 @@ from ..runtime.files import replacing
 from . import constraints
 from .protocol import Protocol
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 NAME = "checkpoint.npz"
 
 
@@ -85,6 +85,8 @@ def read_checkpoint(folder: Path) -> Checkpoint:
     values, arrays = header["values"], section("calculator/")
     if version == 1:
         _upgrade_version_1(values, arrays)
+    if version <= 2:
+        _upgrade_version_2(values["calculator"], arrays)
     return Checkpoint(
         step=values["step"],
         atoms=atoms,
@@ -102,7 +104,7 @@ def _upgrade_version_1(values: dict[str, Any], arrays: dict[str, np.ndarray]) ->
     """Version 1 had one charge per atom, and other names for the calculator's state."""
     values["keywords"]["shell_resolved"] = False
     state, learned = values["calculator"], values["calculator"]["learned"]
-    state["coupling"], state["lagging"] = state.pop("kernel"), values["protocol"]["dynamics"] == "extended"
+    state["coupling"] = state.pop("kernel")
     state["needs_double"] = False
     if state["solver"] == "css":
         learned["fermi_level"], learned["gap_confirmed"] = learned.pop("fermi"), learned.pop("counted")
@@ -112,3 +114,10 @@ def _upgrade_version_1(values: dict[str, Any], arrays: dict[str, np.ndarray]) ->
     arrays["history/given"], arrays["history/found"] = arrays.pop("given")[..., None], arrays.pop("excess")[..., None]
     if "cell" in arrays:
         arrays["order/cell"] = arrays.pop("cell")
+
+
+def _upgrade_version_2(state: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """Version 2 stored the moments that each density had found, where version 3 has the best known ones."""
+    given, found = arrays.pop("history/given"), arrays.pop("history/found")
+    arrays["history/auxiliary"], arrays["history/best"] = given, given + state["coupling"] * (found - given)
+    state["correcting"], state["heat"] = 0, 0.0

@@ -31,6 +31,7 @@ from .protocol import Protocol
 from .summary import describe_plan
 from .watch import EnergyWatch
 
+MOST_STEPS = 1e12  # Decades of computing even for one molecule.
 _CHECKPOINT_SHARE = 0.01  # of the run time
 # On resume the set's fingerprint stands in for these, so that its folder may move.
 _OF_THE_SET = ("parameters", "max_angular_momentum", "shell_resolved", "hubbard_derivatives", "hydrogen_damping")
@@ -83,7 +84,7 @@ class Run:
 
     def start(self, structure: Atoms | None, steps: int, resume: bool, overwrite: bool) -> Atoms:
         """Run to step `steps`. A resumed run needs no `structure`."""
-        steps = checked_number("steps", steps, int, 0, True)
+        steps = checked_number("steps", steps, int, 0, True, MOST_STEPS)
         constraints.check_storable([] if structure is None else structure.constraints)
         with ExitStack() as self._cleanup, self._ranks.ending_together():
             stored = self._on_disk(lambda: self._claim_folder(resume, overwrite))

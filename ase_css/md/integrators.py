@@ -22,6 +22,7 @@ from .rigid import FixXHBonds, change_masses, repartition_masses
 
 _BAROSTAT_TIME = 500 * units.fs
 
+_COLD = 1e-6  # K; ASE cannot draw velocities for less
 _RIGID_STEP = 1.5  # fs per √u; with rigid bonds, water is stable up to this step
 
 # ASE keeps these in private attributes; the tests of resuming guard their names.
@@ -69,7 +70,7 @@ class Integrator:
         if protocol.hydrogen_mass is not None:
             repartition_masses(atoms, protocol.hydrogen_mass)
         atoms.set_constraint(users + ([FixXHBonds(atoms)] if protocol.rigid_xh else []))
-        if not atoms.get_momenta().any() and protocol.temperature > 0:
+        if not atoms.get_momenta().any() and protocol.temperature > _COLD:
             thermalize_momenta(atoms, protocol.temperature, comm=DummyMPI(), rng=self._rng)
             if len(atoms) > 1 and not users:
                 Stationary(atoms)

@@ -14,6 +14,8 @@ from .interface import Resumable
 
 THERMOSTATS = ("langevin", "bussi", "nose-hoover", "none")
 CHARGE_DYNAMICS = ("extended", "converged")
+_SHORTEST_STEP = 1e-6  # fs
+_MOST = {"temperature": 1e6, "final_temperature": 1e6}  # K; no molecule is left long before
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Protocol:
         check_choice("thermostat", self.thermostat, THERMOSTATS)
         check_choice("dynamics", self.dynamics, CHARGE_DYNAMICS)
         bounds: dict[str, tuple[type, float, bool]] = {
-            "timestep": (float, 0, False),
+            "timestep": (float, _SHORTEST_STEP, True),
             "temperature": (float, 0, self.thermostat in ("langevin", "none")),
             "thermostat_time": (float, 0, False),
             "interval": (int, 1, True),
@@ -67,7 +69,7 @@ class Protocol:
             raise InputError(f"rigid_xh must be True or False, not {self.rigid_xh!r}.")
         object.__setattr__(self, "rigid_xh", bool(self.rigid_xh))
         for name, (kind, bound, inclusive) in bounds.items():  # NumPy's numbers become Python's, which JSON takes.
-            object.__setattr__(self, name, checked_number(name, getattr(self, name), kind, bound, inclusive))
+            object.__setattr__(self, name, checked_number(name, getattr(self, name), kind, bound, inclusive, _MOST.get(name, np.inf)))
         if self.final_temperature is not None and self.thermostat == "none":
             raise InputError("A temperature ramp needs a thermostat. Choose one, or leave out final_temperature.")
         if self.ramp_steps is not None and self.final_temperature is None:

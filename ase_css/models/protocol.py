@@ -21,17 +21,21 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """One geometry in spatial order. `species` indexes the model's elements; `ranks` share the pair loops."""
+    """One geometry in spatial order. `species` indexes the model's elements."""
 
     sites: Sites
     species: np.ndarray
-    ranks: Ranks = field(default_factory=Ranks)
     within: "tuple[System, np.ndarray] | None" = None  # The whole of which this is a part, and its sites there.
-    stepping: bool = False  # It is a time step, so a term may trade a smooth shift of the energy for speed.
+    reference: "System | None" = None  # A geometry nearby, for which the atoms were put in order. Many steps share it.
+    lean: bool = False  # Memory is short, so nothing may be kept that is larger than a few numbers per atom.
     _known: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
+    @property
+    def ranks(self) -> Ranks:
+        return self.sites.ranks
+
     def part(self, members: np.ndarray) -> "System":
-        return System(self.sites.part(members), self.species[members], within=(self, members))
+        return System(self.sites.part(members), self.species[members], within=(self, members), lean=self.lean)
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Return what depends on the geometry alone, so that the SCC iterations need not compute it again."""
@@ -70,8 +74,9 @@ class Band(Protocol):
 
     tolerance: float
     """Smaller integrals are left out."""
-    squared_cutoffs: np.ndarray
-    """(species, species), where that happens."""
+    @property
+    def squared_cutoffs(self) -> np.ndarray:
+        """(species, species), where that happens."""
 
     def with_tolerance(self, tolerance: float) -> "Band":
         """Return the same band with other cutoffs."""
@@ -123,6 +128,7 @@ class Model:
     orbitals: Orbitals
     band: Band
     moment_terms: dict[str, MomentTerm]
+    """One is the "second order", whose potential is γ times the charges."""
     geometry_terms: dict[str, GeometryTerm]
     mesh_bytes: Callable[[np.ndarray | None], float]
     """The memory that its terms need for a cell, beyond a few numbers per atom."""
@@ -132,6 +138,9 @@ class Model:
     """Those that act from outside, and so may exert a net force."""
     spin_term: MomentTerm | None = None
     """If there is one, each atom's magnetic moment follows its other moments. This term alone sees that column."""
+
+    driving: int | None = None
+    """How many of the moments the potential depends on, if not all. The later ones need not converge."""
 
     @property
     def width(self) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from numba import get_num_threads, prange
 
 from ..geometry.cells import Grid
-from ..geometry.search import find, search_buffers, search_for
+from ..geometry.search import Reach, find, search_buffers, search_for
 from ..runtime.jit import kernel
 from ..sparse.matrix import Pattern, Rows, offsets
 from ..sparse.simd import TILE
@@ -16,7 +16,6 @@ SPAN = 7 // TILE + 2  # The most tile rows that the 9 orbitals of an atom can to
 
 
 class RowAtoms(NamedTuple):
-    positions: np.ndarray
     species: np.ndarray
     first: np.ndarray
     site_of_row: np.ndarray
@@ -27,7 +26,7 @@ class RowAtoms(NamedTuple):
 
 def row_atoms(
     system: System, rows: Rows, chosen: np.ndarray | None, squared_cutoffs: np.ndarray
-) -> tuple[Grid, Grid, np.ndarray, RowAtoms]:
+) -> tuple[Grid, Grid, Reach, RowAtoms]:
     """Return the search for the atoms that have a `chosen` column, and what the kernels need to know of all."""
     sites, first = system.sites, system.sites.first
     among, bits = None, ((1 << np.diff(first)) - 1).astype(np.uint16)
@@ -36,8 +35,8 @@ def row_atoms(
         owners = sites.site_of_row[columns]
         bits = np.bincount(owners, 1 << (columns - first[owners]), len(bits)).astype(np.uint16)
         among = np.flatnonzero(bits)
-    search, stop = search_for(sites, system.species, np.sqrt(squared_cutoffs), among), min(rows.stop, rows.size)
-    return *search, RowAtoms(sites.positions, system.species, first, sites.site_of_row, bits, rows.start, stop)
+    search = search_for(sites, system.species, np.sqrt(squared_cutoffs), np.array(sites.covering(rows.start, rows.stop)), among)
+    return *search, RowAtoms(system.species, first, sites.site_of_row, bits, rows.start, min(rows.stop, rows.size))
 
 
 def pattern_of(system: System, squared_cutoffs: np.ndarray, rows: Rows, chosen: np.ndarray | None = None) -> Pattern:
@@ -56,7 +55,7 @@ def pattern_of(system: System, squared_cutoffs: np.ndarray, rows: Rows, chosen: 
 
 @kernel(parallel=True)
 def _find_columns(
-    common: Grid, rare: Grid, reach: np.ndarray, atoms: RowAtoms, squared_cutoffs: np.ndarray, cursors: np.ndarray,
+    common: Grid, rare: Grid, reach: Reach, atoms: RowAtoms, squared_cutoffs: np.ndarray, cursors: np.ndarray,
     columns: np.ndarray, parts: int,
 ) -> None:  # fmt: skip
     """Advance each tile row's cursor over its columns, and write them down unless `columns` is empty."""
@@ -69,7 +68,7 @@ def _find_columns(
             corner, cursor = atoms.start + t * TILE, cursors[t]
             for i in range(atoms.site_of_row[corner], atoms.site_of_row[min(corner + TILE, atoms.stop) - 1] + 1):
                 if i != gathered:
-                    gathered, count = i, find(common, rare, reach, atoms.positions[i], species[i], found, vectors)
+                    gathered, count = i, find(common, rare, reach, i, species[i], found, vectors)
                 for n in range(count):
                     j = np.uint32(found[n])
                     if (seen_in[j] != t) & (vectors[n, 3] < squared_cutoffs[species[i], species[j]]):
@@ -82,20 +81,25 @@ def _find_columns(
             cursors[t] = cursor
 
 
-@kernel(inline=True)
-def find_places(
-    atoms: RowAtoms, i: int, starts: np.ndarray, columns: np.ndarray, places: np.ndarray
-) -> tuple[int, int]:
-    """Return the range of atom i's rows on this rank, counted from its first row.
+@kernel()
+def place_buffers(atoms: RowAtoms) -> tuple[np.ndarray, np.ndarray]:
+    return np.empty((9, 2), np.int64), np.empty((len(atoms.species), SPAN), np.int32)
 
-    places[j, t % SPAN] becomes the first tile of atom j in each of their tile rows t, counted from the row's start.
+
+@kernel(inline=True)
+def find_places(atoms: RowAtoms, i: int, starts: np.ndarray, columns: np.ndarray, lanes: np.ndarray, places: np.ndarray) -> None:
+    """Note where atom i's blocks lie among a matrix's flattened values.
+
+    Its row m starts at lanes[m, 0], or is another rank's if that is −1. Atom j is places[j, lanes[m, 1]] further on.
     """
-    low, high = max(atoms.first[i], atoms.start) - atoms.start, min(atoms.first[i + 1], atoms.stop) - atoms.start
-    for t in range(low // TILE, (high - 1) // TILE + 1):
-        row, slot = columns[starts[t] : starts[t + 1]], np.uint64(t % SPAN)
-        for n in range(len(row) - 1, -1, -1):
-            places[np.uint32(atoms.site_of_row[np.uint32(row[n])]), slot] = n
-    return low, high
+    for m in range(atoms.first[i + 1] - atoms.first[i]):
+        row = atoms.first[i] + m
+        t, lane = divmod(row - atoms.start, TILE)
+        lanes[m, 0], lanes[m, 1] = TILE * starts[t] + lane if atoms.start <= row < atoms.stop else -1, t % SPAN
+        if lanes[m, 0] >= 0 and (m == 0 or lane == 0):
+            own, slot = columns[starts[t] : starts[t + 1]], np.uint64(t % SPAN)
+            for n in range(len(own) - 1, -1, -1):
+                places[np.uint32(atoms.site_of_row[np.uint32(own[np.uint64(n)])]), slot] = TILE * n
 
 
 @kernel(inline=True)
@@ -118,44 +122,32 @@ def select_partners(
 
 @kernel(inline=True)
 def add_block(
-    atoms: RowAtoms, i: int, j: int, low: int, high: int, starts: np.ndarray, places: np.ndarray, block: np.ndarray,
-    values: np.ndarray,
-) -> None:  # fmt: skip
-    """Add the block between atoms i and j to the tiles, given what `find_places` has found for i."""
-    width, chosen, offset = atoms.first[j + 1] - atoms.first[j], atoms.chosen[j], atoms.start - atoms.first[i]
-    for row in range(low, high):
-        t, lane = np.uint64(row) // np.uint64(TILE), np.uint64(row) % np.uint64(TILE)
-        place, own = starts[t] + places[j, t % np.uint64(SPAN)], np.uint64(row + offset)
-        for k in range(width):
-            if chosen >> k & 1:
-                values[np.uint64(place), lane] += block[own, k]
-                place += 1
-
-
-@kernel(inline=True)
-def clear_blocks(blocks: np.ndarray, height: int) -> None:
-    """Call this for each atom before `read_blocks`, which leaves alone the rows that count on another rank."""
+    height: int, width: int, chosen: int, lanes: np.ndarray, places: np.ndarray, block: np.ndarray, values: np.ndarray
+) -> None:
+    """Add the block between two atoms to flattened tiles. `chosen` and `places` are those of the second atom."""
     for m in range(height):
-        for k in range(9):
-            blocks[0, m, k] = blocks[1, m, k] = 0.0
+        if lanes[m, 0] >= 0:
+            place = np.uint64(lanes[m, 0] + places[np.uint64(lanes[m, 1])])
+            for k in range(width):
+                if chosen >> k & 1:
+                    values[place] += block[m, k]
+                    place += np.uint64(TILE)
 
 
 @kernel(inline=True)
 def read_blocks(
-    atoms: RowAtoms, i: int, j: int, low: int, high: int, starts: np.ndarray, places: np.ndarray, first: np.ndarray,
-    second: np.ndarray, blocks: np.ndarray,
+    height: int, width: int, chosen: int, lanes: np.ndarray, places: np.ndarray, first: np.ndarray, second: np.ndarray,
+    blocks: np.ndarray,
 ) -> None:  # fmt: skip
-    """Copy the blocks between atoms i and j from the tiles of two matrices; columns that are not chosen give zero."""
-    width, chosen, offset = atoms.first[j + 1] - atoms.first[j], atoms.chosen[j], atoms.start - atoms.first[i]
-    for row in range(low, high):
-        t, lane = np.uint64(row) // np.uint64(TILE), np.uint64(row) % np.uint64(TILE)
-        place, own = starts[t] + places[j, t % np.uint64(SPAN)], np.uint64(row + offset)
+    """Copy the blocks between two atoms from two matrices. Other ranks' rows, and columns not chosen, give zero."""
+    for m in range(height):
+        place = np.uint64(lanes[m, 0] + places[np.uint64(lanes[m, 1])])
         for k in range(width):
-            if chosen >> k & 1:
-                blocks[0, own, k], blocks[1, own, k] = first[np.uint64(place), lane], second[np.uint64(place), lane]
-                place += 1
+            if chosen >> k & 1 and lanes[m, 0] >= 0:
+                blocks[0, m, k], blocks[1, m, k] = first[place], second[place]
+                place += np.uint64(TILE)
             else:
-                blocks[0, own, k] = blocks[1, own, k] = 0.0
+                blocks[0, m, k] = blocks[1, m, k] = 0.0
 
 
 @kernel(inline=True)

@@ -13,7 +13,7 @@ from ..runtime.threads import blas_threads
 from ..runtime.timing import Timer
 from ..sparse.matrix import Rows, TiledMatrix
 from .fermi import fill_levels
-from .protocol import Density, Electrons, Matrices
+from .protocol import Demand, Density, Electrons, Matrices, States
 from .tally import Tally
 
 SINGULAR_OVERLAP = (
@@ -21,6 +21,7 @@ SINGULAR_OVERLAP = (
     "Check the structure, its units and its cell."
 )
 _DENSE_COPIES = 4.2
+_FRONTIER_STATES, _FRONTIER_WINDOW = 64, 0.15  # The most, and Hartree from the Fermi level; a small metal's fit in.
 
 
 def dense_bytes(size: int) -> float:
@@ -31,7 +32,7 @@ def dense_bytes(size: int) -> float:
 class ExactSolver:
     """Solves H c = ε S c; then ρ = Σ f c cᵀ and ρ_E = Σ f ε c cᵀ."""
 
-    name, drafts, lean = "exact", False, False
+    name, lean = "exact", False
     dtype: type = np.float64
 
     def __init__(self, timer: Timer) -> None:
@@ -47,7 +48,7 @@ class ExactSolver:
         if failed:
             raise CalculationFailed(SINGULAR_OVERLAP)
 
-    def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
+    def solve(self, potential: np.ndarray, electrons: Electrons, demand: Demand) -> Density:
         hamiltonian = self._matrices.hamiltonian(potential)
         with self._timer("diagonalisation"), blas_threads(self._sites.size):
             try:
@@ -59,13 +60,22 @@ class ExactSolver:
             states = blas.dtrsm(
                 1.0, self._factor, vectors[:, :count] * np.sqrt(occupations[:count]), lower=1, trans_a=1
             )
+            frontier = self._frontier(energies, vectors, occupations, filling.fermi)
             del vectors
             density = hamiltonian.sample(states @ states.T)
-            energy_density = hamiltonian.sample((states * energies[:count]) @ states.T) if forces else None
-        tally = Tally(self._matrices, self._sites, potential, forces)
+            energy_density = hamiltonian.sample((states * energies[:count]) @ states.T) if demand.forces else None
+        tally = Tally(self._matrices, self._sites, potential, demand)
         tally.add(density, energy_density)
         entropy = filling.entropy(energies, levels.capacities)
-        return replace(tally.density(levels, entropy), band_energy=float(occupations @ energies), errors={})
+        found = tally.density(levels, entropy, electrons.temperature)
+        return replace(found, band_energy=float(occupations @ energies), errors={}, frontier=(frontier,))
+
+    def _frontier(self, energies: np.ndarray, vectors: np.ndarray, occupations: np.ndarray, fermi: float) -> States:
+        distances = np.abs(energies - fermi)
+        nearest = np.argsort(distances, kind="stable")[:_FRONTIER_STATES]
+        chosen = np.sort(nearest[distances[nearest] < _FRONTIER_WINDOW])
+        states = blas.dtrsm(1.0, self._factor, vectors[:, chosen], lower=1, trans_a=1)
+        return States(energies[chosen], states, self._factor @ vectors[:, chosen], float(occupations[chosen].sum()))
 
     def _diagonalise(self, hamiltonian: TiledMatrix, driver: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the eigenvalues and eigenvectors of L⁻¹ H L⁻ᵀ, where S = L Lᵀ."""

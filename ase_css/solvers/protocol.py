@@ -1,6 +1,5 @@
 """What a density solver takes and gives. Hartree and bohr; ρ includes both spins."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -10,6 +9,7 @@ from ..geometry.pairs import Gradient
 from ..geometry.sites import Sites
 from ..runtime.ranks import Ranks
 from ..sparse.matrix import Pattern, Rows, TiledMatrix
+from .entries import Entries
 
 
 class Matrices(Protocol):
@@ -74,11 +74,33 @@ class Levels(NamedTuple):
     homo: float
     lumo: float
 
+    def including(self, energies: np.ndarray, capacities: np.ndarray) -> "Levels":
+        energies, capacities = np.r_[self.energies, energies], np.r_[self.capacities, capacities]
+        order = np.argsort(energies)
+        return self._replace(energies=energies[order], capacities=capacities[order])
+
 
 def effective_gap(levels: Levels, electrons: Electrons) -> float:
     """Return the energy by which an error of H is divided in ρ. With no level on one side, it is large."""
     narrowest = 1e-4  # Hartree; closer levels are as good as degenerate
     return float(max(np.nan_to_num(levels.lumo - levels.homo, nan=1.0), 2 * np.pi * electrons.temperature, narrowest))
+
+
+class Demand(NamedTuple):
+    """What is wanted of one density. Only with `forces` is the accuracy level held."""
+
+    forces: bool = False
+    tolerated: float = 0.0  # e; an error of the charges that would do no harm, if that is more than the level's
+    least_overlap: float | None = None  # Keep the entries of ρ where |S| is above this.
+
+
+class States(NamedTuple):
+    """The eigenstates c nearest to the Fermi level, and the electrons that they hold."""
+
+    energies: np.ndarray
+    vectors: np.ndarray  # (size, states), c
+    duals: np.ndarray  # S c
+    electrons: float
 
 
 class BandForces(NamedTuple):
@@ -101,10 +123,11 @@ class Density:
     colors: int = 0
     krylov_steps: int = 0
     errors: dict[str, float] = field(default_factory=dict)  # Estimates in the max-norm, by source.
-    hard_sites: np.ndarray | None = None  # Those that hold the states in the gap of all others, if there are such.
     spins: np.ndarray | None = None  # The populations of spin up less those of spin down, if they may differ.
-    approximation: Hashable = None  # Densities that are alike in this have like errors.
-    settled: bool = True  # If not, the next density will be finer, and so will find other moments.
+    temperature: float = 0.0  # k_B T; a solver may raise it for a rough density
+    # These two are for one spin after the other if those may differ, each as if its states held two electrons.
+    entries: tuple[Entries, ...] = ()
+    frontier: tuple[States, ...] = ()  # Only a solver that has eigenstates gives them.
 
 
 class Solver(Protocol):
@@ -112,8 +135,6 @@ class Solver(Protocol):
 
     name: str
     dtype: type
-    drafts: bool
-    """Whether a draft is cheaper than a full solve."""
     lean: bool
     """Whether matrices are to be rebuilt rather than kept."""
 
@@ -126,8 +147,8 @@ class Solver(Protocol):
         With `stepping`, the geometry is one time step after the last, and its levels need not be reported exactly.
         """
 
-    def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
-        """Return the density in this potential. Only with `forces` is the level held; a `draft` may be far off."""
+    def solve(self, potential: np.ndarray, electrons: Electrons, demand: Demand) -> Density:
+        """Return the density in this potential."""
 
     def release(self) -> None:
         """Free what belongs to the current geometry."""

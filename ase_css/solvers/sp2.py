@@ -1,22 +1,22 @@
 """The paper's baseline: Newton-Schulz for S^-1/2 and SP2 purification (Niklasson, Phys. Rev. B 66, 155115)."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.sparse import bsr_array, eye_array
 
 from ..geometry.sites import Sites
 from ..runtime.accuracy import Settings
-from ..runtime.checks import Attempt, until_checks_pass
+from ..runtime.checks import Attempt, Estimate, until_checks_pass
 from ..runtime.errors import AccuracyError, CalculationFailed, InputError
 from ..runtime.ranks import Ranks
 from ..runtime.timing import Timer
 from ..sparse.matrix import Rows
 from ..sparse.simd import TILE
 from ..sparse.spgemm import on_pattern, product, to_blocks
-from .checks import force_excess
+from .errors import force_excess
 from .exact import SINGULAR_OVERLAP
-from .protocol import Density, Electrons, Levels, Matrices
+from .protocol import Demand, Density, Electrons, Levels, Matrices
 from .tally import Tally
 
 _MOST_ITERATIONS = 70
@@ -70,25 +70,8 @@ def purify(hamiltonian: bsr_array, states: float, threshold: float) -> tuple[bsr
     )
 
 
-class _SmallerThreshold(NamedTuple):
-    """Measures the gap by the iterations, or the forces' asymmetry. Lowers the threshold of every product."""
-
-    solver: "SP2Solver"
-    ratio: float
-    slack: float = 1.0
-
-    def excess(self) -> float:
-        return self.ratio / self.slack
-
-    def tighten(self, excess: float) -> bool:
-        if self.solver.threshold < _SMALLEST_THRESHOLD:
-            raise AccuracyError("SP2 cannot hold this accuracy: the gap is too small. Use solver='auto'.")
-        self.solver.threshold /= max(2.0, self.ratio)
-        return True
-
-
 class SP2Solver:
-    name, drafts, lean = "sp2", False, False
+    name, lean = "sp2", False
     dtype: type = np.float64
 
     def __init__(self, settings: Settings, timer: Timer) -> None:
@@ -105,12 +88,21 @@ class SP2Solver:
         with self._timer("inverse root"):
             self._root = newton_schulz(to_blocks(matrices.overlap(), 1.0), self.threshold)
 
-    def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
+    def solve(self, potential: np.ndarray, electrons: Electrons, demand: Demand) -> Density:
         if electrons.temperature or electrons.count % 2:
             raise InputError("solver='sp2' is for closed shells at an electronic_temperature of 0. Use solver='auto'.")
-        return until_checks_pass(lambda: self._attempt(potential, electrons, forces), self._settings.error_control)
+        return until_checks_pass(lambda: self._attempt(potential, electrons, demand), self._must_repeat)
 
-    def _attempt(self, potential: np.ndarray, electrons: Electrons, forces: bool) -> Attempt[Density]:
+    def _must_repeat(self, estimate: Estimate) -> bool:
+        """SP2 has one remedy: a lower threshold in every product."""
+        if not self._settings.error_control or estimate.excess <= 1:
+            return False
+        if self.threshold < _SMALLEST_THRESHOLD:
+            raise AccuracyError("SP2 cannot hold this accuracy: the gap is too small. Use solver='auto'.")
+        self.threshold /= max(2.0, estimate.excess)
+        return True
+
+    def _attempt(self, potential: np.ndarray, electrons: Electrons, demand: Demand) -> Attempt[Density]:
         if self._root_threshold != self.threshold:
             self.prepare(self._sites, self._matrices)
         hamiltonian = self._matrices.hamiltonian(potential)
@@ -121,20 +113,20 @@ class SP2Solver:
         with self._timer("purification"):
             projector, iterations = purify(orthogonal, electrons.count / 2, threshold)
         wanted = self._first_threshold * 2 ** ((_WATER_ITERATIONS - iterations) / 2)
-        yield _SmallerThreshold(self, threshold / wanted, _GAP_SLACK)
+        yield Estimate("threshold over gap", threshold / wanted / _GAP_SLACK)
         with self._timer("back-transform"):
             finer = _RESULT_SHARE * threshold
             full = product(product(root, projector, threshold), root, finer, (2.0, 0.0, 0.0))
             density, energy_density = on_pattern(full, pattern), None
-            if forces:
+            if demand.forces:
                 for factor in (blocks, root, root):
                     full = product(factor, full, finer)
                 energy_density = on_pattern(full, pattern)
-        tally = Tally(self._matrices, self._sites, potential, forces)
+        tally = Tally(self._matrices, self._sites, potential, demand)
         tally.add(density, energy_density)
-        result = tally.density(Levels(np.empty(0), np.empty(0), np.nan, np.nan, np.nan), 0.0)
+        result = tally.density(Levels(np.empty(0), np.empty(0), np.nan, np.nan, np.nan), 0.0, 0.0)
         if result.forces is not None:
-            yield _SmallerThreshold(self, force_excess(result.forces.samples, self._settings.limits))
+            yield Estimate("force", force_excess(result.forces.samples, self._settings.limits))
         return result
 
     def release(self) -> None:

@@ -13,7 +13,7 @@ from ..geometry.pairs import Gradient
 from ..geometry.sites import Sites
 from ..runtime.ranks import Ranks
 from ..sparse.matrix import Rows
-from .protocol import BandForces, Density, Electrons, Levels, Matrices, Solver
+from .protocol import BandForces, Demand, Density, Electrons, Levels, Matrices, Solver
 
 
 class TwoSpins:
@@ -21,7 +21,7 @@ class TwoSpins:
 
     def __init__(self, up: Solver, down: Solver, channels: int) -> None:
         self._solvers, self._channels = {"up": up, "down": down}, channels
-        self.name, self.dtype, self.drafts, self.lean = up.name, up.dtype, up.drafts, up.lean
+        self.name, self.dtype, self.lean = up.name, up.dtype, up.lean
 
     def rows(self, size: int) -> tuple[Rows, Ranks]:
         return self._solvers["up"].rows(size)
@@ -30,13 +30,13 @@ class TwoSpins:
         for solver in self._solvers.values():
             solver.prepare(sites, matrices, stepping)
 
-    def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
+    def solve(self, potential: np.ndarray, electrons: Electrons, demand: Demand) -> Density:
         densities = []
         for sign, solver in zip((1, -1), self._solvers.values(), strict=True):
             own = potential[:, :-1].copy()
             own[:, : self._channels] += sign * potential[:, -1:]
             doubled = Electrons(electrons.count + sign * electrons.unpaired, electrons.temperature)
-            densities.append(solver.solve(own, doubled, draft, forces))
+            densities.append(solver.solve(own, doubled, demand))
         return _joined(*densities)
 
     def release(self) -> None:
@@ -58,7 +58,6 @@ def _joined(up: Density, down: Density) -> Density:
         forces = BandForces(
             Gradient(total.positions / 2, total.strain / 2), (up.forces.samples + down.forces.samples) / 2
         )
-    hard = [each.hard_sites for each in (up, down) if each.hard_sites is not None]
     return replace(
         up,
         populations=(up.populations + down.populations) / 2,
@@ -71,15 +70,14 @@ def _joined(up: Density, down: Density) -> Density:
         colors=max(up.colors, down.colors),
         krylov_steps=max(up.krylov_steps, down.krylov_steps),
         errors={name: max(up.errors.get(name, 0.0), down.errors.get(name, 0.0)) for name in up.errors | down.errors},
-        hard_sites=np.unique(np.concatenate(hard)) if hard else None,
-        approximation=(up.approximation, down.approximation),
-        settled=up.settled and down.settled,
+        temperature=max(up.temperature, down.temperature),
+        entries=up.entries + down.entries,
+        frontier=up.frontier + down.frontier,
     )
 
 
 def _both_spectra(up: Levels, down: Levels) -> Levels:
     """No electron can change its spin, so the gap that matters is the narrower of the two spins' own."""
     narrower = min(up, down, key=lambda levels: np.nan_to_num(levels.lumo - levels.homo, nan=np.inf))
-    energies, capacities = np.r_[up.energies, down.energies], np.r_[up.capacities, down.capacities] / 2
-    order = np.argsort(energies)
-    return narrower._replace(energies=energies[order], capacities=capacities[order])
+    both = up.including(down.energies, down.capacities)
+    return narrower._replace(energies=both.energies, capacities=both.capacities / 2)

@@ -12,17 +12,20 @@ from ..geometry.sites import Sites
 from ..runtime.ranks import Ranks
 from ..sparse.matrix import TiledMatrix
 from ..sparse.traces import empty_band, fill_band, product_sums, pruned_products, site_asymmetry
-from .protocol import BandForces, Density, Levels, Matrices
+from .entries import Entries
+from .protocol import BandForces, Demand, Density, Levels, Matrices
 
 
 class Tally:
     """Takes the parts of one density with `add`, and then `join` to sum over the ranks that had the other parts."""
 
     def __init__(
-        self, matrices: Matrices, sites: Sites, potential: np.ndarray, forces: bool, pruning: float = 0.0
+        self, matrices: Matrices, sites: Sites, potential: np.ndarray, demand: Demand, pruning: float = 0.0
     ) -> None:
         """`pruning` is the threshold below which the tiles of H were left out of ρ_E."""
-        self._matrices, self._sites, self._potential, self.with_forces = matrices, sites, potential, forces
+        self._matrices, self._sites, self._potential, self.with_forces = matrices, sites, potential, demand.forces
+        self._least_overlap = demand.least_overlap
+        self._entries: list[Entries] = []
         self.energy, self._pruning, self._band = 0.0, pruning, empty_band(sites, matrices.dtype)
         self.last_steps: np.ndarray = np.zeros(sites.size, matrices.dtype)  # The diagonal of the last two terms.
         self._sums = np.zeros((2, sites.size))
@@ -47,6 +50,8 @@ class Tally:
         energy = float(product_sums(density, hamiltonian)[0].sum())
         if energy_density is not None and self._pruning:  # Tr ρ_E S lacks these terms, so one Tr ρH must too.
             self.energy -= pruned_products(density.values, hamiltonian.values, self._pruning, get_num_threads()).sum()
+        if self._least_overlap is not None:
+            self._entries.append(Entries.of(density, matrices.overlap(pattern), hamiltonian, self._least_overlap))
         del hamiltonian
         self._multipoles += matrices.multipoles(density)
         overlap = matrices.overlap(pattern)
@@ -60,6 +65,7 @@ class Tally:
 
     def join(self, ranks: Ranks) -> None:
         self.energy = ranks.sum(self.energy)
+        self._entries = [part for parts in ranks.gather(self._entries) for part in parts]
         for array in (self.last_steps, self._band, self._sums, self._strain):
             ranks.sum(array)
         self._halves, self._multipoles = (
@@ -67,11 +73,15 @@ class Tally:
             for each in (self._halves, self._multipoles)
         )
 
-    def density(self, levels: Levels, entropy: float) -> Density:
+    def density(self, levels: Levels, entropy: float, temperature: float) -> Density:
         """Return the density, with its asymmetries as its errors."""
         forces, errors = self.forces(), {"contamination": float(self.population_samples.max())}
         errors |= {"force": float(np.abs(forces.samples).max())} if forces else {}
-        return Density(self.populations(), self._multipoles, self.energy, entropy, levels, forces, errors=errors)
+        entries = (Entries.joined(self._entries),) if self._entries else ()
+        return Density(
+            self.populations(), self._multipoles, self.energy, entropy, levels, forces,
+            errors=errors, temperature=temperature, entries=entries,
+        )  # fmt: skip
 
     def populations(self) -> np.ndarray:
         """Return Mulliken's ½ (ρS + Sρ)_mm of each orbital."""

@@ -65,13 +65,13 @@ class Spectrum:
             weights.append(run.weight * vectors[0] ** 2)
         order = np.argsort(np.concatenate(levels))
         self.levels, self.weights = np.concatenate(levels)[order], np.concatenate(weights)[order]
-        self.bands = self._bands(margin)
+        self.bands = self.own_bands = self._bands(margin)
 
     def count_below(self, energies: np.ndarray) -> np.ndarray:
         return np.concatenate([[0], np.cumsum(self.weights)])[np.searchsorted(self.levels, energies)]
 
     def confined(self, bands: np.ndarray) -> "Spectrum":
-        """Return a copy with other bands, and without the levels outside them."""
+        """Return a copy with other `bands`, and without the levels outside them. It keeps its `own_bands`."""
         inside, other = np.searchsorted(bands.ravel(), self.levels) % 2 == 1, copy(self)
         other.levels, other.weights, other.bands = self.levels[inside], self.weights[inside], bands
         return other
@@ -104,22 +104,22 @@ def look_at_spectrum(
     workspace: Workspace,
     steps: int,
     threshold: float,
-    survey: bool,
+    thorough: bool,
     hidden: np.ndarray | None = None,
 ) -> Spectrum:
     """Return the spectrum after `steps` steps with the tiles above `threshold`.
 
     A quick look deals all rows into one narrow block. It counts states to within a few, and misses a state only
-    if its rows cancel there. A `survey` runs every batch of the colouring, and has neither fault.
+    if its rows cancel there. A `thorough` one runs every batch of the colouring, and has neither fault.
     States count with their weight outside the `hidden` rows.
     """
     runs = []
-    for batch in probes.own_batches() if survey else [None]:
+    for batch in probes.own_batches() if thorough else [None]:
         start, spare = workspace.blocks(2, batch.width if batch else probes.narrow, matrix)
         probes.fill(batch, start)
         start[probes.rows.own(hidden)] = 0
         runs.append(lanczos(matrix, start, spare, steps, threshold))
-    if survey:
+    if thorough:
         runs = [run for group in probes.rows.groups.gather(runs) for run in group]
     return Spectrum(runs, 3 * max(threshold, matrix.threshold))
 

@@ -1,7 +1,6 @@
 """The band term: S, H = H⁰ + ½ S (V_m + V_n), and the derivatives of Tr(ρH) − Tr(ρ_E S).
 
-V_m is the potential of orbital m's shell. H is rebuilt from the tables for every potential. That costs a few percent
-of a density and spares storing H⁰.
+V_m is the potential of orbital m's shell. Where the system may keep things, S and H⁰ are made together, once.
 """
 
 import numpy as np
@@ -9,24 +8,24 @@ from numba import prange
 
 from ...geometry.cells import SELF, Grid
 from ...geometry.pairs import Gradient, thread_cuts
-from ...geometry.search import find, search_buffers
+from ...geometry.search import Reach, find, search_buffers
 from ...parameters.sets import ParameterSet
 from ...runtime.jit import kernel
 from ...sparse.matrix import Pattern, TiledMatrix
+from ...sparse.simd import TILE
 from ..protocol import System
 from ..tiles import (
-    SPAN,
     RowAtoms,
     add_block,
     add_pair,
-    clear_blocks,
+    place_buffers,
     find_places,
     joined_halves,
     read_blocks,
     row_atoms,
     select_partners,
 )
-from .integrals import CHANNEL_SHELLS, Tables, build_tables, locate, slope_at, value_at
+from .integrals import CHANNEL_SHELLS, SP_CHANNELS, Tables, build_tables, locate, slope_at, value_at
 from .rotation import SHELL, Vector, block_gradient, rotate
 
 # A table's slope jumps at each row, by up to 2 meV/Å of force in published sets. Averaging the slope over this many
@@ -43,27 +42,36 @@ class SlaterKosterBand:
         return SlaterKosterBand(self._parameters, tolerance)
 
     def overlap(self, system: System, pattern: Pattern, dtype: type) -> TiledMatrix:
-        return self._matrix(system, pattern, 0.0, np.ones((len(system.species), 1)), dtype)
+        if system.lean or pattern.chosen is not None:
+            return self._matrices(system, pattern, 0.0, np.ones((len(system.species), 1)), dtype, 1)[0]
+        return self._kept(system, pattern, dtype)[1]
 
     def hamiltonian(self, system: System, pattern: Pattern, potential: np.ndarray, dtype: type) -> TiledMatrix:
-        return self._matrix(system, pattern, 1.0, potential, dtype)
+        if system.lean or pattern.chosen is not None:
+            return self._matrices(system, pattern, 1.0, potential, dtype, 1)[0]
+        (core, overlap), sites = self._kept(system, pattern, dtype), system.sites
+        shifts, values = np.zeros(pattern.rows.padded), np.empty_like(core.values)
+        shells = SHELL[np.arange(sites.size) - sites.first[sites.site_of_row]] if potential.shape[1] > 1 else 0
+        shifts[: sites.size] = potential[sites.site_of_row, shells] / 2
+        _shifted(pattern.starts, pattern.columns, core.values, overlap.values, shifts, pattern.rows.start, values)
+        return TiledMatrix(pattern, values)
 
-    def _matrix(self, system: System, pattern: Pattern, core: float, potential: np.ndarray, dtype: type) -> TiledMatrix:
-        matrix = TiledMatrix.zeros(pattern, dtype)
-        cuts = thread_cuts(*system.sites.covering(pattern.rows.start, pattern.rows.stop))
-        *search, atoms = row_atoms(system, pattern.rows, pattern.chosen, self.squared_cutoffs)
+    def _kept(self, system: System, pattern: Pattern, dtype: type) -> list[TiledMatrix]:
+        none = np.zeros((len(system.species), 1))
+        return system.once((self, pattern), lambda: self._matrices(system, pattern, 1.0, none, dtype, 2))
+
+    def _matrices(
+        self, system: System, pattern: Pattern, core: float, potential: np.ndarray, dtype: type, count: int
+    ) -> list[TiledMatrix]:
+        """Return core·H⁰ + ½ S (V_m + V_n), and with a `count` of 2 also S."""
+        matrices = [TiledMatrix.zeros(pattern, dtype) for _ in range(count)]
+        first, second = matrices[0].values.ravel(), matrices[1].values.ravel() if count > 1 else np.empty(0, dtype)
         _fill(
-            *search,
-            atoms,
-            self.tables,
-            pattern.starts,
-            pattern.columns,
-            matrix.values,
-            core,
-            _by_shell(potential),
-            cuts,
-        )
-        return matrix
+            *row_atoms(system, pattern.rows, pattern.chosen, self.squared_cutoffs), self.tables, pattern.starts,
+            pattern.columns, first, second, core, _by_shell(potential),
+            thread_cuts(*system.sites.covering(pattern.rows.start, pattern.rows.stop)),
+        )  # fmt: skip
+        return matrices
 
     def gradient(
         self, system: System, density: TiledMatrix, energy_density: TiledMatrix, potential: np.ndarray
@@ -74,7 +82,7 @@ class SlaterKosterBand:
         _gradient(
             *row_atoms(system, rows, pattern.chosen, self.squared_cutoffs), self.tables,
             pattern.starts, pattern.columns,
-            density.values, energy_density.values, _by_shell(potential), halves, strain, cuts,
+            density.values.ravel(), energy_density.values.ravel(), _by_shell(potential), halves, strain, cuts,
         )  # fmt: skip
         return joined_halves(halves, strain)
 
@@ -91,75 +99,131 @@ def _by_shell(potential: np.ndarray) -> np.ndarray:
 
 
 @kernel(parallel=True)
-def _fill(
-    common: Grid, rare: Grid, reach: np.ndarray, atoms: RowAtoms, tables: Tables, starts: np.ndarray,
-    columns: np.ndarray, values: np.ndarray, core: float, shifts: np.ndarray, cuts: np.ndarray,
+def _shifted(
+    starts: np.ndarray, columns: np.ndarray, core: np.ndarray, overlap: np.ndarray, shifts: np.ndarray, start: int,
+    values: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add core·H⁰ + S (shifts_m + shifts_n) to `values`."""
-    first, species, pieces = atoms.first, atoms.species, tables.pieces
+    for t in prange(len(starts) - 1):
+        own = shifts[start + int(np.int64(t)) * TILE :]
+        for n in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
+            other = shifts[np.uint32(columns[n])]
+            for r in range(TILE):
+                values[n, r] = core[n, r] + overlap[n, r] * (own[r] + other)
+
+
+@kernel(parallel=True)
+def _fill(
+    common: Grid, rare: Grid, reach: Reach, atoms: RowAtoms, tables: Tables, starts: np.ndarray, columns: np.ndarray,
+    values: np.ndarray, overlap: np.ndarray, core: float, shifts: np.ndarray, cuts: np.ndarray,
+) -> None:  # fmt: skip
+    """Add core·H⁰ + S (shifts_m + shifts_n) to `values`, and S to `overlap` unless that is empty."""
+    first, species = atoms.first, atoms.species
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
-        places, block = np.empty((len(species), SPAN), np.int32), np.zeros((9, 9))
-        order, radial = np.empty(len(found), np.uint32), np.zeros(len(CHANNEL_SHELLS))
+        (lanes, places), block = place_buffers(atoms), np.zeros((9, 9))
+        order, radial = np.empty(len(found), np.uint32), np.zeros((2, len(CHANNEL_SHELLS)))
         for i in range(cuts[part], cuts[part + 1]):
             a, height = np.uint64(species[i]), first[i + 1] - first[i]
-            count = find(common, rare, reach, atoms.positions[i], species[i], found, vectors)
-            low, high = find_places(atoms, i, starts, columns, places)
+            count = find(common, rare, reach, i, species[i], found, vectors)
+            find_places(atoms, i, starts, columns, lanes, places)
             for n in order[: select_partners(atoms, tables.squared_cutoffs[a], found, vectors, count, order)]:
                 j = np.uint32(found[n])
-                b, width = np.uint64(species[j]), first[j + 1] - first[j]
-                if vectors[n, 3] > SELF:
-                    r = np.sqrt(vectors[n, 3])
-                    corner, x = locate(tables, a, b, r, r)
-                    for listed in range(tables.channels[a, b, 0]):
-                        c = tables.channels[a, b, np.uint64(1 + listed)]
-                        shift = shifts[i, CHANNEL_SHELLS[c, 0]] + shifts[j, CHANNEL_SHELLS[c, 1]]
-                        value = shift * value_at(pieces, corner + 2 * c + 1, x)
-                        radial[np.uint64(c)] = value + value_at(pieces, corner + 2 * c, x) if core else value
-                    inverse = 1 / r
-                    u = (vectors[n, 0] * inverse, vectors[n, 1] * inverse, vectors[n, 2] * inverse)
-                    rotate(radial, u, height, width, block)
+                width = first[j + 1] - first[j]
+                if vectors[n, 3] <= SELF:
+                    for which in range(1 + (len(overlap) > 0)):
+                        for m in range(height):
+                            level = 1.0 if which else core * tables.energies[a, m] + 2 * shifts[i, SHELL[m]]
+                            for k in range(height):
+                                block[m, k] = level * (m == k)
+                        add_block(height, height, atoms.chosen[j], lanes, places[j], block, overlap if which else values)
+                    continue
+                pair = tables, a, np.uint64(species[j]), vectors[n], core, shifts[i], shifts[j], radial, block
+                target = atoms.chosen[j], lanes, places[j], values, overlap
+                # With its sizes known, each common kind of pair is compiled without loops or branches.
+                if height == 1 and width == 1:
+                    _add_pair_blocks(1, 1, pair, target)
+                elif height == 1 and width == 4:
+                    _add_pair_blocks(1, 4, pair, target)
+                elif height == 4 and width == 1:
+                    _add_pair_blocks(4, 1, pair, target)
+                elif height == 4 and width == 4:
+                    _add_pair_blocks(4, 4, pair, target)
                 else:
-                    for m in range(height):
-                        for k in range(height):
-                            block[m, k] = core * tables.energies[a, m] + 2 * shifts[i, SHELL[m]] if m == k else 0.0
-                add_block(atoms, i, j, low, high, starts, places, block, values)
+                    _add_pair_blocks(height, width, pair, target)
+
+
+@kernel(inline=True)
+def _has_channel(c: int, height: int, width: int) -> bool:
+    return SHELL[height - 1] >= np.int64(CHANNEL_SHELLS[c, 0]) and SHELL[width - 1] >= np.int64(CHANNEL_SHELLS[c, 1])
+
+
+@kernel(inline=True)
+def _add_pair_blocks(height: int, width: int, pair: tuple, target: tuple) -> None:
+    (tables, a, b, bond, core, own, other, radial, block), (chosen, lanes, places, values, overlap) = pair, target
+    r = np.sqrt(bond[3])
+    (corner, x), inverse = locate(tables, a, b, r, r), 1 / r
+    for c in range(SP_CHANNELS if max(height, width) <= 4 else len(CHANNEL_SHELLS)):
+        if _has_channel(c, height, width):
+            radial[1, c] = of_overlap = value_at(tables.pieces, corner + 2 * c + 1, x)
+            shift = own[CHANNEL_SHELLS[c, 0]] + other[CHANNEL_SHELLS[c, 1]]
+            radial[0, c] = core * value_at(tables.pieces, corner + 2 * c, x) + shift * of_overlap
+    u = (bond[0] * inverse, bond[1] * inverse, bond[2] * inverse)
+    rotate(radial[0], u, height, width, block)
+    add_block(height, width, chosen, lanes, places, block, values)
+    if len(overlap):
+        rotate(radial[1], u, height, width, block)
+        add_block(height, width, chosen, lanes, places, block, overlap)
 
 
 @kernel(parallel=True)
 def _gradient(
-    common: Grid, rare: Grid, reach: np.ndarray, atoms: RowAtoms, tables: Tables, starts: np.ndarray,
+    common: Grid, rare: Grid, reach: Reach, atoms: RowAtoms, tables: Tables, starts: np.ndarray,
     columns: np.ndarray, density: np.ndarray, energy_density: np.ndarray, shifts: np.ndarray, halves: np.ndarray,
     strain: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     first, species = atoms.first, atoms.species
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
-        places, weights = np.empty((len(species), SPAN), np.int32), np.empty((2, 9, 9))  # of H⁰ and of S
+        (lanes, places), weights = place_buffers(atoms), np.empty((2, 9, 9))  # of H⁰ and of S
         order, radial = np.empty(len(found), np.uint32), np.zeros((2, 2 * len(CHANNEL_SHELLS)))
         for i in range(cuts[part], cuts[part + 1]):
             a, height = np.uint64(species[i]), first[i + 1] - first[i]
-            count = find(common, rare, reach, atoms.positions[i], species[i], found, vectors)
-            low, high = find_places(atoms, i, starts, columns, places)
-            clear_blocks(weights, height)
+            count = find(common, rare, reach, i, species[i], found, vectors)
+            find_places(atoms, i, starts, columns, lanes, places)
             for n in order[: select_partners(atoms, tables.squared_cutoffs[a], found, vectors, count, order)]:
                 if vectors[n, 3] <= SELF:
                     continue
                 j = np.uint32(found[n])
-                b, width = np.uint64(species[j]), first[j + 1] - first[j]
-                read_blocks(atoms, i, j, low, high, starts, places, density, energy_density, weights)
-                for m in range(height):
-                    for k in range(width):
-                        shift = shifts[i, SHELL[m]] + shifts[j, SHELL[k]]
-                        weights[1, m, k] = shift * weights[0, m, k] - weights[1, m, k]
-                r = np.sqrt(vectors[n, 3])
-                inverse = 1 / r
-                u = (vectors[n, 0] * inverse, vectors[n, 1] * inverse, vectors[n, 2] * inverse)
-                pair = _pair_gradient(tables, a, b, r, r, u, height, width, weights, radial)
-                steps = r * tables.per_step[a, b]
-                if abs(np.rint(steps) - steps) < _KINK * tables.per_step[a, b]:
-                    pair = _across_kink(tables, a, b, r, u, height, width, weights, radial, pair)
-                add_pair(halves, strain, part, i, j, pair, vectors[n])
+                width = first[j + 1] - first[j]
+                pair = tables, a, np.uint64(species[j]), vectors[n], shifts[i], shifts[j], radial, weights
+                source = atoms.chosen[j], lanes, places[j], density, energy_density
+                if height == 1 and width == 1:
+                    slope = _pair_slope(1, 1, pair, source)
+                elif height == 1 and width == 4:
+                    slope = _pair_slope(1, 4, pair, source)
+                elif height == 4 and width == 1:
+                    slope = _pair_slope(4, 1, pair, source)
+                elif height == 4 and width == 4:
+                    slope = _pair_slope(4, 4, pair, source)
+                else:
+                    slope = _pair_slope(height, width, pair, source)
+                add_pair(halves, strain, part, i, j, slope, vectors[n])
+
+
+@kernel(inline=True)
+def _pair_slope(height: int, width: int, pair: tuple, source: tuple) -> Vector:
+    (tables, a, b, bond, own, other, radial, weights), (chosen, lanes, places, density, energy_density) = pair, source
+    read_blocks(height, width, chosen, lanes, places, density, energy_density, weights)
+    for m in range(height):
+        for k in range(width):
+            weights[1, m, k] = (own[SHELL[m]] + other[SHELL[k]]) * weights[0, m, k] - weights[1, m, k]
+    r = np.sqrt(bond[3])
+    inverse, steps = 1 / r, r * tables.per_step[a, b]
+    u = (bond[0] * inverse, bond[1] * inverse, bond[2] * inverse)
+    slope = _pair_gradient(tables, a, b, r, r, u, height, width, weights, radial)
+    if abs(np.rint(steps) - steps) < _KINK * tables.per_step[a, b]:
+        return _across_kink(tables, a, b, r, u, height, width, weights, radial, slope)
+    return slope
 
 
 @kernel(inline=True)
@@ -169,11 +233,12 @@ def _pair_gradient(
 ) -> Vector:  # fmt: skip
     """Return the derivative of Σ weights·(H⁰, S) by the bond vector, from the piece that holds `inside`."""
     corner, x = locate(tables, a, b, r, inside)
-    for listed in range(tables.channels[a, b, 0]):
-        for which in range(2):
-            c = 2 * tables.channels[a, b, np.uint64(1 + listed)] + which
-            radial[0, np.uint64(c)] = value_at(tables.pieces, corner + c, x)
-            radial[1, np.uint64(c)] = slope_at(tables.pieces, corner + c, x) * tables.per_step[a, b]
+    per_step = tables.per_step[a, b]
+    for channel in range(SP_CHANNELS if max(height, width) <= 4 else len(CHANNEL_SHELLS)):
+        if _has_channel(channel, height, width):
+            for c in range(2 * channel, 2 * channel + 2):
+                radial[0, c] = value_at(tables.pieces, corner + c, x)
+                radial[1, c] = slope_at(tables.pieces, corner + c, x) * per_step
     of_core = block_gradient(radial[0], radial[1], 0, u, r, height, width, weights[0])
     of_overlap = block_gradient(radial[0], radial[1], 1, u, r, height, width, weights[1])
     return of_core[0] + of_overlap[0], of_core[1] + of_overlap[1], of_core[2] + of_overlap[2]

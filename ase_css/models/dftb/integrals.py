@@ -25,6 +25,9 @@ CHANNEL_SHELLS = np.array(
 )
 """The shells of the two atoms between which each channel acts."""
 
+SP_CHANNELS = 5
+"""Those before the first with a d shell."""
+
 
 class Tables(NamedTuple):
     """Row `corners[a, b] + k·width + 2c` of `pieces` is channel c of H from k·step to (k + 1)·step; the next is S's.
@@ -35,7 +38,6 @@ class Tables(NamedTuple):
     pieces: np.ndarray  # (rows, POWERS)
     corners: np.ndarray  # (species, species)
     width: int
-    channels: np.ndarray  # (species, species, 15): how many the pair has, and then which
     per_step: np.ndarray  # (species, species)
     last: np.ndarray  # (species, species), the piece that holds the tail
     squared_cutoffs: np.ndarray  # (species, species)
@@ -45,7 +47,7 @@ class Tables(NamedTuple):
 def build_tables(parameters: ParameterSet, tolerance: float) -> Tables:
     """Each pair is cut off where all of its integrals have fallen below `tolerance`."""
     files, momenta = parameters.files, parameters.angular_momenta
-    shape, channels = (len(files), len(files)), 14 if momenta.max() > 1 else 5
+    shape, channels = (len(files), len(files)), len(CHANNEL_SHELLS) if momenta.max() > 1 else SP_CHANNELS
     rows = np.array([[len(file.table) for file in row] for row in files])
     pieces, cutoffs = np.zeros((*shape, rows.max() + 1, POWERS, 2 * channels)), np.zeros(shape)
     for a, b in np.ndindex(shape):
@@ -64,14 +66,10 @@ def build_tables(parameters: ParameterSet, tolerance: float) -> Tables:
     cutoffs = np.maximum(cutoffs, cutoffs.T)
     steps = np.array([[file.step for file in row] for row in files])
     energies = np.array([np.repeat(atom.energies, [1, 3, 5]) for atom in parameters.atoms])
-    listed = np.zeros((*shape, 1 + len(CHANNEL_SHELLS)), np.int64)
-    for a, b in np.ndindex(shape):
-        used = np.flatnonzero((momenta[[a, b]] >= CHANNEL_SHELLS).all(axis=1))
-        listed[a, b, : 1 + len(used)] = len(used), *used
     lines = _aligned_empty((pieces.size // POWERS, POWERS))
     lines[:] = pieces.swapaxes(3, 4).reshape(-1, POWERS)
     corners = np.arange(0, len(lines), len(lines) // rows.size).reshape(shape)
-    return Tables(lines, corners, 2 * channels, listed, 1 / steps, rows, cutoffs**2, energies)
+    return Tables(lines, corners, 2 * channels, 1 / steps, rows, cutoffs**2, energies)
 
 
 def _aligned_empty(shape: tuple[int, int]) -> np.ndarray:

@@ -7,7 +7,7 @@ from numba import prange
 
 from ...geometry.cells import SELF, Grid
 from ...geometry.pairs import Gradient, thread_cuts
-from ...geometry.search import find, search_buffers, search_for
+from ...geometry.search import Reach, find, search_buffers, search_for
 from ...parameters.sets import ParameterSet
 from ...runtime.jit import kernel
 from ..protocol import System
@@ -45,13 +45,8 @@ class RepulsiveTerm:
         cuts = thread_cuts(*ranks.share(len(system.species)))
         energies, gradient = np.zeros(len(system.species)), np.zeros_like(sites.positions)
         strain = np.zeros((len(cuts) - 1, 8, 3))  # Spare rows keep the threads off one cache line.
-        arguments = (
-            *search_for(sites, system.species, self._splines.cutoffs),
-            sites.positions,
-            system.species,
-            self._splines,
-        )
-        _evaluate(*arguments, energies, gradient, strain, cuts)
+        search = search_for(sites, system.species, self._splines.cutoffs, cuts)
+        _evaluate(*search, system.species, self._splines, energies, gradient, strain, cuts)
         return ranks.sum(float(energies.sum())), Gradient(ranks.sum(gradient), ranks.sum(strain.sum(axis=0)[:3]))
 
 
@@ -73,14 +68,14 @@ def _value_and_slope(splines: _Splines, a: int, b: int, r: float) -> tuple[float
 
 @kernel(parallel=True)
 def _evaluate(
-    common: Grid, rare: Grid, reach: np.ndarray, positions: np.ndarray, species: np.ndarray, splines: _Splines,
+    common: Grid, rare: Grid, reach: Reach, species: np.ndarray, splines: _Splines,
     energies: np.ndarray, gradient: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
         for i in range(cuts[part], cuts[part + 1]):
             a = np.uint64(species[i])
-            for n in range(find(common, rare, reach, positions[i], species[i], found, vectors)):
+            for n in range(find(common, rare, reach, i, species[i], found, vectors)):
                 b = np.uint64(species[np.uint32(found[n])])
                 if SELF < vectors[n, 3] < splines.cutoffs[a, b] * splines.cutoffs[a, b]:
                     r = np.sqrt(vectors[n, 3])

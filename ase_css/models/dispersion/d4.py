@@ -1,6 +1,8 @@
 """D4 as GFN2 has it (Caldeweyher et al., J. Chem. Phys. 150, 154122): the pairs' C6 follow the Mulliken charges."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -80,13 +82,24 @@ class D4Triples:
         self._roots = weights.roots @ directions[sizes**2 > _RANK_TOLERANCE * sizes[0] ** 2].T
         self._weights, self._triples = (
             weights,
-            ThreeBody(damping.radii(weights.multipoles), s9, reach, settings.limits.force_rms),
+            ThreeBody(damping.radii(weights.multipoles), s9, reach, settings.limits.force_rms, settings.dtype),
         )
 
     def evaluate(self, system: System) -> tuple[float, Gradient]:
+        reference = system.reference
+        if reference is None or not self._triples.may_shorten(system):
+            return self._evaluate(system, False)
+        if system.sites.digest == reference.sites.digest:  # A lone geometry is spared the short sum.
+            return reference.once((self, False), lambda: self._evaluate(system, False))
+        shared = replace(reference, sites=replace(reference.sites, ranks=system.ranks))
+        whole, short = (reference.once((self, each), partial(self._evaluate, shared, each))[0] for each in (False, True))
+        energy, gradient = self._evaluate(system, True)
+        return energy + whole - short, gradient
+
+    def _evaluate(self, system: System, short: bool) -> tuple[float, Gradient]:
         weights, per_neighbour, _ = self._weights.of(system, np.zeros(len(system.species)))
         roots, slopes = (
             np.einsum("np,npw->nw", each, self._roots[system.species]) for each in (weights, per_neighbour)
         )
-        energy, gradient, by_number = self._triples.evaluate(system, roots, slopes)
+        energy, gradient, by_number = self._triples.evaluate(system, roots, slopes, short)
         return energy, gradient.plus(self._weights.coordination.gradient(system, by_number))

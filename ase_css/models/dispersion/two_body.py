@@ -11,7 +11,7 @@ from numba import prange
 from ...coulomb.far import FarSum
 from ...geometry.cells import SELF, Grid
 from ...geometry.pairs import Gradient, add_half, spline_at, thread_cuts
-from ...geometry.search import find, search_buffers, search_for
+from ...geometry.search import Reach, find, search_buffers, search_for
 from ...runtime.jit import kernel
 from ..long_range import split
 from ..protocol import System
@@ -65,11 +65,11 @@ class TwoBody:
 
     def _near(self, system: System, weights: np.ndarray, forces: bool) -> tuple[np.ndarray, Gradient]:
         sites, ranks = system.sites, system.ranks
-        cuts, search = thread_cuts(*ranks.share(len(weights))), search_for(sites, system.species, self._table.radii)
+        cuts = thread_cuts(*ranks.share(len(weights)))
+        search = search_for(sites, system.species, self._table.radii, cuts)
         slopes, positions, strain = np.zeros_like(weights), np.zeros((len(weights), 3)), np.zeros((len(cuts) - 1, 8, 3))
         _pairs(
             *search,
-            sites.positions,
             system.species,
             self._table.pieces,
             self._c6,
@@ -85,7 +85,7 @@ class TwoBody:
 
 @kernel(parallel=True)
 def _pairs(
-    common: Grid, rare: Grid, reach: np.ndarray, positions: np.ndarray, species: np.ndarray, pieces: np.ndarray,
+    common: Grid, rare: Grid, reach: Reach, species: np.ndarray, pieces: np.ndarray,
     c6: np.ndarray, weights: np.ndarray, forces: bool, slopes: np.ndarray, gradient: np.ndarray, strain: np.ndarray,
     cuts: np.ndarray,
 ) -> None:  # fmt: skip
@@ -100,7 +100,7 @@ def _pairs(
                     for p in range(REFERENCES):
                         own[b, q] += weights[i, p] * c6[a, b, p, q]
             gx = gy = gz = xx = yy = zz = yz = xz = xy = 0.0
-            for n in range(find(common, rare, reach, positions[i], species[i], found, vectors)):
+            for n in range(find(common, rare, reach, i, species[i], found, vectors)):
                 if vectors[n, 3] > SELF:
                     j, r = np.uint32(found[n]), np.sqrt(vectors[n, 3])
                     other = np.uint64(species[j])

@@ -16,8 +16,9 @@ from numba import prange
 from scipy.special import expit
 
 from ...coulomb.multipoles import QUADRUPOLE_PLACES, MultipoleMesh
-from ...geometry.cells import SELF, Grid, farthest_distance, gather, neighbor_buffers
+from ...geometry.cells import SELF, Grid
 from ...geometry.pairs import Gradient, thread_cuts
+from ...geometry.search import Reach, find, search_buffers, search_for
 from ...geometry.voids import has_voids
 from ...runtime.accuracy import Settings
 from ...runtime.jit import kernel
@@ -29,18 +30,20 @@ from .basis import MULTIPOLES, SHELLS, Basis
 _LARGEST_RADIUS, _RADIUS_STEEPNESS, _RADIUS_SHIFT = 5.0, 4.0, 1.2
 _FADE_FROM = 0.7  # of the cutoff
 _TAIL_FORCE = 0.12  # The rms force of the damping beyond r is about this times R³/r^4.5 (a.u.) in water.
-# It may be these shares of the limit. Outside a time step the energy counts too, whose errors add up in polar
-# crystals and do not average out over few atoms; ice needs the least range (bohr).
-_STEPPING_SHARE, _SHARE, _MANY_ATOMS, _LEAST_RANGE = 1 / 3, 1 / 12, 3000, 21.0
+# It may be these shares of the limit: at Ewald's cutoff, and at its own range. There the energy counts too, whose errors
+# add up in polar crystals and do not average out over few atoms; ice needs the least range (bohr).
+_EWALD_SHARE, _SHARE, _MANY_ATOMS, _LEAST_RANGE = 1 / 3, 1 / 12, 3000, 21.0
+_EVERYWHERE = 1e5  # bohr; in a molecule, every pair counts
 _BESIDE_VOIDS = 1.6  # times the range. The dipoles of a surface point alike, so their errors add up.
 
 
 class _Split(NamedTuple):
-    """Where the pair sum ends, where the damping begins to fade, and Ewald's α."""
+    """Where the pair sum ends, where the damping begins to fade, Ewald's α, and where his part has died away."""
 
     cutoff: float
     fading: float
     alpha: float
+    ewald: float
 
 
 class Anisotropic:
@@ -58,7 +61,7 @@ class Anisotropic:
         if periodic:
             cube = np.sqrt(np.average(self._smallest**6, weights=counts))
             at_limit = (_TAIL_FORCE * cube * Hartree / Bohr / settings.limits.force_rms) ** (1 / 4.5)
-            cutoff = max(at_limit / _STEPPING_SHARE ** (1 / 4.5), ewald_cutoff(settings.coulomb_tolerance))
+            cutoff = max(at_limit / _EWALD_SHARE ** (1 / 4.5), ewald_cutoff(settings.coulomb_tolerance))
             share = _SHARE * min(1.0, np.sqrt(counts.sum() / _MANY_ATOMS))
             self._range = max(at_limit / share ** (1 / 4.5), _LEAST_RANGE, cutoff)
             self.mesh = MultipoleMesh(cutoff, settings.coulomb_tolerance)
@@ -71,23 +74,19 @@ class Anisotropic:
         return smallest + room * step, room * _RADIUS_STEEPNESS * step * (1 - step)
 
     def _full_range(self, system: System) -> float:
-        return self._range * (_BESIDE_VOIDS if system.once(has_voids, lambda: has_voids(system.sites.grid)) else 1.0)
+        near = system.reference or system
+        return self._range * (_BESIDE_VOIDS if near.once(has_voids, lambda: has_voids(near.sites.grid)) else 1.0)
 
     def _pair_arguments(self, system: System, sources: np.ndarray) -> tuple:
         sites = system.sites
         if self.mesh is None:
-            split = _Split(1.01 * farthest_distance(sites.grid), np.inf, 0.0)
+            split = _Split(np.inf, np.inf, 0.0, 0.0)
         else:
-            cutoff = self.mesh.ewald.cutoff if system.stepping else self._full_range(system)
-            split = _Split(cutoff, _FADE_FROM * cutoff, self.mesh.ewald.alpha)
-        return (
-            sites.grid,
-            sites.positions,
-            self._radii(system)[0],
-            sources,
-            split,
-            thread_cuts(*system.ranks.share(len(sources))),
-        )
+            cutoff = self._full_range(system)
+            split = _Split(cutoff, _FADE_FROM * cutoff, self.mesh.ewald.alpha, 1.2 * self.mesh.ewald.cutoff)
+        cuts, reach = thread_cuts(*system.ranks.share(len(sources))), split.cutoff if self.mesh else _EVERYWHERE
+        search = search_for(sites, np.zeros(len(sources), np.int64), np.array([[reach]]), cuts)
+        return *search, system.once(self, lambda: self._radii(system)[0]), sources, split, cuts
 
     def evaluate(self, system: System, moments: np.ndarray) -> tuple[float, np.ndarray]:
         sources = _sources(moments)
@@ -129,8 +128,10 @@ def _factors(r: float, radius: float, split: _Split) -> tuple:
         kept, kept_slope = 1 - x * x * (3 - 2 * x), -6 * x * (1 - x) / (split.cutoff - split.fading)
     # Ewald's parts: b1 → 1/r³, b2 → 1/r⁵ and b3 → 1/r⁷ as α → 0.
     area = split.alpha * split.alpha
-    gaussian = 2 * split.alpha / math.sqrt(math.pi) * math.exp(-area * r * r)
-    b1 = (math.erfc(split.alpha * r) * inverse + gaussian) * square
+    gaussian, screened = 0.0, 0.0 if area else 1.0
+    if area and r < split.ewald:
+        gaussian, screened = 2 * split.alpha / math.sqrt(math.pi) * math.exp(-area * r * r), math.erfc(split.alpha * r)
+    b1 = (screened * inverse + gaussian) * square
     b2 = (b1 + 2 / 3 * area * gaussian) * square
     b3 = (b2 + 4 / 15 * area * area * gaussian) * square
     cube = square * inverse
@@ -150,16 +151,16 @@ def _quadrupole_times(s: np.ndarray, x: float, y: float, z: float) -> tuple[floa
 
 @kernel(parallel=True)
 def _potentials(
-    grid: Grid, positions: np.ndarray, radii: np.ndarray, sources: np.ndarray, split: _Split, cuts: np.ndarray,
+    common: Grid, rare: Grid, reach: Reach, radii: np.ndarray, sources: np.ndarray, split: _Split, cuts: np.ndarray,
     slopes: np.ndarray,
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
-        found, vectors = neighbor_buffers(grid, split.cutoff)
+        found, vectors = search_buffers(common, rare, reach)
         own = np.empty(1 + MULTIPOLES)
         for i in range(cuts[part], cuts[part + 1]):
             for c in range(1 + MULTIPOLES):
                 own[c] = 0.0
-            for n in range(gather(grid, positions[i], split.cutoff, found, vectors)):
+            for n in range(find(common, rare, reach, i, 0, found, vectors)):
                 if vectors[n, 3] > SELF:
                     j, x, y, z = np.uint32(found[n]), vectors[n, 0], vectors[n, 1], vectors[n, 2]
                     first, second, third = _factors(np.sqrt(vectors[n, 3]), (radii[i] + radii[j]) / 2, split)[0]
@@ -177,15 +178,15 @@ def _potentials(
 
 @kernel(parallel=True)
 def _gradient(
-    grid: Grid, positions: np.ndarray, radii: np.ndarray, sources: np.ndarray, split: _Split, cuts: np.ndarray,
+    common: Grid, rare: Grid, reach: Reach, radii: np.ndarray, sources: np.ndarray, split: _Split, cuts: np.ndarray,
     by_atom: np.ndarray, strain: np.ndarray,
 ) -> None:  # fmt: skip
     """The fourth column of `by_atom` is the derivative by the atom's radius."""
     for part in prange(len(cuts) - 1):
-        found, vectors = neighbor_buffers(grid, split.cutoff)
+        found, vectors = search_buffers(common, rare, reach)
         for i in range(cuts[part], cuts[part + 1]):
             a = sources[i]
-            for n in range(gather(grid, positions[i], split.cutoff, found, vectors)):
+            for n in range(find(common, rare, reach, i, 0, found, vectors)):
                 if vectors[n, 3] > SELF:
                     j, x, y, z, r = (
                         np.uint32(found[n]),

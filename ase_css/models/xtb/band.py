@@ -7,6 +7,7 @@ is h_m δ_mn. V is the potential of a shell. W is the operator of the potentials
 No multipole integral is stored: each pass computes them anew.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +15,16 @@ from numba import prange
 
 from ...geometry.cells import SELF, Grid
 from ...geometry.pairs import Gradient, thread_cuts
-from ...geometry.search import find, search_buffers
+from ...geometry.search import Reach, find, search_buffers
 from ...runtime.jit import kernel
 from ...sparse.matrix import Pattern, TiledMatrix
 from ..coordination import Coordination
 from ..protocol import Orbitals, System
 from ..tiles import (
-    SPAN,
     RowAtoms,
     add_block,
     add_pair,
-    clear_blocks,
+    place_buffers,
     find_places,
     joined_halves,
     read_blocks,
@@ -78,8 +78,14 @@ class XTBBand:
     ) -> None:
         self._basis, self._orbitals, self._core, self._coordination = basis, orbitals, core, coordination
         self._levels, self.tolerance = basis.of_shells("level"), tolerance
-        self._integrals = build_integrals(basis.contractions, _ALL if orbitals.multipoles else 1, tolerance)
-        self.squared_cutoffs = self._integrals.squared_cutoffs
+
+    @cached_property
+    def _integrals(self) -> Integrals:
+        return build_integrals(self._basis.name, self._basis.elements, _ALL if self._orbitals.multipoles else 1, self.tolerance)
+
+    @property
+    def squared_cutoffs(self) -> np.ndarray:
+        return self._integrals.squared_cutoffs
 
     def with_tolerance(self, tolerance: float) -> "XTBBand":
         return XTBBand(self._basis, self._orbitals, self._core, self._coordination, tolerance)
@@ -98,12 +104,12 @@ class XTBBand:
     def overlap(self, system: System, pattern: Pattern, dtype: type) -> TiledMatrix:
         matrix, count = TiledMatrix.zeros(pattern, dtype), len(system.species)
         halves = _Halves(np.zeros((count, SHELLS)), np.full((count, SHELLS), 0.5), np.zeros((0, MULTIPOLES)))
-        _fill(*self._arguments(system, pattern), self._core, halves, False, matrix.values)
+        _fill(*self._arguments(system, pattern), self._core, halves, False, matrix.values.ravel())
         return matrix
 
     def hamiltonian(self, system: System, pattern: Pattern, potential: np.ndarray, dtype: type) -> TiledMatrix:
         matrix, halves = TiledMatrix.zeros(pattern, dtype), self._halves(system, potential)
-        _fill(*self._arguments(system, pattern), self._core, halves, bool(self._orbitals.multipoles), matrix.values)
+        _fill(*self._arguments(system, pattern), self._core, halves, bool(halves.fields.any()), matrix.values.ravel())
         return matrix
 
     def multipoles(self, system: System, density: TiledMatrix) -> np.ndarray:
@@ -111,7 +117,7 @@ class XTBBand:
             return np.zeros((len(system.species), 0))
         arguments = self._arguments(system, density.pattern)
         sums = np.zeros((len(arguments[-1]) - 1, len(system.species), MULTIPOLES))
-        _multipoles(*arguments, density.values, sums)
+        _multipoles(*arguments, density.values.ravel(), sums)
         return sums.sum(axis=0) @ _TRACELESS
 
     def gradient(
@@ -124,8 +130,8 @@ class XTBBand:
             *arguments,
             self._core,
             self._halves(system, potential),
-            density.values,
-            energy_density.values,
+            density.values.ravel(),
+            energy_density.values.ravel(),
             halves,
             strain,
         )
@@ -164,19 +170,19 @@ def _sum_terms(
 
 @kernel(parallel=True)
 def _fill(
-    common: Grid, rare: Grid, reach: np.ndarray, atoms: RowAtoms, integrals: Integrals, starts: np.ndarray,
+    common: Grid, rare: Grid, reach: Reach, atoms: RowAtoms, integrals: Integrals, starts: np.ndarray,
     columns: np.ndarray, cuts: np.ndarray, core: Core, halves: _Halves, with_fields: bool, values: np.ndarray,
 ) -> None:  # fmt: skip
     first, species, stride = atoms.first, atoms.species, integrals.operators
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
-        order, places = np.empty(len(found), np.uint32), np.empty((len(species), SPAN), np.int32)
+        order, (lanes, places) = np.empty(len(found), np.uint32), place_buffers(atoms)
         radials, monomials, moments = np.empty((2, _MOST_RADIALS)), np.empty(MONOMIALS), np.empty(81 * _ALL)
         block, operator = np.empty((9, 9)), np.zeros(_ALL)
         for i in range(cuts[part], cuts[part + 1]):
             a, height = np.uint64(species[i]), first[i + 1] - first[i]
-            count = find(common, rare, reach, atoms.positions[i], species[i], found, vectors)
-            low, high = find_places(atoms, i, starts, columns, places)
+            count = find(common, rare, reach, i, species[i], found, vectors)
+            find_places(atoms, i, starts, columns, lanes, places)
             for near in order[: select_partners(atoms, integrals.squared_cutoffs[a], found, vectors, count, order)]:
                 j, r = np.uint32(found[near]), np.sqrt(vectors[near, 3])
                 b, width = np.uint64(species[j]), first[j + 1] - first[j]
@@ -209,30 +215,29 @@ def _fill(
                             for c in range(_ALL):
                                 value += operator[c] * moments[place + np.uint64(c)]
                         block[m, n] = value
-                add_block(atoms, i, j, low, high, starts, places, block, values)
+                add_block(height, width, atoms.chosen[j], lanes, places[j], block, values)
 
 
 @kernel(parallel=True)
 def _multipoles(
-    common: Grid, rare: Grid, reach: np.ndarray, atoms: RowAtoms, integrals: Integrals, starts: np.ndarray,
+    common: Grid, rare: Grid, reach: Reach, atoms: RowAtoms, integrals: Integrals, starts: np.ndarray,
     columns: np.ndarray, cuts: np.ndarray, density: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
     """Mulliken's way: each pair's electrons go half to either atom, as moments round that atom."""
     first, species = atoms.first, atoms.species
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
-        order, places = np.empty(len(found), np.uint32), np.empty((len(species), SPAN), np.int32)
+        order, (lanes, places) = np.empty(len(found), np.uint32), place_buffers(atoms)
         radials, monomials, moments = np.empty((2, _MOST_RADIALS)), np.empty(MONOMIALS), np.empty(81 * _ALL)
         blocks, half = np.empty((2, 9, 9)), np.empty(_ALL)
         for i in range(cuts[part], cuts[part + 1]):
             a, height = np.uint64(species[i]), first[i + 1] - first[i]
-            count = find(common, rare, reach, atoms.positions[i], species[i], found, vectors)
-            low, high = find_places(atoms, i, starts, columns, places)
-            clear_blocks(blocks, height)
+            count = find(common, rare, reach, i, species[i], found, vectors)
+            find_places(atoms, i, starts, columns, lanes, places)
             for near in order[: select_partners(atoms, integrals.squared_cutoffs[a], found, vectors, count, order)]:
                 j, d = np.uint32(found[near]), vectors[near]
                 span, width = integrals.spans[a, np.uint64(species[j])], first[j + 1] - first[j]
-                read_blocks(atoms, i, j, low, high, starts, places, density, density, blocks)
+                read_blocks(height, width, atoms.chosen[j], lanes, places[j], density, density, blocks)
                 pair_factors(integrals, span, span[ALL_RADIALS], d, np.sqrt(d[3]), radials, monomials, False)
                 _sum_terms(
                     integrals.terms,
@@ -263,25 +268,24 @@ def _multipoles(
 
 @kernel(parallel=True)
 def _gradient(
-    common: Grid, rare: Grid, reach: np.ndarray, atoms: RowAtoms, integrals: Integrals, starts: np.ndarray,
+    common: Grid, rare: Grid, reach: Reach, atoms: RowAtoms, integrals: Integrals, starts: np.ndarray,
     columns: np.ndarray, cuts: np.ndarray, core: Core, halves: _Halves, density: np.ndarray, energy_density: np.ndarray,
     sums: np.ndarray, strain: np.ndarray,
 ) -> None:  # fmt: skip
     first, species, stride = atoms.first, atoms.species, integrals.operators
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
-        order, places = np.empty(len(found), np.uint32), np.empty((len(species), SPAN), np.int32)
+        order, (lanes, places) = np.empty(len(found), np.uint32), place_buffers(atoms)
         radials, monomials, moments = np.empty((2, _MOST_RADIALS)), np.empty((2, MONOMIALS)), np.empty((2, 81 * _ALL))
         blocks, operator, means = np.empty((2, 9, 9)), np.zeros(_ALL), np.zeros(4)
         for i in range(cuts[part], cuts[part + 1]):
             a, height = np.uint64(species[i]), first[i + 1] - first[i]
-            count = find(common, rare, reach, atoms.positions[i], species[i], found, vectors)
-            low, high = find_places(atoms, i, starts, columns, places)
-            clear_blocks(blocks, height)
+            count = find(common, rare, reach, i, species[i], found, vectors)
+            find_places(atoms, i, starts, columns, lanes, places)
             for near in order[: select_partners(atoms, integrals.squared_cutoffs[a], found, vectors, count, order)]:
                 j, d = np.uint32(found[near]), vectors[near]
                 b, width, r = np.uint64(species[j]), first[j + 1] - first[j], np.sqrt(d[3])
-                read_blocks(atoms, i, j, low, high, starts, places, density, energy_density, blocks)
+                read_blocks(height, width, atoms.chosen[j], lanes, places[j], density, energy_density, blocks)
                 if d[3] <= SELF:
                     for m in range(height):
                         sums[0, i, 3] += blocks[0, m, m] * core.per_neighbour[a, core.shells[a, m]]

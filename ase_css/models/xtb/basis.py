@@ -23,7 +23,7 @@ class Contraction(NamedTuple):
 
 class Basis:
     def __init__(self, name: str, elements: Sequence[str]) -> None:
-        self.elements, self.rows = list(elements), entries(name, elements)
+        self.name, self.elements, self.rows = name, tuple(elements), entries(name, elements)
         self.contractions = [_contractions(row["shells"]) for row in self.rows]
 
     def of_atoms(self, key: str) -> np.ndarray:

@@ -10,15 +10,17 @@ a shell's Gaussians, each (i, j, k) is one radial function. v is a harmonic time
 """
 
 from collections import defaultdict
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 from math import comb, prod
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from ...runtime.jit import kernel
-from .basis import Contraction
+from ...sparse.matrix import offsets
+from .basis import Basis, Contraction
 
 Powers = tuple[int, int, int]
 
@@ -52,6 +54,8 @@ LOWER = np.array(
 _AXIS = POWERS.argmax(axis=1).astype(np.uint8)
 
 _STEP = 0.02  # bohr; cubic pieces then give slopes to 1e-7
+_VANISHED = 200  # An exponent; beyond, numbers would underflow, which is slow.
+_KEPT_PAIRS, _KEPT_SETS = 400, 6  # A pair of elements takes about a megabyte.
 _SEARCH = np.arange(2.0, 45.0, 0.1)  # bohr
 
 TERM = np.dtype([("place", np.uint16), ("radial", np.uint8), ("monomial", np.uint8), ("factor", float)], align=True)
@@ -94,54 +98,69 @@ def _shell_terms(left: int, right: int, operator: int) -> list[tuple]:
     return [(*key, factor) for key, factor in sums.items() if abs(factor) > 1e-12]
 
 
-def _radial(first: Contraction, second: Contraction, powers: Powers, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return one radial function and its slope."""
-    alpha, beta = (grid.ravel() for grid in np.meshgrid(first.exponents, second.exponents, indexing="ij"))
-    p, (i, j, k) = alpha + beta, powers
-    sizes = np.outer(first.coefficients, second.coefficients).ravel() * (np.pi / p) ** 1.5
+def _radials(first: Contraction, second: Contraction, powers: list[Powers], r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the radial functions of two shells and their slopes, each (distances, functions)."""
+    alpha, beta = (grid.ravel()[:, None] for grid in np.meshgrid(first.exponents, second.exponents, indexing="ij"))
+    p, (i, j, k) = alpha + beta, np.transpose(powers)
+    sizes = np.outer(first.coefficients, second.coefficients).ravel()[:, None] * (np.pi / p) ** 1.5
     sizes, decay = sizes * (beta / p) ** i * (-alpha / p) ** j / (2 * p) ** k, alpha * beta / p
-    gaussians = np.exp(-np.outer(r * r, decay))
-    return gaussians @ sizes, -2 * r * (gaussians @ (sizes * decay))
+    gaussians = np.exp(-np.minimum(np.outer(r * r, decay), _VANISHED))
+    return gaussians @ sizes, -2 * r[:, None] * (gaussians @ (sizes * decay))
 
 
 def _cutoff(left: list[Contraction], right: list[Contraction], tolerance: float) -> float:
     """Return the distance beyond which every σ overlap is below the tolerance."""
     sizes = [
-        np.abs(_radial(a, b, (a.momentum, b.momentum, 0), _SEARCH)[0]) * _SEARCH ** (a.momentum + b.momentum)
+        np.abs(_radials(a, b, [(a.momentum, b.momentum, 0)], _SEARCH)[0][:, 0]) * _SEARCH ** (a.momentum + b.momentum)
         for a, b in product(left, right)
     ]
     return float(_SEARCH[np.max(sizes, axis=0) > tolerance].max(initial=_SEARCH[0])) + 0.1
 
 
-def build_integrals(contractions: list[list[Contraction]], operators: int, tolerance: float) -> Integrals:
+@cache
+def _pair_terms(left: tuple[int, ...], right: tuple[int, ...], operators: int) -> tuple[np.ndarray, list, np.ndarray]:
+    """Return, for two atoms with shells of these momenta, their terms, their radial functions and their span."""
+    tops, sides = (np.cumsum([0] + [2 * momentum + 1 for momentum in atom]).tolist() for atom in (left, right))
+    radials: dict[tuple[int, int, Powers], int] = {}
+    terms, span = [], np.zeros(DEGREES + 1, np.int64)
+    for operator in range(operators):
+        for (s, first), (t, second) in product(enumerate(left), enumerate(right)):
+            for m, n, powers, monomial, factor in _shell_terms(first, second, operator):
+                place = ((tops[s] + m) * sides[-1] + sides[t] + n) * operators + operator
+                terms.append((place, radials.setdefault((s, t, powers), len(radials)), monomial, factor))
+        if operator == 0:
+            span[OVERLAP_TERMS], span[OVERLAP_RADIALS] = len(terms), len(radials)
+    span[ALL_TERMS], span[ALL_RADIALS], span[DEGREES] = len(terms), len(radials), 1 + max(term[2] for term in terms)
+    return np.array(terms, TERM), list(radials), span
+
+
+@lru_cache(_KEPT_PAIRS)
+def _pair_tables(model: str, pair: tuple[str, str], operators: int, tolerance: float) -> Integrals:
+    """Return the integrals of one pair of elements. They outlive the calculator, since screening makes thousands."""
+    left, right = Basis(model, pair).contractions
+    terms, radials, span = _pair_terms(*(tuple(shell.momentum for shell in atom) for atom in (left, right)), operators)
+    cutoff = _cutoff(*(contractions for _, contractions in sorted(zip(pair, (left, right), strict=True), key=itemgetter(0))), tolerance)
+    r = _STEP * np.arange(int(cutoff / _STEP) + 3)
+    values, slopes = np.empty((2, len(r), len(radials)))
+    for shells in product(range(len(left)), range(len(right))):
+        own = [k for k, radial in enumerate(radials) if radial[:2] == shells]
+        values[:, own], slopes[:, own] = _radials(left[shells[0]], right[shells[1]], [radials[k][2] for k in own], r)
+    rise, start, end = np.diff(values, axis=0), _STEP * slopes[:-1], _STEP * slopes[1:]
+    pieces = np.stack([values[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], -1).reshape(-1, 4)
+    return Integrals(terms, pieces, span, operators, np.array(cutoff**2))
+
+
+@lru_cache(_KEPT_SETS)
+def build_integrals(model: str, elements: tuple[str, ...], operators: int, tolerance: float) -> Integrals:
     """`operators` is 1 for the overlap alone, or all of OPERATORS."""
-    count = len(contractions)
-    cutoffs = np.array([[_cutoff(left, right, tolerance) for right in contractions] for left in contractions])
-    cutoffs = np.maximum(cutoffs, cutoffs.T)
-    terms: list[tuple] = []
-    pieces: list[np.ndarray] = []
-    spans = np.zeros((count, count, DEGREES + 1), np.int64)
-    for (a, left), (b, right) in product(enumerate(contractions), repeat=2):
-        tops, sides = (np.cumsum([0] + [2 * shell.momentum + 1 for shell in atom]) for atom in (left, right))
-        radials: dict[tuple[int, int, Powers], int] = {}
-        span = spans[a, b]
-        span[FIRST_TERM], span[FIRST_ROW] = len(terms), sum(map(len, pieces))
-        for operator in range(operators):
-            for (s, first), (t, second) in product(enumerate(left), enumerate(right)):
-                for m, n, powers, monomial, factor in _shell_terms(first.momentum, second.momentum, operator):
-                    place = ((tops[s] + m) * sides[-1] + sides[t] + n) * operators + operator
-                    terms.append((place, radials.setdefault((s, t, powers), len(radials)), monomial, factor))
-            if operator == 0:
-                span[OVERLAP_TERMS], span[OVERLAP_RADIALS] = len(terms), len(radials)
-        span[ALL_TERMS], span[ALL_RADIALS] = len(terms), len(radials)
-        span[DEGREES] = 1 + max(term[2] for term in terms[span[FIRST_TERM] :])
-        r = _STEP * np.arange(int(cutoffs[a, b] / _STEP) + 3)
-        values, slopes = np.transpose([_radial(left[s], right[t], powers, r) for s, t, powers in radials], (1, 2, 0))
-        rise, start, end = np.diff(values, axis=0), _STEP * slopes[:-1], _STEP * slopes[1:]
-        pieces.append(
-            np.stack([values[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], -1).reshape(-1, 4)
-        )
-    return Integrals(np.array(terms, TERM), np.concatenate(pieces), spans, operators, cutoffs**2)
+    pairs = [_pair_tables(model, pair, operators, tolerance) for pair in product(elements, elements)]
+    spans, shape = np.array([pair.spans for pair in pairs]), (len(elements), len(elements))
+    spans[:, [FIRST_TERM, OVERLAP_TERMS, ALL_TERMS]] += offsets(np.array([len(pair.terms) for pair in pairs]))[:-1, None]
+    spans[:, FIRST_ROW] = offsets(np.array([len(pair.pieces) for pair in pairs]))[:-1]
+    return Integrals(
+        np.concatenate([pair.terms for pair in pairs], dtype=TERM), np.concatenate([pair.pieces for pair in pairs]),
+        spans.reshape(*shape, -1), operators, np.reshape([pair.squared_cutoffs for pair in pairs], shape),
+    )  # fmt: skip
 
 
 @kernel(inline=True)

@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -22,16 +24,29 @@ from .third_order import OnSiteThirdOrder
 
 # The papers' constants. The reaches are those of tblite, the authors' library; they are part of what it computes.
 _GFN1_DAMPING, _GFN2_DAMPING, _GFN2_S9 = Damping(1.0, 2.4, 0.63, 5.0), Damping(1.0, 2.7, 0.52, 5.0), 5.0
+_KEPT_MODELS = 16
 _REACH, _TRIANGLE_REACH = Reach(50.0, 25.0), 25.0
 
 
-def xtb_orbitals(name: str, elements: list[str]) -> Orbitals:
-    return Basis(name, elements).orbitals(multipoles=name == "gfn2-xtb")
+def xtb_orbitals(name: str, elements: list[str], dipoles: bool) -> Orbitals:
+    """GFN1's own energy has no multipoles. Its `dipoles` count in a field from outside, and in the total dipole."""
+    return Basis(name, elements).orbitals(multipoles=dipoles or name == "gfn2-xtb")
 
 
-def xtb_model(name: str, elements: list[str], counts: np.ndarray, settings: Settings, periodic: bool) -> Model:
+def xtb_model(name: str, elements: list[str], counts: np.ndarray, settings: Settings, periodic: bool, dipoles: bool = False) -> Model:
     """`counts` is the number of atoms of each element."""
-    basis, orbitals, tolerance = Basis(name, elements), xtb_orbitals(name, elements), settings.coulomb_tolerance
+    model = _build(name, elements, counts, settings, True, dipoles) if periodic else _of_molecules(name, tuple(elements), settings)
+    return replace(model, external_terms={})
+
+
+@lru_cache(_KEPT_MODELS)
+def _of_molecules(name: str, elements: tuple[str, ...], settings: Settings) -> Model:
+    """With no mesh, a model holds nothing of one system, so calculators can share it."""
+    return _build(name, list(elements), np.ones(len(elements)), settings, False, True)
+
+
+def _build(name: str, elements: list[str], counts: np.ndarray, settings: Settings, periodic: bool, dipoles: bool) -> Model:
+    basis, orbitals, tolerance = Basis(name, elements), xtb_orbitals(name, elements, dipoles), settings.coulomb_tolerance
     shells, derivatives = Shells(basis.of_shells("hardness")), basis.of_shells("third_order")
     hardness = shells.hardness
     moment_terms: dict[str, MomentTerm] = {}
@@ -64,10 +79,12 @@ def xtb_model(name: str, elements: list[str], counts: np.ndarray, settings: Sett
     band = XTBBand(basis, orbitals, _core(name, basis, orbitals), coordination, settings.integral_tolerance)
     fingerprint = hashlib.sha256(json.dumps([name, basis.rows]).encode()).hexdigest()[:16]
 
+    driving = SHELLS if name == "gfn1-xtb" else orbitals.width
+
     def mesh_bytes(cell: np.ndarray | None) -> float:
         return sum(mesh.mesh_bytes(cell) for mesh in meshes if mesh)
 
-    return Model(orbitals, band, moment_terms, geometry_terms, mesh_bytes, fingerprint)
+    return Model(orbitals, band, moment_terms, geometry_terms, mesh_bytes, fingerprint, driving=driving)
 
 
 def _core(name: str, basis: Basis, orbitals: Orbitals) -> Core:

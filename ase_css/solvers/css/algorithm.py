@@ -1,73 +1,68 @@
 """The CSS method: ρR = 2 X f(H′) X R for coloured probes R, by sparse × dense products alone.
 
-Each `yield` hands over a check. If it fails, the numbers are tightened and the density starts again.
+Each `yield` hands an estimate to the budget. If that tightens a number, the density starts again.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from ase.units import Hartree
 
-from ...runtime.checks import Attempt, Check
-from ..protocol import Density, Electrons, effective_gap
+from ...runtime.checks import Attempt, Estimate
+from ..protocol import Demand, Density, Electrons, effective_gap
 from ..tally import Tally
-from . import checks
+from . import estimates
 from .basis import Basis
-from .kept import Outworn
+from .budget import Remedy
 from .local import HardRegions
-from .matrix_variant import Outcome
 from .variants import apply_fermi_function
 
 
-def full_density(
-    basis: Basis, hard: HardRegions | None, potential: np.ndarray, electrons: Electrons, forces: bool
+def css_density(
+    basis: Basis, hard: HardRegions | None, potential: np.ndarray, electrons: Electrons, demand: Demand
 ) -> Attempt[Density]:
-    control, checked = basis.control, not basis.control.settings.krylov_steps
+    budget, checked = basis.budget, not basis.budget.settings.krylov_steps
 
     # 1. Make the orbitals orthogonal: X = S^-1/2 and H′ = X H X.
     root = yield from basis.inverse_root()
-    operators, sparsity = yield from basis.operators(root, potential, forces)
+    operators, sparsity = yield from basis.operators(root, potential, demand.forces)
 
     # 2. Colour the orbitals, so that one probe vector carries all of one colour.
-    probes = basis.probes(control.density_distance)
+    probes = basis.probes(budget[Remedy.COLORS])
 
     # 3. Apply the Fermi function f to every probe. The tally reads ρ off, and sums charges, energy and forces.
-    tally = Tally(basis.matrices, basis.sites, potential, forces, basis.pruning)
+    tally = Tally(basis.matrices, basis.sites, potential, demand, basis.pruning)
     outcome = yield from apply_fermi_function(basis, hard, operators, probes, electrons, tally)
     del operators
-    density = tally.density(outcome.levels, outcome.entropy)
+    plan, density = outcome.plan, tally.density(outcome.levels, outcome.entropy, outcome.temperature)
+    regions = plan is not None and plan.hidden is not None
 
-    # 4. Estimate what too few steps or too few colours have left wrong.
-    waves = tally.truncation_waves()
+    def of_the_plan(estimate: Estimate) -> Estimate:
+        """A kept plan is made anew before anything is tightened."""
+        return estimate._replace(remedies=(Remedy.NEW_PLAN, *estimate.remedies), spoils=True) if outcome.kept else estimate
+
+    # 4. Estimate what too few steps, colours or entries have left wrong.
+    waves, bias = tally.truncation_waves(), outcome.bias / len(basis.sites.positions)
+    checked &= not budget.draft or outcome.temperature == electrons.temperature  # A heated draft is far off anyway.
     if checked:
-        widen_regions = hard.widen if hard and hard.regions else None
-        yield _of_the_plan(checks.Truncation(control, outcome.change, widen_regions), basis, outcome)
-        samples = electrons.among_all(tally.population_samples)
-        yield checks.Contamination(control, samples, probes.exact, forces, basis.condition)
-        yield _of_the_plan(checks.TruncationField(control, waves, final=forces), basis, outcome)
+        yield of_the_plan(estimates.truncation(budget, outcome.change, regions))
+        yield of_the_plan(estimates.truncation_field(budget, waves))
+        yield estimates.energy_bias(budget, bias)
+        yield estimates.contamination(budget, electrons.among_all(tally.population_samples), probes.exact, basis.condition)
         if density.forces is not None:
-            yield checks.ForceAsymmetry(control, electrons.among_all(density.forces.samples), probes.exact)
+            yield estimates.force_asymmetry(budget, electrons.among_all(density.forces.samples), probes.exact)
 
     # 5. If that polynomial suited the solvent alone, add what it has missed around the solutes.
-    if hard and outcome.plan and outcome.plan.hidden is not None:
-        density = yield from hard.corrected(density, outcome.plan, potential, electrons, draft=False)
+    if hard and plan and regions:
+        density = yield from hard.corrected(density, plan, potential, electrons, demand)
 
     # 6. Count the electrons, which shows a Fermi level in the wrong gap.
     density, miscount = electrons.restore_count(density)
     if checked:
-        drop_regions = hard.give_up if hard and hard.regions else None
-        yield _of_the_plan(checks.ElectronCount(control, miscount, electrons.count, drop_regions), basis, outcome)
-    threshold = 0.5 * control.threshold / effective_gap(outcome.levels, electrons)
+        yield of_the_plan(estimates.electron_count(budget, miscount, electrons.count, regions))
+
+    threshold = 0.5 * budget[Remedy.THRESHOLD] / effective_gap(outcome.levels, electrons)
     errors = {"krylov": outcome.change, "threshold": threshold, "sparsity": sparsity, "field": waves.field}
+    errors["energy"] = bias * Hartree
     errors = {name: max(errors.get(name, 0.0), density.errors.get(name, 0.0)) for name in errors | density.errors}
-    return replace(
-        density,
-        colors=probes.count,
-        krylov_steps=outcome.steps,
-        errors=errors,
-        approximation=(probes.count, density.approximation),
-        settled=density.settled and probes.distance == control.density_distance,
-    )
-
-
-def _of_the_plan(check: Check, basis: Basis, outcome: Outcome) -> Check:
-    return Outworn(basis.kept, check.excess()) if outcome.was_kept else check
+    return replace(density, colors=probes.count, krylov_steps=outcome.steps, errors=errors)

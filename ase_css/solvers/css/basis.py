@@ -1,11 +1,11 @@
-"""One geometry's colourings and its orthogonal basis X = S^-1/2, kept in step with the control's numbers."""
+"""One geometry's colourings and its orthogonal basis X = S^-1/2, kept in step with the budget's numbers."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...geometry.sites import Sites
-from ...runtime.checks import Attempt
+from ...runtime.checks import Attempt, Estimate
 from ...runtime.errors import AccuracyError
 from ...runtime.ranks import Ranks
 from ...runtime.timing import Timer
@@ -14,13 +14,12 @@ from ...sparse.extraction import into_tiers, pruned
 from ...sparse.matrix import TiledMatrix
 from ...sparse.probing import Probes
 from ..protocol import Matrices
-from .checks import SpareProbe
-from .control import Control
-from .kept import KeptPlan
+from . import estimates
+from .budget import ErrorBudget, Remedy
+from .kept import Kept
 from .orthogonal import Operators, inverse_root, transform, transform_error
 
 _MOST_COLORS = 12_000  # Thirty times water's; ρ then reaches over 60 bohr, and nothing is linear any more.
-_STEP_COST = 1.0  # in products with the whole of H′; late steps skip tiles, but the pilot and the rest cost as much
 _FEWEST_STEPS = 60  # So many are allowed whatever the size: water needs 40.
 _FINEST_TIER = 1 / 4  # of the threshold; the first steps of the series for X use S down to here
 
@@ -39,10 +38,10 @@ class Resources:
 class Basis:
     """What every stage of a density works with. Colourings last while the `sites` stay the same object."""
 
-    def __init__(self, control: Control, seed: int, resources: Resources, timer: Timer) -> None:
-        self.control, self.resources, self.timer, self._seed = control, resources, timer, seed
+    def __init__(self, budget: ErrorBudget, seed: int, resources: Resources, timer: Timer) -> None:
+        self.budget, self.resources, self.timer, self._seed = budget, resources, timer, seed
         self.workspace = Workspace(keep=not resources.lean)
-        self.kept = KeptPlan()
+        self.kept = Kept(budget.settings.variant)
         self._probe_sets: dict[float, Probes] = {}
         self._roots: dict[tuple[float, float], TiledMatrix] = {}  # At most one, by its distance and threshold.
 
@@ -57,8 +56,7 @@ class Basis:
     def probes(self, distance: float) -> Probes:
         """Return a colouring in which orbitals of one colour are at least `distance` apart."""
         if distance not in self._probe_sets:
-            control, settings = self.control, self.control.settings
-            wanted = (control.density_distance, control.overlap_distance, control.draft_distance)
+            settings, wanted = self.budget.settings, self.budget.distances
             self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if key in wanted}
             with self.timer("colouring"):
                 probes = Probes(
@@ -74,17 +72,16 @@ class Basis:
         return self._probe_sets[distance]
 
     def inverse_root(self) -> Attempt[TiledMatrix]:
-        """Return X = S^-1/2. It is built and checked once, unless the control's numbers change."""
-        control = self.control
-        key = control.overlap_distance, control.threshold
+        """Return X = S^-1/2. It is built and checked once, unless the budget's numbers change."""
+        distance, threshold = key = self.budget[Remedy.BASIS_COLORS], self.budget[Remedy.THRESHOLD]
         if key not in self._roots:
-            self._roots, probes = {}, self.probes(control.overlap_distance)
+            self._roots, probes = {}, self.probes(distance)
             with self.timer("inverse root"):
-                overlap = into_tiers(self.matrices.overlap(), _FINEST_TIER * control.threshold)
+                overlap = into_tiers(self.matrices.overlap(), _FINEST_TIER * threshold)
                 root, self.kept.overlap_extent = inverse_root(
-                    overlap, probes, control.threshold, self.workspace, self.kept.overlap_extent
+                    overlap, probes, threshold, self.workspace, self.kept.overlap_extent
                 )
-            yield self._spare_probe(overlap, root, None)
+            yield self._spare_probe(overlap, root, None)[1]
             self._roots[key] = root
         return self._roots[key]
 
@@ -95,35 +92,38 @@ class Basis:
         lowest, highest = self.kept.overlap_extent[0]
         return float(highest / lowest)
 
-    def affordable_steps(self, matrix: TiledMatrix, probes: Probes, diagonalisations: float = 1.0) -> int:
-        """Return the length of the polynomial that takes as long as so many diagonalisations."""
+    def affordable_steps(self, matrix: TiledMatrix, probes: Probes, diagonalisations: float, least: int = _FEWEST_STEPS) -> int:
+        """Return the length of the polynomial that takes as long as so many diagonalisations.
+
+        Late steps skip tiles, but the pilot and the rest cost as much as that saves.
+        """
         flops = 2 * probes.rows.domains.sum(matrix.values.size) * probes.count
-        return max(int(diagonalisations * self.resources.dense_flops / (_STEP_COST * flops)), _FEWEST_STEPS)
+        return max(int(diagonalisations * self.resources.dense_flops / flops), least)
 
     @property
     def pruning(self) -> float:
         """The size below which the tiles of H are dropped, to save memory."""
-        return self.control.threshold if self.resources.lean else 0.0
-
-    def transformed(self, root: TiledMatrix, potential: np.ndarray, distance: float, threshold: float) -> Operators:
-        """Return X and H′ = X H X, probed at `distance`, with no check."""
-        probes = self.probes(distance)
-        with self.timer("orthogonalisation"):
-            return Operators(root, transform(self._hamiltonian(potential), root, probes, threshold, self.workspace))
+        return self.budget[Remedy.THRESHOLD] if self.resources.lean else 0.0
 
     def operators(self, root: TiledMatrix, potential: np.ndarray, forces: bool) -> Attempt[tuple[Operators, float]]:
-        """Return X, H′ and, for `forces`, H; and the error of H′ that a spare probe saw."""
-        orthogonal = self.transformed(root, potential, self.control.overlap_distance, self.control.threshold).orthogonal
+        """Return X, H′ and, for `forces`, H; and with those the error of H′ that a spare probe saw."""
+        distance, threshold = self.budget.transform
+        probes = self.probes(distance)
+        with self.timer("orthogonalisation"):
+            orthogonal = transform(self._hamiltonian(potential), root, probes, threshold, self.workspace)
+        if self.budget.draft:
+            return Operators(root, orthogonal), 0.0
         hamiltonian = self._hamiltonian(potential)
-        check = self._spare_probe(hamiltonian, root, orthogonal)
-        yield check
-        return Operators(root, orthogonal, hamiltonian if forces else None), check.error
+        error, estimate = self._spare_probe(hamiltonian, root, orthogonal)
+        yield estimate
+        return Operators(root, orthogonal, hamiltonian if forces else None), error
 
     def _hamiltonian(self, potential: np.ndarray) -> TiledMatrix:
         hamiltonian = self.matrices.hamiltonian(potential)
         return pruned(hamiltonian, self.pruning) if self.pruning else hamiltonian
 
-    def _spare_probe(self, matrix: TiledMatrix, root: TiledMatrix, result: TiledMatrix | None) -> SpareProbe:
-        probes = self.probes(self.control.overlap_distance)
+    def _spare_probe(self, matrix: TiledMatrix, root: TiledMatrix, result: TiledMatrix | None) -> tuple[float, Estimate]:
+        probes = self.probes(self.budget[Remedy.BASIS_COLORS])
         with self.timer("error estimate"):
-            return SpareProbe(self.control, transform_error(matrix, root, result, probes, self.workspace), probes.exact)
+            error = transform_error(matrix, root, result, probes, self.workspace)
+        return error, estimates.spare_probe(self.budget, error, probes.exact)

@@ -1,11 +1,11 @@
-"""Keeping the polynomials from one density to the next, which spares the pilots a sixth of the time.
+"""What is known of the spectra from earlier densities. Keeping their polynomials spares a sixth of the time.
 
 A state that has left the bands for which a polynomial was made shows in its last terms, which are measured anyway.
 They understate its error, the more so the longer the polynomial. So only short ones are kept, and the density that
 ends an SCC loop never uses one.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +18,25 @@ _LIFETIME = 8  # time steps; a bond vibrates in less, so by then the band edges 
 _LONGEST = 80  # steps; with 300, the last terms of a protein were a 350th of its error
 _WEARING = 0.6  # Once the truncation is this share of what is allowed, the next step may well exceed it.
 _REST = 20  # time steps without keeping, after a failure; that costs as much as five pilots save
+_STORED_AS = {
+    "variant": "variant",
+    "pilot_steps": "pilot_steps",
+    "draft_pilot_steps": "draft_pilot_steps",
+    "fermi": "fermi_level",
+    "counted": "gap_confirmed",
+    "gap": "gap",
+}
 
 
-class KeptPlan:
-    """The last full density's plan, and the interval that holds the spectrum of S."""
+class Kept:
+    """The last full density's plan, the interval that holds the spectrum of S, and where the next pilot starts."""
 
-    def __init__(self) -> None:
+    def __init__(self, variant: str) -> None:
+        self.variant = "scalar" if variant == "auto" else variant
+        self.pilot_steps, self.draft_pilot_steps = 44, 28  # What water needs, so that its pilot is not run twice.
+        self.fermi: float | None = None  # The last Fermi level that gave the right count.
+        self.gap: float | None = None  # And the gap round it.
+        self.counted = False  # A thorough look or an exact count has confirmed which gap holds it.
         self.plan: Plan | None = None
         self.overlap_extent: np.ndarray | None = None
         self._key: list[float] = []  # What the plan was made for.
@@ -74,29 +87,19 @@ class KeptPlan:
                 "temperature": plan.filling.temperature,
                 "pilot_steps": plan.pilot_steps,
                 "hidden": plan.hidden,
+                "crowding": plan.crowding,
             }
-        return stored
+        return {name: getattr(self, attribute) for attribute, name in _STORED_AS.items()} | {"kept": stored}
 
-    def restore(self, stored: dict[str, Any]) -> None:
+    def restore(self, learned: dict[str, Any]) -> None:
+        for attribute, name in _STORED_AS.items():
+            setattr(self, attribute, learned.get(name))
+        stored = learned["kept"]
         self._age, self._resting, self.overlap_extent = stored["age"], stored["resting"], stored["overlap_extent"]
         self.lasting = stored["lasting"]
         if plan := stored.get("plan"):
             series = Expansion(plan["factors"], plan["coefficients"], plan["error"], plan["sensitivity"])
             levels = Levels(plan["energies"], plan["capacities"], *plan["edges"])
             filling = Filling(levels.fermi, plan["temperature"])
-            self.plan = Plan(levels, plan["bands"], filling, series, True, plan["pilot_steps"], hidden=plan["hidden"])
+            self.plan = Plan(levels, plan["bands"], filling, series, True, plan["pilot_steps"], plan.get("crowding", 1.0), hidden=plan["hidden"])
             self._key = plan["key"]
-
-
-class Outworn(NamedTuple):
-    """Stands in for a check on a kept plan's density. If that fails, nothing is tightened: the plan is made anew."""
-
-    kept: KeptPlan
-    measured: float
-
-    def excess(self) -> float:
-        return self.measured
-
-    def tighten(self, excess: float) -> bool:
-        self.kept.fail()
-        return True

@@ -23,10 +23,12 @@ _NO_PARTIAL = 1e-3  # electrons in partly filled levels, below which there is a 
 class Outcome(NamedTuple):
     levels: Levels
     entropy: float
+    temperature: float
     steps: int
     change: float  # Max-norm of what the last two steps added.
+    bias: float = 0.0  # Hartree; what the dropped tiles are estimated to take from the energy.
     plan: Plan | None = None  # The scalar variant's.
-    was_kept: bool = False  # The plan is an earlier density's.
+    kept: bool = False  # The plan is an earlier density's.
 
 
 def basis_bytes(probes: Probes, steps: int) -> float:
@@ -98,7 +100,7 @@ def matrix_density(
     tally.add(*targets)
     tally.join(probes.rows.domains)  # Every colour group has done all colours.
     taken = max(space.lanczos.steps for space in spaces)
-    return Outcome(levels, filling.entropy(levels.energies, levels.capacities), taken, change)
+    return Outcome(levels, filling.entropy(levels.energies, levels.capacities), electrons.temperature, taken, change)
 
 
 def _fill(spaces: list[_Space], pairs: list[Ritz], electrons: Electrons, probes: Probes) -> tuple[Filling, Levels]:

@@ -37,9 +37,9 @@ def inverse_root(
     The `extent` that an earlier call has returned is tried first.
     """
     tolerance = _SERIES_SHARE * threshold
-    for survey in (False, True):
-        if extent is None or survey:
-            extent = _extent(overlap, probes, workspace, survey)
+    for thorough in (False, True):
+        if extent is None or thorough:
+            extent = _extent(overlap, probes, workspace, thorough)
         expansion = expand(lambda x: x**-0.5, extent, tolerance, _MOST_STEPS)
         thresholds = np.minimum(tolerance / expansion.sensitivity, _COARSEST_THRESHOLD)
         pieces, change = [], 0.0
@@ -57,11 +57,11 @@ def inverse_root(
     raise CalculationFailed(SINGULAR_OVERLAP)
 
 
-def _extent(overlap: TiledMatrix, probes: Probes, workspace: Workspace, survey: bool) -> np.ndarray:
+def _extent(overlap: TiledMatrix, probes: Probes, workspace: Workspace, thorough: bool) -> np.ndarray:
     """Return one interval that holds the spectrum of S, from a run long enough to keep it clear of zero."""
     steps, lowest = _FIRST_LOOK, np.inf
     while steps < _MOST_STEPS:
-        spectrum = look_at_spectrum(overlap, probes, workspace, steps, _LOOK_DETAIL / steps**2, survey)
+        spectrum = look_at_spectrum(overlap, probes, workspace, steps, _LOOK_DETAIL / steps**2, thorough)
         before, lowest, edge = lowest, spectrum.levels[0], spectrum.bands[0, 0]
         if lowest <= 0:
             break

@@ -1,6 +1,6 @@
 """From a pilot Lanczos run on H′ to the Fermi level and the recurrence that every batch then replays."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from ase.units import Hartree, kB
@@ -14,17 +14,12 @@ from ...sparse.probing import Probes
 from ..fermi import Filling, fill
 from ..protocol import Density, Electrons, Levels
 
-MOST_STEPS = 5000
-"""Enough for a metal at 300 K."""
-
 _PILOT_PER_STEP = 1.4  # A pilot this much longer than the expansion has found the gap's edges well enough.
 _LONGEST_GUESS = 600  # steps; if no gap has shown by then, the quick count may be at fault
 _STEPS_PER_PILOT = 4  # The longest polynomial that a pilot's quadrature can stand for, in its own lengths.
-_SHORTEN_BELOW, _SHORTEN_MARGIN = 0.8, 1.08  # The next pilot is shortened only if that gains much, and not to the bone.
+_LEAST_CHANGE = 1.15  # A pilot's length changes by at least this factor.
 _EDGE_SWING, _END_SWING = 0.01, 0.03  # of a gap, and of the spectrum; how far water's move in a few steps
-_EXTENT_STEPS = 24  # The ends of a spectrum show long before its gaps do.
-_LEAST_LENGTHENING = 1.15
-_COUNT_SLACK = 0.4  # states; a survey counts those below a gap this well
+_COUNT_SLACK = 0.4  # states; a thorough look counts those below a gap this well
 _QUICK_NOISE = 0.15  # A quick look adds this times the square root of the orbitals.
 # A run of m steps resolves about 1/m of the spectrum, so it can drop tiles below these (Hartree) over m.
 _COLD_DETAIL, _WARM_DETAIL = 0.02, 0.005
@@ -83,7 +78,8 @@ class Plan:
     expansion: Expansion | None
     gapped: bool  # Every state is full or empty.
     pilot_steps: int  # A good length for the next pilot.
-    rivals: bool = False  # Another gap might hold the Fermi level.
+    crowding: float = 1.0  # The largest share of the electrons per Hartree in any band.
+    ambiguous: bool = False  # Another gap might hold the Fermi level.
     hidden: np.ndarray | None = None  # The rows whose states it leaves to the hard regions.
 
     @property
@@ -94,7 +90,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Pilot:
-    """Looks at the spectrum of `matrix`, with a survey wherever a quick look leaves doubt."""
+    """Looks at the spectrum of `matrix`, thoroughly wherever a quick look leaves doubt."""
 
     matrix: TiledMatrix
     probes: Probes
@@ -106,47 +102,51 @@ class Pilot:
     lasting: bool = field(default=False, kw_only=True)  # The plan is to be kept while the atoms move.
     fixed_steps: int | None = field(default=None, kw_only=True)  # However accurate that length is.
 
-    def plan(self, steps: int, survey: bool) -> Plan:
+    def plan(self, steps: int, thorough: bool) -> Plan:
         """Lengthen the run, from `steps`, until the Fermi function is matched within the tolerance."""
-        temperature = self.electrons.temperature
+        longest = int(_PILOT_PER_STEP * self.most_steps)
         while True:
-            steps = min(steps, int(_PILOT_PER_STEP * self.most_steps))
-            spectrum = self._look(steps, survey)
+            steps = min(steps, longest)
+            spectrum = self._look(steps, thorough)
             exhausted = max(len(run.alpha) for run in spectrum.runs) < steps
-            last = exhausted or steps >= int(_PILOT_PER_STEP * self.most_steps)
-            gaps = self._gaps(spectrum, survey)
-            low, high = self._likeliest(gaps)
-            # At both edges, f is within a third of the tolerance of 0 or 1.
-            gapped = high - low > 2 * temperature * np.log(3 / self.tolerance)
-            # A Gauss quadrature converges twice as fast as the expansion of the same function.
-            resolved = np.pi * temperature * _STEPS_PER_PILOT * steps > np.ptp(spectrum.bands) * np.log(
-                1 / self.tolerance
-            )
-            resolved |= exhausted and temperature > 0
-            if not (survey or gapped) and (resolved or exhausted or steps > _LONGEST_GUESS):
-                survey = True
+            plan = self._filled(spectrum, steps, thorough)
+            resolved = self._resolves_heat(spectrum, np.inf if exhausted else steps)
+            if not (thorough or plan.gapped) and (resolved or exhausted or steps > _LONGEST_GUESS):
+                thorough = True
                 continue
-            if gapped:
-                filling = Filling((low + high) / 2, temperature)
-            else:
-                filling = fill(spectrum.levels, 2 * spectrum.weights, self.electrons, 1e-6)
-            levels = Levels(spectrum.levels, 2 * spectrum.weights, filling.fermi, *spectrum.edges(filling.fermi))
-            wanted = 2 * steps
-            if gapped or resolved:
-                expansion = self._expand(
-                    spectrum, filling, self.tolerance, min(self.most_steps, _STEPS_PER_PILOT * steps)
-                )
+            last, wanted = exhausted or steps == longest, 2 * steps
+            if plan.gapped or resolved:
+                expansion = self._expand(spectrum, plan.filling, self.tolerance, min(self.most_steps, _STEPS_PER_PILOT * steps))
                 matched = expansion.error <= self.tolerance
-                wanted = int(_PILOT_PER_STEP * expansion.steps) if gapped or not matched else steps
+                wanted = int(_PILOT_PER_STEP * expansion.steps) if plan.gapped or not matched else steps
                 if matched and (wanted <= steps or last):
-                    following = int(_SHORTEN_MARGIN * wanted) + 1 if wanted < _SHORTEN_BELOW * steps else steps
                     if self.fixed_steps:
-                        expansion = self._expand(spectrum, filling, 0.0, self.fixed_steps)
-                    return Plan(levels, spectrum.bands, filling, expansion, gapped, following, len(gaps) > 1)
-                last |= not gapped and expansion.steps == self.most_steps
+                        expansion = self._expand(spectrum, plan.filling, 0.0, self.fixed_steps)
+                    shorter = int(np.sqrt(_LEAST_CHANGE) * wanted) + 1  # Not to the bone, or it would soon run twice.
+                    return replace(plan, expansion=expansion, pilot_steps=shorter if _LEAST_CHANGE * shorter < steps else steps)
+                last |= not plan.gapped and expansion.steps == self.most_steps
             if last:
-                return Plan(levels, spectrum.bands, filling, None, gapped, steps)
-            steps = max(min(wanted, 2 * steps), int(_LEAST_LENGTHENING * steps))
+                return plan
+            steps = max(min(wanted, 2 * steps), int(_LEAST_CHANGE * steps))
+
+    def _filled(self, spectrum: Spectrum, steps: int, thorough: bool) -> Plan:
+        """Return a plan that has its Fermi level, but no expansion yet."""
+        gaps, temperature = self._gaps(spectrum, thorough), self.electrons.temperature
+        low, high = self._likeliest(gaps)
+        # At both edges, f is within a third of the tolerance of 0 or 1.
+        gapped = high - low > 2 * temperature * np.log(3 / self.tolerance)
+        energies, capacities = spectrum.levels, 2 * spectrum.weights
+        filling = Filling((low + high) / 2, temperature) if gapped else fill(energies, capacities, self.electrons, 1e-6)
+        levels = Levels(energies, capacities, filling.fermi, *spectrum.edges(filling.fermi))
+        electrons, bands = capacities * filling(energies), spectrum.own_bands
+        per_hartree = np.histogram(energies, bands.ravel(), weights=electrons)[0][::2] / np.diff(bands).ravel()
+        crowding = max(float(per_hartree.max()) / max(electrons.sum(), 1.0), 1.0)
+        return Plan(levels, spectrum.bands, filling, None, gapped, steps, crowding, len(gaps) > 1)
+
+    def _resolves_heat(self, spectrum: Spectrum, steps: float) -> bool:
+        """A Gauss quadrature converges twice as fast as the expansion of the same function."""
+        temperature, digits = self.electrons.temperature, np.log(1 / self.tolerance)
+        return temperature > 0 and np.pi * temperature * _STEPS_PER_PILOT * steps > np.ptp(spectrum.bands) * digits
 
     @staticmethod
     def may_suffice(pilot_steps: int, most_steps: int) -> bool:
@@ -154,7 +154,7 @@ class Pilot:
         return pilot_steps <= _PILOT_PER_STEP * most_steps
 
     def confirms(self, plan: Plan) -> bool:
-        """Return whether a survey counts the right number of states below the plan's gap.
+        """Return whether a thorough look counts the right number of states below the plan's gap.
 
         It need not find the gap, so it is short: at the length of the expansion, its error is tolerance² per state.
         """
@@ -172,23 +172,23 @@ class Pilot:
         expansion = expand(function, bands, tolerance, most_steps, spectrum)
         return expansion.conserving(spectrum, function, float(spectrum.weights @ slopes), self.matrix.values.dtype)
 
-    def _look(self, steps: int, survey: bool, hidden: np.ndarray | None = None) -> Spectrum:
+    def _look(self, steps: int, thorough: bool, hidden: np.ndarray | None = None) -> Spectrum:
         threshold = max(self.matrix.threshold, (_WARM_DETAIL if self.electrons.temperature else _COLD_DETAIL) / steps)
-        if survey:  # Dropped tiles miscount by about 0.1·threshold² states per row.
+        if thorough:  # Dropped tiles miscount by about 0.1·threshold² states per row.
             threshold = 0.0 if self.electrons.temperature else min(threshold, 0.5 / np.sqrt(self.probes.sites.size))
-        return look_at_spectrum(self.matrix, self.probes, self.workspace, steps, threshold, survey, hidden)
+        return look_at_spectrum(self.matrix, self.probes, self.workspace, steps, threshold, thorough, hidden)
 
     def _likeliest(self, gaps: np.ndarray) -> tuple[float, float]:
         known = [gap for gap in gaps.tolist() if self.last_fermi is not None and gap[0] < self.last_fermi < gap[1]]
         return max(known or gaps.tolist(), key=lambda gap: gap[1] - gap[0], default=(0.0, 0.0))
 
-    def _gaps(self, spectrum: Spectrum, survey: bool) -> np.ndarray:
+    def _gaps(self, spectrum: Spectrum, thorough: bool) -> np.ndarray:
         """Return the gaps (n, 2) below which the right number of states may lie."""
         states, bands = self.electrons.count / 2, spectrum.bands
         if abs(states - round(states)) > 1e-9:
             return np.empty((0, 2))
         gaps = np.column_stack([np.r_[bands[0, 0] - 1, bands[:, 1]], np.r_[bands[:, 0], bands[-1, 1] + 1]])
-        noise = _COUNT_SLACK + (0 if survey else _QUICK_NOISE * np.sqrt(self.probes.sites.size))
+        noise = _COUNT_SLACK + (0 if thorough else _QUICK_NOISE * np.sqrt(self.probes.sites.size))
         return gaps[np.abs(spectrum.count_below(gaps.mean(axis=1)) - states) < noise]
 
 
@@ -200,25 +200,33 @@ class SolventPilot(Pilot):
     """
 
     hidden: np.ndarray
-    extent: tuple[float, float]
+    within: Spectrum  # As the hidden rows see it.
 
     @classmethod
-    def beside(cls, pilot: Pilot, hidden: np.ndarray, centre: float, most_steps: int) -> "SolventPilot":
-        bands, cold = pilot._look(_EXTENT_STEPS, False).bands, Electrons(pilot.electrons.count, 0.0)
+    def beside(cls, pilot: Pilot, hidden: np.ndarray, centre: float, steps: int, most_steps: int) -> "SolventPilot":
+        others = np.delete(np.arange(pilot.probes.sites.size), hidden)
         return cls(
-            pilot.matrix, pilot.probes, pilot.workspace, cold, pilot.tolerance, most_steps, centre,
-            hidden, (bands[0, 0], bands[-1, 1]), lasting=pilot.lasting,
+            pilot.matrix, pilot.probes, pilot.workspace, Electrons(pilot.electrons.count, 0.0), pilot.tolerance,
+            most_steps, centre, hidden, pilot._look(steps, False, others), lasting=pilot.lasting,
         )  # fmt: skip
 
-    def _look(self, steps: int, survey: bool, hidden: np.ndarray | None = None) -> Spectrum:
-        spectrum = super()._look(steps, survey, self.hidden)
+    def plan(self, steps: int, thorough: bool) -> Plan:
+        """Its levels are those of all rows, outside the gap."""
+        plan = super().plan(steps, thorough)
+        if plan.expansion is None:
+            return plan
+        outside = self.within.confined(plan.bands)
+        return replace(plan, hidden=self.hidden, levels=plan.levels.including(outside.levels, 2 * outside.weights))
+
+    def _look(self, steps: int, thorough: bool, hidden: np.ndarray | None = None) -> Spectrum:
+        spectrum = super()._look(steps, thorough, self.hidden)
         edges = spectrum.bands.ravel()
         above = int(np.searchsorted(edges, self.last_fermi or 0.0))
         if above % 2 or above in (0, len(edges)):
             return spectrum
-        low, high = min(edges[0], self.extent[0]), max(edges[-1], self.extent[1])
+        low, high = min(edges[0], self.within.bands[0, 0]), max(edges[-1], self.within.bands[-1, 1])
         return spectrum.confined(np.array([(low, edges[above - 1]), (edges[above], high)]))
 
-    def _gaps(self, spectrum: Spectrum, survey: bool) -> np.ndarray:
+    def _gaps(self, spectrum: Spectrum, thorough: bool) -> np.ndarray:
         gap = spectrum.bands.ravel()[1:3]
         return gap[None] if len(spectrum.bands) == 2 and gap[0] < self.last_fermi < gap[1] else np.empty((0, 2))

@@ -23,7 +23,7 @@ _LARGEST_SOLVENT = 128  # orbitals; a larger fragment is a core without being as
 _DEVIATIONS, _LEAST_INTRUSION, _MOST_INTRUSION = 4.5, 0.1, 0.3
 _DEVIATION_PER_MAD = 1.4826  # For a normal distribution.
 _LARGEST_SHARE = 0.5  # of all orbitals; larger regions cost more than they save
-_CONTACT = 4.5  # bohr; a hydrogen bond, or an ion and its ligand
+_CONTACT, _FARTHEST = 4.5, 12.0  # bohr; a hydrogen bond, or an ion and its ligand; and no orbital reaches beyond
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +37,23 @@ class Regions:
     shell: float  # bohr
 
     @cached_property
+    def _contact(self) -> float:
+        """Within this distance, fragments touch. In a gas it grows until the typical one touches three others."""
+        sample = np.unique(self.fragments[:: max(len(self.fragments) // 50, 1)])
+        centres, distance = np.flatnonzero(np.isin(self.fragments, sample)), _CONTACT
+        while distance < _FARTHEST and np.unique(self._pairs(centres, distance), axis=1).shape[1] < (1 + 3) * len(sample):
+            distance += 1
+        return distance
+
+    @cached_property
     def _labels(self) -> np.ndarray:
         """Each fragment's region, or −1.
 
         A fragment that touches a core shares in its states, so it keeps all of its neighbours however thin the shell.
         """
         cores, count = np.flatnonzero(self.cores), self.fragments.max() + 1
-        touching = np.flatnonzero(np.isin(self.fragments, self._pairs(cores, _CONTACT)[1]))
-        inner, outer = np.hstack([self._pairs(cores, self.shell), self._pairs(touching, _CONTACT)])
+        touching = np.flatnonzero(np.isin(self.fragments, self._pairs(cores, self._contact)[1]))
+        inner, outer = np.hstack([self._pairs(cores, self.shell), self._pairs(touching, self._contact)])
         inside, labels = np.isin(np.arange(count), outer), np.full(count, -1)
         labels[inside] = np.unique(components(count, inner, outer)[inside], return_inverse=True)[1]
         return labels
@@ -77,7 +86,7 @@ class Regions:
     @cached_property
     def rim(self) -> np.ndarray:
         """Which of the members belong to a fragment that touches one outside."""
-        near, far = self._pairs(self.members, _CONTACT)
+        near, far = self._pairs(self.members, self._contact)
         return np.isin(self.fragments[self.members], near[self._labels[far] < 0])
 
     @property

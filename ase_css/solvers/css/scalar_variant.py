@@ -17,6 +17,7 @@ from .pilot import Plan
 
 _FIRST_THRESHOLD = 0.3  # of H′'s own, so that steps of up to some ten times less weight still use every tile
 _COARSEST_THRESHOLD = 0.01  # Hartree; dropping larger tiles would move the band edges
+_BIAS_PER_SQUARE = 0.02  # Measured on the systems of benchmarks/estimates.py.
 _LEAN_PASSES = 3  # Fewer would need more memory than H′ takes to build; more would rebuild S and H more often.
 
 
@@ -40,8 +41,23 @@ def _whole_in(matrix: TiledMatrix, rows: np.ndarray) -> TiledMatrix:
     return replace(matrix, pattern=replace(matrix.pattern, tiers=tiers))
 
 
-def scalar_density(basis: Basis, operators: Operators, plan: Plan, probes: Probes, tally: Tally) -> float:
-    """Tally ρ = 2 X p(H′) X, and ρ_E = X X H ρ if there is an H; return the last two steps' max-norm."""
+def _bias(matrix: TiledMatrix, thresholds: np.ndarray, sensitivity: np.ndarray) -> float:
+    """Estimate what dropped tiles take from the energy: of second order, so in proportion to their squares.
+
+    Tier k holds the tiles from 2^k to 2^(k+1) thresholds. Below the first, each octave is taken to hold as many.
+    """
+    pattern = matrix.pattern
+    above = pattern.rows.domains.sum((pattern.stops - pattern.starts[:-1]).sum(axis=1))
+    squares = -np.diff(above) * (matrix.threshold * 2.0 ** np.arange(len(above) - 1)) ** 2
+    dropped = squares[0] / 3 + np.r_[0, np.cumsum(squares)]
+    return _BIAS_PER_SQUARE * float(sensitivity @ dropped[[matrix.tier_at(each) for each in thresholds]])
+
+
+def scalar_density(basis: Basis, operators: Operators, plan: Plan, probes: Probes, tally: Tally) -> tuple[float, float]:
+    """Tally ρ = 2 X p(H′) X, and ρ_E = X X H ρ if there is an H.
+
+    Return the max-norm of the last two steps, and the bias of the energy.
+    """
     (root, orthogonal, hamiltonian), workspace, timer = operators, basis.workspace, basis.timer
     change, floor, expansion, hidden = 0.0, orthogonal.threshold, plan.expansion, probes.rows.own(plan.hidden)
     assert expansion is not None
@@ -50,7 +66,7 @@ def scalar_density(basis: Basis, operators: Operators, plan: Plan, probes: Probe
     # Late steps carry little weight, so they can do with the large tiles alone. The power is below 1 because
     # what they leave out biases the energy.
     sensitivity = expansion.sensitivity + 1e-30  # It is zero where every state is full, or none.
-    relief = (sensitivity.max() / sensitivity) ** basis.control.settings.tier_power
+    relief = (sensitivity.max() / sensitivity) ** basis.budget.settings.tier_power
     thresholds = np.minimum(_FIRST_THRESHOLD * floor * relief, _COARSEST_THRESHOLD)
 
     def read_batch(batch: Batch, targets: list[TiledMatrix]) -> float:
@@ -80,4 +96,4 @@ def scalar_density(basis: Basis, operators: Operators, plan: Plan, probes: Probe
         del targets
     tally.join(probes.rows.domains)
     tally.join(probes.rows.groups)
-    return probes.rows.max(change)
+    return probes.rows.max(change), _bias(operators.orthogonal, thresholds, sensitivity)

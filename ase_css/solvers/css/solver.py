@@ -11,14 +11,12 @@ from ...runtime.checks import until_checks_pass
 from ...runtime.ranks import Ranks
 from ...runtime.timing import Timer
 from ...sparse.matrix import Rows
-from ..protocol import Density, Electrons, Matrices
-from .algorithm import full_density
+from ..protocol import Demand, Density, Electrons, Matrices, effective_gap
+from .algorithm import css_density
 from .basis import Basis, Resources
-from .control import Control
-from .draft import draft_density
+from .budget import ErrorBudget
 from .local import HardRegions
-
-_MOST_HEATED = 12  # drafts; a gap that has not opened by then is not going to
+from .variants import NoDraft
 
 
 class CSSSolver:
@@ -26,9 +24,8 @@ class CSSSolver:
 
     def __init__(self, settings: Settings, seed: int, resources: Resources, timer: Timer, local: bool = True) -> None:
         """With `local`, it looks for hard regions. The solver that it keeps for large ones does not."""
-        self.dtype, self.drafts, self.lean = settings.dtype, settings.variant != "matrix", resources.lean
-        self._control = Control.start(settings)
-        self.basis = Basis(self._control, seed, resources, timer)
+        self.dtype, self.lean = settings.dtype, resources.lean
+        self.basis = Basis(ErrorBudget(settings), seed, resources, timer)
         everyone = resources.grid[0]  # The regions are small, so the ranks share their colours and not their rows.
         of_regions = replace(resources, yields_to_exact=False, grid=(everyone, Ranks(), everyone))
         local &= settings.error_control and not settings.krylov_steps
@@ -39,25 +36,22 @@ class CSSSolver:
         return Rows(size, domains, groups), everyone
 
     def prepare(self, sites: Sites, matrices: Matrices, stepping: bool = False) -> None:
+        self.basis.budget.next_geometry()
         self.basis.kept.advance(stepping)
         self.basis.prepare(sites, matrices)
-        self._heated, self._control.excesses = 0, {}
         if self._hard:
             self._hard.prepare(stepping)
 
-    def solve(self, potential: np.ndarray, electrons: Electrons, draft: bool, forces: bool) -> Density:
-        basis, control, enforced = self.basis, self._control, self._control.settings.error_control
-        if draft:  # The potential is still far from that of any earlier plan.
-            basis.kept.plan = None
-        drafted = None
-        if draft and control.variant == "scalar" and self._heated < _MOST_HEATED:
-            drafted = until_checks_pass(lambda: draft_density(basis, self._hard, potential, electrons), enforced)
-        if drafted is not None:
-            density, heated = drafted
-            self._heated += heated
-        else:
-            density = until_checks_pass(lambda: full_density(basis, self._hard, potential, electrons, forces), enforced)
-        control.survey, control.fermi = control.always_survey, float(density.levels.fermi)
+    def solve(self, potential: np.ndarray, electrons: Electrons, demand: Demand) -> Density:
+        basis, budget = self.basis, self.basis.budget
+        budget.begin(demand, may_draft=basis.kept.variant == "scalar")
+        try:
+            density = until_checks_pass(
+                lambda: css_density(basis, self._hard, potential, electrons, demand), budget.must_repeat
+            )
+        except NoDraft:
+            return self.solve(potential, electrons, demand._replace(tolerated=0.0))
+        basis.kept.fermi, basis.kept.gap = float(density.levels.fermi), effective_gap(density.levels, electrons)
         return density
 
     def release(self) -> None:
@@ -66,13 +60,11 @@ class CSSSolver:
             self._hard.release()
 
     def learned(self) -> dict[str, Any]:
-        return self._control.stored() | {
-            "kept": self.basis.kept.stored(),
-            "regions": self._hard.stored() if self._hard else {},
-        }
+        regions = self._hard.stored() if self._hard else {}
+        return self.basis.budget.stored() | self.basis.kept.stored() | {"regions": regions}
 
     def restore(self, learned: dict[str, Any]) -> None:
-        self._control.restore(learned)
-        self.basis.kept.restore(learned["kept"])
+        self.basis.budget.restore(learned)
+        self.basis.kept.restore(learned)
         if self._hard:
             self._hard.restore(learned["regions"])

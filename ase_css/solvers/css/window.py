@@ -8,14 +8,14 @@ from ...runtime.ranks import Ranks
 from ...runtime.threads import blas_threads
 from ..exact import SINGULAR_OVERLAP
 from ..fermi import fill_levels
-from ..protocol import Density, Electrons, Matrices
+from ..protocol import Demand, Density, Electrons, Matrices
 from ..tally import Tally
 from .pilot import Remainder
 from .regions import Regions
 
 
 def window_density(
-    regions: Regions, matrices: Matrices, potential: np.ndarray, electrons: Remainder, forces: bool, ranks: Ranks
+    regions: Regions, matrices: Matrices, potential: np.ndarray, electrons: Remainder, demand: Demand, ranks: Ranks
 ) -> Density:
     """Return Δρ = 2 Σ_k (f − p)(ε_k) c_k c_kᵀ over the states in the window; on all others, f = p.
 
@@ -49,11 +49,12 @@ def window_density(
     occupations, filling, levels = fill_levels(ascending, wanted)
     changes = occupations[1:-1][np.argsort(order)] - counted
 
-    tally = Tally(matrices, regions.part, potential, forces)
+    tally = Tally(matrices, regions.part, potential, demand)
     targets, packed = tally.targets(), overlap  # Its memory is free again.
     for target, weights in zip(targets, (changes, changes * energies), strict=False):
         for region, ((_, vectors), part) in enumerate(zip(states, np.split(weights, ends), strict=True)):
             np.matmul(vectors * part, vectors.T, out=blocks.block(packed, region))
         blocks.write(packed, target)
     tally.add(*targets)
-    return tally.density(levels, filling.entropy(ascending, levels.capacities))
+    own_levels = levels._replace(energies=ascending[1:-1], capacities=levels.capacities[1:-1])
+    return tally.density(own_levels, filling.entropy(ascending, levels.capacities), electrons.temperature)

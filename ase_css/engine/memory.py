@@ -13,6 +13,7 @@ from ..solvers.exact import dense_bytes
 from ..sparse.simd import ROW_BYTES, TILE
 
 _BYTES_PER_ATOM = 800  # Positions, cell lists, colours, charges, forces, their history and the mixer's.
+_LISTED_BYTES = 4000  # The neighbours that are kept of each atom, unless the solver is lean.
 _SLACK = 1.11  # Resident memory over the bytes of the arrays.
 _TABLE_BYTES = 3e6  # Splines of the parameters, whatever the size.
 _SAMPLE = 100  # atoms
@@ -82,8 +83,8 @@ def estimate(model: Model, sites: Sites, length: float, settings: Settings, doma
     values = TILE * np.dtype(settings.dtype).itemsize
     whole = tiles * (4 + values)
     thresholded = 2 * whole * _thresholded_length(sites, length, settings.threshold) / length
-    # S, H, ρ and ρ_E share a pattern.
-    matrices, lean_matrices = thresholded + tiles * (4 + 4 * values), thresholded + _LEAN_SHARE * whole
+    # S, H⁰, H, ρ and ρ_E share a pattern.
+    matrices, lean_matrices = thresholded + tiles * (4 + 5 * values), thresholded + _LEAN_SHARE * whole
     blocks = 3 * ROW_BYTES * sites.size * (1 if domains == 1 else _HALO)
     owners = 4 * atoms * _COLORS_PER_VOLUME * (settings.overlap_distance**3 + _DRAFT_DISTANCE**3)
     per_atom, mesh = _TABLE_BYTES + _BYTES_PER_ATOM * atoms, model.mesh_bytes(sites.cell)
@@ -93,7 +94,7 @@ def estimate(model: Model, sites: Sites, length: float, settings: Settings, doma
         mesh + thresholded / 2 / domains, _RESIDENT_MESH * mesh + (lean_matrices + blocks / 2) / domains
     )
     return Needs(
-        shared + (_ASSEMBLY * matrices + blocks + owners) / domains,
+        shared + (_ASSEMBLY * matrices + blocks + owners + _LISTED_BYTES * atoms) / domains,
         _SLACK * lean,
         shared + dense_bytes(sites.size) + tiles * (4 + 8 * TILE * 8),
         shared + _SP2_COPIES * matrices,

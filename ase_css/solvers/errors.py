@@ -1,4 +1,4 @@
-"""What the checks of different solvers share."""
+"""The measures of error that different solvers share."""
 
 import numpy as np
 from ase.units import Bohr, Hartree

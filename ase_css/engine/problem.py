@@ -1,0 +1,86 @@
+"""The map from given to found moments at one geometry."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..coulomb.long_waves import long_waves
+from ..geometry.sites import Sites
+from ..models.protocol import Model, System
+from ..runtime.timing import Timer
+from ..solvers.protocol import Demand, Density, Electrons, Solver
+from .matrices import BandMatrices
+
+_PER_RMS = 6  # With strong screening the output errs by nearly all of the residual; this holds the limit on its rms.
+_PER_FIELD = 15.0  # bohr²; a field changes forces about as much as a residual of so many times itself
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """One pass from the `given` moments through their `potential` and the solver to the `found` ones."""
+
+    given: np.ndarray
+    potential: np.ndarray
+    density: Density
+    found: np.ndarray
+    energy: float  # The Harris functional, whose error is of second order in the residual.
+    residual: float  # e; how far the two sets of moments are apart
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    model: Model
+    system: System
+    solver: Solver
+    electrons: Electrons
+    timer: Timer
+
+    def prepare(self, sites: Sites, stepping: bool = False) -> None:
+        """Hand the solver this geometry's matrices. It colours `sites`, which need only lie near the atoms."""
+        self.solver.prepare(sites, BandMatrices(self.model, self.system, self.solver, self.timer), stepping)
+
+    def potential(self, moments: np.ndarray, linear: bool = False) -> tuple[float, np.ndarray]:
+        """Return the energy of the moment terms, and their potential. If `linear`, of the second order alone."""
+        model, width = self.model, self.model.orbitals.width
+        terms = [model.moment_terms["second order"]] if linear else (model.moment_terms | model.external_terms).values()
+        energy, potential, electric = 0.0, np.zeros_like(moments), np.ascontiguousarray(moments[:, :width])
+        with self.timer("electrostatics"):
+            for term in terms:
+                term_energy, term_potential = term.evaluate(self.system, electric)
+                energy += term_energy
+                potential[:, :width] += term_potential
+        if model.spin_term is not None:
+            spin_energy, potential[:, width:] = model.spin_term.evaluate(self.system, moments[:, width:])
+            energy += spin_energy
+        # A constant changes no state, but thresholds would feel it.
+        potential[:, : model.orbitals.charge_width] -= potential[:, 0].sum() / len(potential)
+        return energy, potential
+
+    def iterate(self, given: np.ndarray, demand: Demand) -> Iterate:
+        energy, potential = self.potential(given)
+        density = self.solver.solve(potential, self.electrons, demand)
+        neutral = self.model.orbitals.neutral[self.system.species]
+        energy += density.band_energy - np.vdot(potential, given) - np.vdot(potential[:, : neutral.shape[1]], neutral)
+        found = np.bincount(self.channels, density.populations, neutral.size).reshape(neutral.shape) - neutral
+        found = np.hstack([found, density.multipoles])
+        if density.spins is not None:
+            found = np.column_stack([found, np.add.reduceat(density.spins, self.system.sites.first[:-1])])
+        if (driving := self.model.driving) is not None:
+            given = np.hstack([given[:, :driving], found[:, driving:]])
+        return Iterate(given, potential, density, found, float(energy), self.size_of(found - given))
+
+    @cached_property
+    def channels(self) -> np.ndarray:
+        """Each orbital's place in a flattened array (n, channels)."""
+        return self.model.orbitals.channel_of_row(self.system)
+
+    def size_of(self, difference: np.ndarray) -> float:
+        """Return the largest difference of two sets of moments, or a multiple of the rms if that is more.
+
+        In a long box a difference too small to see on any atom can have a strong field, so that counts too.
+        """
+        charges = difference[:, : self.model.orbitals.charge_width].sum(axis=1)
+        largest = np.maximum(np.abs(difference).max(), np.abs(charges).max())
+        rms = np.sqrt(np.maximum(np.vdot(difference, difference), charges @ charges) / len(charges))
+        return float(np.max([largest, _PER_RMS * rms, _PER_FIELD * long_waves(self.system.sites, charges).field]))

@@ -1,0 +1,69 @@
+"""Stored neighbours. They are listed once, at a reference geometry, with a skin; nearby geometries then need no search.
+
+Each atom's neighbours are sorted into layers by how far they were outside their range. A geometry reads only as many
+layers as its atoms may have crossed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import get_num_threads, prange
+
+from ..runtime.jit import kernel
+from .cells import Grid, gather, neighbor_buffers
+from .sites import Sites
+
+LAYER, LAYERS = 0.5, 7  # bohr. The first layer is within range, and the others are as thick as two atoms can move.
+
+
+class Listing(NamedTuple):
+    """Atom i's layer k ends at `stops[i, k]`, and its first starts where the last of the atom before it ends."""
+
+    stops: np.ndarray  # (n + 1, LAYERS), with zeros for an atom before the first
+    partners: np.ndarray  # uint32
+    images: np.ndarray  # uint16; rows of `translations`
+    translations: np.ndarray  # (images, 3), in cells
+
+
+def listing_for(reference: Sites, species: np.ndarray, radii: np.ndarray, atoms: range) -> Listing:
+    """Return the neighbours of these `atoms`, within `radii` (species, species) and the skin."""
+    key = radii.tobytes(), atoms
+    if key not in reference.listings:
+        grid, farthest = reference.grid, radii.max(axis=1) + LAYER * (LAYERS - 1)
+        extent = np.ceil(farthest.max() * grid.per_length).astype(np.int64) * grid.periodic
+        arguments = grid, reference.wrapped, species, radii, farthest, extent, atoms.start, atoms.stop, get_num_threads()
+        counts = np.zeros((len(species) + 1, LAYERS), np.int64)
+        _list(*arguments, counts, np.empty(0, np.uint32), np.empty(0, np.uint16))
+        stops = np.cumsum(counts).reshape(counts.shape)
+        partners, images = np.empty(stops[-1, -1], np.uint32), np.empty(stops[-1, -1], np.uint16)
+        _list(*arguments, stops - counts, partners, images)
+        translations = np.indices(2 * extent + 1).reshape(3, -1).T - extent
+        reference.listings[key] = Listing(stops, partners, images, translations.astype(float))
+    return reference.listings[key]
+
+
+@kernel(parallel=True)
+def _list(
+    grid: Grid, positions: np.ndarray, species: np.ndarray, radii: np.ndarray, farthest: np.ndarray, extent: np.ndarray,
+    start: int, stop: int, parts: int, cursors: np.ndarray, partners: np.ndarray, images: np.ndarray,
+) -> None:  # fmt: skip
+    """Advance the cursor of each atom's layers over its neighbours, and write them down unless `partners` is empty."""
+    for part in prange(parts):
+        found, vectors = neighbor_buffers(grid, farthest.max())
+        for i in range(start + (stop - start) * part // parts, start + (stop - start) * (part + 1) // parts):
+            for n in range(gather(grid, positions[i], farthest[species[i]], found, vectors)):
+                j = np.uint32(found[n])
+                layer = np.uint64(max(np.sqrt(vectors[n, 3]) - radii[species[i], species[j]] + LAYER, 0.0) / LAYER)
+                if layer < LAYERS:
+                    if len(partners):
+                        x, y, z = (
+                            vectors[n, 0] + positions[i, 0] - positions[j, 0],
+                            vectors[n, 1] + positions[i, 1] - positions[j, 1],
+                            vectors[n, 2] + positions[i, 2] - positions[j, 2],
+                        )
+                        image = 0
+                        for axis in range(3):
+                            cells = x * grid.inverse[0, axis] + y * grid.inverse[1, axis] + z * grid.inverse[2, axis]
+                            image = image * (2 * extent[axis] + 1) + int(cells + extent[axis] + 0.5)
+                        partners[cursors[i + 1, layer]], images[cursors[i + 1, layer]] = j, image
+                    cursors[i + 1, layer] += 1

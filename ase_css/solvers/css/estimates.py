@@ -1,0 +1,130 @@
+"""Every estimate of CSS's error, in the order in which a density meets them. They only measure.
+
+The allowances were set against diagonalisation, on the systems of benchmarks/estimates.py.
+"""
+
+import numpy as np
+from ase.units import Bohr, Hartree
+
+from ...coulomb.long_waves import LongWaves
+from ...runtime.checks import Estimate
+from ..errors import force_excess, rms
+from ..protocol import Density
+from .budget import SMALLEST_THRESHOLD, ErrorBudget, Remedy
+
+COUNTABLE = 1.0
+"""With a larger bias, in electrons, the count cannot tell that a state is filled wrongly."""
+
+_SPARE_THRESHOLDS = 40  # Up to so many thresholds, or roundings, the errors of ρ itself were measured to dominate.
+_WATER_GAP, _WATER_CONDITION = 0.4, 6.0  # Hartree, and that of S with DFTB; the levels were set with these.
+_SLACK = 1.5  # Or each wobble of the spectrum would rebuild X, or make a new plan.
+_BROAD, _SINGLE_NARROWNESS, _MOST_NARROWNESS = 5.0, 2.5, 6.7  # Water has half of the first; rock salt, and neon.
+_LAST_TERMS = 4  # The last two terms of a converged series are up to this many times its error.
+_GROSS = 10  # An excess beyond this is no lack of steps, but a state that the pilot has missed.
+_SAFETY = 1.5  # How much the true errors of the charges have exceeded their samples.
+_PER_ELECTRON = 0.4 * Hartree  # The energy of a misplaced electron.
+_LARGEST_WAVE = 0.2 / Hartree  # A larger false potential makes the charges slosh.
+_FORCE_PER_FIELD = 2.5  # An atom has about 0.3 e in each component, and the estimate may be low by 3 to 5 times.
+_COUNT_NOISE = 0.7  # electrons; far below the 2 of a wrongly filled state
+_HARMLESS = 0.1  # of the level's rms charge error, per electron
+
+
+def spare_probe(budget: ErrorBudget, error: float, exact: bool) -> Estimate:
+    """X S X − 1 or X H X − H′, on a vector unrelated to the colours. An `exact` colouring cannot be widened."""
+    allowed = _SPARE_THRESHOLDS * (budget[Remedy.THRESHOLD] + np.finfo(budget.settings.dtype).eps)
+    return Estimate("sparsity", error / allowed, () if exact or not np.isfinite(error) else (Remedy.BASIS_COLORS,))
+
+
+def threshold_over_gap(budget: ErrorBudget, gap: float) -> Estimate:
+    """An error δ of H′ changes ρ by δ/gap. Allows what water has, or a quarter of the limit."""
+    settings = budget.settings
+    wanted = max(settings.threshold / _WATER_GAP, settings.limits.charge_max / 4) * gap
+    wanted = max(wanted, SMALLEST_THRESHOLD[settings.precision])
+    return Estimate("threshold", budget[Remedy.THRESHOLD] / (_SLACK * wanted), (Remedy.THRESHOLD,))
+
+
+def narrow_bands(budget: ErrorBudget, crowding: float) -> Estimate:
+    """`crowding` is the largest share of the electrons per Hartree in any band.
+
+    Across a wide band, the polynomial's errors and its rounding cancel in the energy. In a gas or an ionic solid, most
+    electrons have nearly the same energy, and so the same error.
+    """
+    narrowness = min(crowding / _BROAD, _MOST_NARROWNESS)
+    if narrowness > _SINGLE_NARROWNESS and budget.settings.precision == "float32":
+        return Estimate("rounding", narrowness / _SINGLE_NARROWNESS, (Remedy.DIGITS,))
+    wanted = budget.settings.krylov_tolerance / narrowness**3
+    return Estimate("narrow bands", budget[Remedy.STEPS] / (_SLACK * wanted), (Remedy.STEPS,))
+
+
+def truncation(budget: ErrorBudget, change: float, regions: bool = False) -> Estimate:
+    """What the last two steps added to any entry. With `regions`, a gap state's tail may lie outside them."""
+    excess = change / (_LAST_TERMS * (budget[Remedy.STEPS] if budget.draft else budget.settings.krylov_tolerance))
+    remedies = (Remedy.STEPS, *[Remedy.SHELL | Remedy.NEW_REGIONS] * regions)
+    if excess < _GROSS:
+        return Estimate("krylov", 0.0 if budget.draft else excess, remedies, spoils=False)
+    return Estimate("krylov", excess, (Remedy.THOROUGH_LOOK, *remedies))
+
+
+def truncation_field(budget: ErrorBudget, waves: LongWaves) -> Estimate:
+    """The smooth field of the charge that truncation misplaces. It grows with the box."""
+    force, sloshing = _FORCE_PER_FIELD * waves.field * Hartree / Bohr, waves.potential / _LARGEST_WAVE
+    return Estimate("field", max(force / budget.limits.force_rms, sloshing), (Remedy.STEPS,), spoils=sloshing > _SLACK**2)
+
+
+def _more_colors(exact: bool) -> tuple[Remedy, ...]:
+    """If every orbital has its own colour, or more have not helped, the thresholds are at fault."""
+    return (Remedy.COLORS, Remedy.THRESHOLD | Remedy.STEPS)[exact:]
+
+
+def contamination(budget: ErrorBudget, samples: np.ndarray, exact: bool, condition: float) -> Estimate:
+    """The asymmetry of ρ, as charges, and the random error of the energy that it brings: three deviations.
+
+    Diffuse orbitals, which raise the `condition` of S, hold large entries of ρ that move little charge.
+    """
+    limits, typical = budget.limits, rms(samples)
+    amplification = 1.0 if exact else np.clip(condition / _WATER_CONDITION, 1, 2) ** 2
+    energy = 3 * _PER_ELECTRON * amplification * typical / np.sqrt(len(samples))
+    largest = np.abs(samples).max() / limits.charge_max
+    excess = np.max([_SAFETY * typical / limits.charge_rms, np.cbrt(_SAFETY) * largest, energy / limits.energy])
+    return Estimate("contamination", float(excess), _more_colors(exact), spoils=False)
+
+
+def force_asymmetry(budget: ErrorBudget, samples: np.ndarray, exact: bool) -> Estimate:
+    """The force from an atom's rows less that from its columns."""
+    return Estimate("force", force_excess(samples, budget.limits), _more_colors(exact))
+
+
+def energy_bias(budget: ErrorBudget, bias: float) -> Estimate:
+    """What the dropped entries of H′ take from the energy of an atom, in Hartree. It has one sign, so it adds up."""
+    return Estimate("energy", bias * Hartree / budget.limits.energy, (Remedy.THRESHOLD,), spoils=False)
+
+
+def rim(budget: ErrorBudget, part: Density, charges: np.ndarray, outermost: np.ndarray, atoms: int) -> tuple[float, np.ndarray]:
+    """Return the excess of the regions' correction on their `outermost` sites, and that of each of those sites.
+
+    All of it may be error, since a molecule that has lost its neighbours can have a false level in the gap.
+    """
+    limits, charges = budget.limits, np.abs(charges[outermost])
+    forces = part.forces.gradient.positions[outermost, :3] * Hartree / Bohr if part.forces else np.zeros((len(charges), 3))
+    by_site = np.maximum(charges / limits.charge_max, np.abs(forces).max(axis=1) / limits.force_max)
+    shares = [by_site.max(initial=0), _PER_ELECTRON * charges.sum() / atoms / limits.energy]
+    shares.append(np.linalg.norm(charges) / np.sqrt(atoms) / limits.charge_rms)
+    shares.append(np.linalg.norm(forces) / np.sqrt(3 * atoms) / limits.force_rms)
+    return float(np.max(shares)), by_site
+
+
+def electron_count(budget: ErrorBudget, miscount: float, electrons: float, regions: bool) -> Estimate:
+    """Tr ρS − N, which shows a Fermi level in the wrong gap.
+
+    Probing and thresholds bias the count in proportion to size. Once a thorough look has counted the states, a small
+    remainder is that bias, and is allowed from then on.
+    """
+    harmless = _HARMLESS * budget.limits.charge_rms * electrons
+    bias = harmless if budget.draft else budget[Remedy.COUNT_BIAS] * electrons
+    allowed = _COUNT_NOISE + bias
+    if bias <= COUNTABLE:  # The bias could also hide a wrongly filled state.
+        allowed = min(allowed, 2 - bias)
+    if regions:
+        return Estimate("count", abs(miscount) / allowed, (Remedy.NEW_REGIONS,))
+    last = Remedy.COUNT_BIAS if abs(miscount) <= harmless else Remedy.STEPS
+    return Estimate("count", abs(miscount) / allowed, (Remedy.THOROUGH_LOOK, last))

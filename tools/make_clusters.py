@@ -1,0 +1,155 @@
+"""Sample small clusters of water, H₃O⁺ and OH⁻, and label them with revPBE0-D3. Needs the extra `labels`.
+
+python tools/make_clusters.py sample FILE --count 70 --seed 0                        # by GFN2, at random
+python tools/make_clusters.py sample FILE --count 30 --seed 1 --unsure-of FITTED     # where that fit is least sure
+python tools/make_clusters.py tests FILE                                             # never fitted to
+python tools/make_clusters.py label FILE                                             # resumes
+
+The labels are computed by PySCF, with the pseudopotentials and the basis of the liquid's data.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import ase.io
+import numpy as np
+from ase import Atoms, units
+from ase.build import molecule
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.md.langevin import Langevin
+from ase.md.velocitydistribution import thermalize_momenta
+
+from ase_css import CSSCalculator, water_box
+
+FUNCTIONAL = "0.25*HF + 0.75*GGA_X_PBE_R, GGA_C_PBE"
+TEMPERATURE, STEPS = 450, 200  # K, and steps of 0.5 fs; hotter than the liquid, so that its tails are covered
+OXYGENS = (2, 2, 3, 3, 3, 4, 4)  # The cost of a label grows with the cube of the size.
+CHARGES = (1, -1, 1, -1, 0)
+POOL = 10  # candidates for each cluster that is chosen by the fit's doubt
+
+
+def cut(oxygens: int, charge: int, rng: np.random.Generator) -> Atoms:
+    """Return a water of the liquid and its nearest neighbours, with a proton more or less."""
+    box = water_box(64, seed=int(rng.integers(1 << 30)))
+    bonds = box.get_distances(0, range(len(box)), mic=True, vector=True).reshape(-1, 3, 3)
+    nearest = np.argsort(np.linalg.norm(bonds[:, 0], axis=1))[:oxygens]
+    own = box.positions.reshape(-1, 3, 3)[nearest]
+    cluster = Atoms("OHH" * oxygens, (bonds[nearest, :1] + own - own[:, :1]).reshape(-1, 3))
+    if charge < 0:
+        del cluster[2]
+    if charge > 0:
+        first, second = cluster.positions[1:3]
+        away = np.cross(first, second) - 0.9 * (first + second)
+        cluster += Atoms("H", [away / np.linalg.norm(away)])
+    cluster.info["charge"] = charge
+    return cluster
+
+
+def shaken(cluster: Atoms, parameters: str, rng: np.random.Generator) -> Atoms:
+    cluster.calc = CSSCalculator(parameters, charge=cluster.info["charge"], accuracy="fast")
+    thermalize_momenta(cluster, TEMPERATURE, rng=rng)
+    Langevin(cluster, 0.5 * units.fs, temperature_K=TEMPERATURE, friction=0.05 / units.fs, fixcm=False, rng=rng).run(STEPS)
+    return Atoms(cluster.numbers, cluster.positions, info={"charge": cluster.info["charge"]})
+
+
+def with_proton_in_transit(cluster: Atoms, rng: np.random.Generator) -> Atoms:
+    """Stretch the shortest hydrogen bond and move its proton along it, which dynamics seldom does."""
+    oxygens, protons = (np.flatnonzero(cluster.numbers == number) for number in (8, 1))
+    distances = cluster.get_all_distances()[np.ix_(protons, oxygens)]
+    shared = np.sort(distances, axis=1)[:, 1].argmin()
+    proton, (donor, acceptor) = protons[shared], oxygens[np.argsort(distances[shared])[:2]]
+    owners = oxygens[cluster.get_all_distances()[:, oxygens].argmin(axis=1)]
+    length = rng.uniform(2.35, 2.95)
+    cluster.set_distance(donor, acceptor, length, fix=0, indices=np.flatnonzero(owners == acceptor))
+    along = cluster.get_distance(donor, acceptor, vector=True) / length
+    cluster.positions[proton] = cluster.positions[donor] + along * rng.uniform(0.95, length / 2) + rng.normal(0, 0.05, 3)
+    return cluster
+
+
+def sample(count: int, seed: int, parameters: str) -> list[Atoms]:
+    rng, clusters = np.random.default_rng(seed), []
+    while len(clusters) < count:
+        charge = CHARGES[len(clusters) % len(CHARGES)]
+        cluster = shaken(cut(int(rng.choice(OXYGENS)), charge, rng), parameters, rng)
+        if charge and rng.random() < 0.5:
+            cluster = with_proton_in_transit(cluster, rng)
+        if np.sort(cluster.get_all_distances(), axis=1)[:, 1].min() > 0.8:
+            clusters.append(cluster)
+    return clusters
+
+
+def scan(charge: int) -> list[Atoms]:
+    """Return H₅O₂⁺ or H₃O₂⁻ with its proton from 1 Å beside one oxygen to midway, for two distances of the oxygens."""
+    outer = [(-0.45, 0.78, 0.35), (-0.45, -0.78, 0.35)] if charge > 0 else [(-0.27, 0.93, 0.0)]
+    frames = []
+    for length in (2.5, 2.75):
+        mirrored = [(length - x, z, y) for x, y, z in outer]
+        for place in np.linspace(1.0, length / 2, 4):
+            positions = [(0, 0, 0), (length, 0, 0), (place, 0, 0), *outer, *mirrored]
+            info = {"charge": charge, "kind": f"scan {charge:+d} {length}"}
+            frames.append(Atoms(f"O2H{len(positions) - 2}", positions, info=info))
+    return frames
+
+
+def beside_solute(name: str, rng: np.random.Generator) -> Atoms:
+    """Return a small molecule and the three waters nearest to its last heavy atom."""
+    solute, box = molecule(name), water_box(216, seed=int(rng.integers(1 << 30)))
+    waters = box.positions.reshape(-1, 3, 3) - box.cell.sum(axis=0) / 2
+    clear = np.linalg.norm(waters[:, :, None] - solute.positions, axis=3).min(axis=(1, 2)) > 1.9
+    polar = solute.positions[solute.numbers.argmax()]
+    nearest = waters[clear][np.argsort(np.linalg.norm(waters[clear, 0] - polar, axis=1))[:3]]
+    return Atoms(solute + Atoms("OHH" * 3, nearest.reshape(-1, 3)), info={"charge": 0})
+
+
+def tests() -> list[Atoms]:
+    rng, frames = np.random.default_rng(99), scan(1) + scan(-1)
+    for kind, charge in [("hydronium", 1), ("hydroxide", -1)] * 4:
+        frames.append(shaken(cut(5, charge, rng), "gfn2-xtb", rng))
+        frames[-1].info["kind"] = kind
+    for name in ("CH3OH", "H2CO", "H3CNH2", "CH3CN"):
+        frames.append(shaken(beside_solute(name, rng), "gfn2-xtb", rng))
+        frames[-1].info["kind"] = "solute"
+    return frames
+
+
+def label(cluster: Atoms) -> None:
+    from dftd3.interface import DispersionModel, ZeroDampingParam
+    from pyscf import dft, gto
+
+    listed = list(zip(cluster.symbols, cluster.positions, strict=True))
+    system = gto.M(atom=listed, basis="gth-tzv2p", pseudo="gth-pbe", charge=int(cluster.info["charge"]), verbose=0)
+    solver = dft.RKS(system, xc=FUNCTIONAL).density_fit()
+    solver.conv_tol = 1e-7
+    energy = solver.kernel()
+    if not solver.converged:
+        raise RuntimeError(f"PySCF did not converge on {cluster}.")
+    damping = ZeroDampingParam(method="revpbe0", atm=False)
+    dispersion = DispersionModel(cluster.numbers, cluster.positions / units.Bohr).get_dispersion(damping, grad=True)
+    gradient = solver.nuc_grad_method().kernel() + dispersion["gradient"]
+    cluster.calc = SinglePointCalculator(
+        cluster, energy=(energy + dispersion["energy"]) * units.Hartree, forces=-gradient * units.Hartree / units.Bohr
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("task", choices=("sample", "tests", "label"))
+    parser.add_argument("file", type=Path)
+    parser.add_argument("--count", type=int, default=70)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--unsure-of", type=Path)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    frames = ase.io.read(options.file, ":") if options.file.exists() else []
+    if options.task == "label":
+        for cluster in (cluster for cluster in frames if cluster.calc is None):
+            label(cluster)
+            ase.io.write(options.file, frames)
+    else:
+        added = tests() if options.task == "tests" else sample(options.count, options.seed, "gfn2-xtb")
+        ase.io.write(options.file, frames + added)
+
+
+if __name__ == "__main__":
+    main()

@@ -10,6 +10,7 @@ from ase import Atoms
 from ase.data import chemical_symbols
 from ase.units import Bohr, Hartree, kB
 
+from .corrections import corrected
 from .engine.engine import Engine, Options
 from .engine.scc import Convergence
 from .geometry.layout import Layout
@@ -115,7 +116,9 @@ def _model_of(
         return (
             xtb_orbitals(name, elements, dipoles),
             dict.fromkeys(elements, 0.0),  # Both spins feel one Hamiltonian.
-            lambda settings: xtb_model(name, elements, counts, settings, periodic, dipoles),
+            lambda settings: corrected(
+                xtb_model(name, elements, counts, settings, periodic, dipoles), keywords, elements, None
+            ),
         )
     choices = Choices(*(keywords[name] for name in Choices._fields))
     parameters = ranks.from_first(lambda: load_parameters(keywords["parameters"], elements, choices))
@@ -130,7 +133,7 @@ def _model_of(
             model.geometry_terms["dispersion"] = D3(
                 elements, damping, DFTD3_REACH, settings.coulomb_tolerance, periodic
             )
-        return model
+        return corrected(model, keywords, elements, parameters)
 
     return dftb_orbitals(parameters), parameters.published.spin_constants if parameters.published else {}, build
 

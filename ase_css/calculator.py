@@ -65,6 +65,7 @@ class CSSCalculator(Calculator):
     hubbard_derivatives: like {"H": -0.1857}, which turns on DFTB3; a known set brings its own.
     hydrogen_damping: the exponent of the X-H damping.
     dispersion: None, "d3bj" for 3ob's damping, or like {"method": "d3bj", "s8": 3.209, "a1": 0.746, "a2": 4.191}.
+    correction: None, "aqueous", or a file that `fit_correction` wrote.
     unpaired_electrons: their fixed number; None is the sum of the atoms' initial magnetic moments.
     spin_constants: like {"O": -0.0278}, in Hartree; a known set brings its own.
     electric_field: (x, y, z) in V/Å, along directions that are not periodic.

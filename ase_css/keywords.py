@@ -25,6 +25,7 @@ DEFAULTS: dict[str, Any] = {
     "hubbard_derivatives": None,
     "hydrogen_damping": None,
     "dispersion": None,
+    "correction": None,
     "unpaired_electrons": None,
     "spin_constants": None,
     "electric_field": None,
@@ -77,6 +78,10 @@ def clean(name: str, value: Any) -> Any:
     if name == "parameters":
         if not isinstance(value, str | os.PathLike):
             raise InputError(f"parameters must be the name of a set or a folder of .skf files, not {value!r}.")
+        return os.fspath(value)
+    if name == "correction":
+        if not isinstance(value, str | os.PathLike):
+            raise InputError(f"correction must be 'aqueous' or a file that ase-css fit wrote, not {value!r}.")
         return os.fspath(value)
     if name == "accuracy" and isinstance(value, Settings | Mapping):
         return asdict(value if isinstance(value, Settings) else Settings.for_level(**value))

@@ -79,16 +79,20 @@ def _check_distances(atoms: Atoms, cell: np.ndarray | None, first_time: bool) ->
             f"Atoms {i} ({atoms.symbols[i]}) and {j} ({atoms.symbols[j]}) overlap: they are {distances[i]:.3f} Å "
             f"apart{' across the periodic boundary' if across else ''}. {remedy}"
         )
-    if first_time and len(atoms) > 1:
-        partners, distances = nearest_other(grid, positions, 5.0, get_num_threads())
-        bonds = covalent_radii[atoms.numbers] + covalent_radii[atoms.numbers[partners]]
-        stretch = (distances / bonds)[partners >= 0]
-        if len(stretch) and 1.6 < stretch.min() < 2.4:
-            warnings.warn(
-                f"No two atoms are bonded: the closest pair is {stretch.min():.1f} times a bond length apart. "
-                "If the positions are in bohr, multiply them and the cell by ase.units.Bohr.",
-                stacklevel=2,
-            )
+    if first_time and 1.6 < (stretch := shortest_stretch(atoms)) < 2.4:
+        warnings.warn(
+            f"No two atoms are bonded: the closest pair is {stretch:.1f} times a bond length apart. "
+            "If the positions are in bohr, multiply them and the cell by ase.units.Bohr.",
+            stacklevel=2,
+        )
+
+
+def shortest_stretch(atoms: Atoms) -> float:
+    """Return the least ratio of a distance to the sum of the two covalent radii, or infinity if all are far apart."""
+    positions = np.ascontiguousarray(atoms.positions)
+    partners, distances = nearest_other(build_grid(positions, periodic_cell(atoms)), positions, 5.0, get_num_threads())
+    bonds = covalent_radii[atoms.numbers] + covalent_radii[atoms.numbers[partners]]
+    return float((distances / bonds)[partners >= 0].min(initial=np.inf))
 
 
 def total_charge(atoms: Atoms) -> float:
@@ -159,8 +163,8 @@ def warn_unless_water(atoms: Atoms, charge: float) -> bool:
     else:
         return False
     warnings.warn(
-        f"water-1 was fitted to neutral, intact water only, and {finding}. For ions, reactions and other molecules "
-        "choose other parameters, such as gfn2-xtb or 3ob-3-1.",
+        f"water-1 was fitted to neutral, intact water only, and {finding}. For H3O+, OH- and reactions of water "
+        "choose water-2, and for other molecules parameters such as gfn2-xtb or 3ob-3-1.",
         stacklevel=2,
     )
     return True

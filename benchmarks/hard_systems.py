@@ -87,7 +87,7 @@ UNSEEN = {
     "pyridine in water": lambda sets: (lambda: with_solute(molecule("C5H5N"), 180), {"parameters": sets / "3ob-3-1"}),
     "magnesia": lambda _: (
         lambda: rattled(bulk("MgO", "rocksalt", a=4.21, cubic=True) * 2, 0.04),
-        {"parameters": "gfn1-xtb"},
+        {"parameters": "gfn1-xtb", "electronic_temperature": 3000},
     ),
 }
 """And on none of these."""

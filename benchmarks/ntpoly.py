@@ -15,7 +15,6 @@ from harness import Table, liquid, parser, problem_of, seconds, solved
 from scipy.io import mmwrite
 
 from ase_css.runtime.threads import kernel_threads, thread_count
-from ase_css.solvers.protocol import Demand
 from ase_css.sparse.spgemm import to_blocks
 
 arguments = parser(__doc__)

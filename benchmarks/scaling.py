@@ -8,8 +8,8 @@ from harness import Table, parser, phases, problem_of, solved
 
 from ase_css import Settings, water_box
 from ase_css.runtime.threads import kernel_threads
-from ase_css.solvers.protocol import Demand
 from ase_css.solvers.exact import ExactSolver
+from ase_css.solvers.protocol import Demand
 from ase_css.solvers.sp2 import SP2Solver
 
 SIZES = {

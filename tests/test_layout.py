@@ -5,7 +5,7 @@ from systems import ROOT
 
 LAYERS = [
     "runtime", "geometry", "sparse", "parameters", "coulomb", "solvers", "models", "engine", "keywords", "validation",
-    "report", "embedding", "assembly", "calculator", "io", "build", "md", "analysis", "fitting", "cli",
+    "report", "embedding", "corrections", "assembly", "calculator", "io", "build", "md", "analysis", "fitting", "cli",
 ]  # fmt: skip
 PACKAGE = ROOT / "ase_css"
 

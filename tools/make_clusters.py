@@ -1,7 +1,7 @@
 """Sample small clusters of water, H₃O⁺ and OH⁻, and label them with revPBE0-D3. Needs the extra `labels`.
 
 python tools/make_clusters.py sample FILE --count 70 --seed 0                        # by GFN2, at random
-python tools/make_clusters.py sample FILE --count 30 --seed 1 --unsure-of FITTED     # where that fit is least sure
+python tools/make_clusters.py sample FILE --count 30 --seed 1 --unsure-of WATER      # where a fit to it and to WATER is least sure
 python tools/make_clusters.py tests FILE                                             # never fitted to
 python tools/make_clusters.py label FILE                                             # resumes
 
@@ -26,7 +26,8 @@ FUNCTIONAL = "0.25*HF + 0.75*GGA_X_PBE_R, GGA_C_PBE"
 TEMPERATURE, STEPS = 450, 200  # K, and steps of 0.5 fs; hotter than the liquid, so that its tails are covered
 OXYGENS = (2, 2, 3, 3, 3, 4, 4)  # The cost of a label grows with the cube of the size.
 CHARGES = (1, -1, 1, -1, 0)
-POOL = 10  # candidates for each cluster that is chosen by the fit's doubt
+SMALL = [(1, 0)] * 6 + [(2, 0)] * 8 + [(1, 1), (1, -1)] * 2  # (oxygens, charge); they set the binding energies
+POOL = 5  # candidates for each cluster that is chosen by the fit's doubt
 
 
 def cut(oxygens: int, charge: int, rng: np.random.Generator) -> Atoms:
@@ -49,7 +50,9 @@ def cut(oxygens: int, charge: int, rng: np.random.Generator) -> Atoms:
 def shaken(cluster: Atoms, parameters: str, rng: np.random.Generator) -> Atoms:
     cluster.calc = CSSCalculator(parameters, charge=cluster.info["charge"], accuracy="fast")
     thermalize_momenta(cluster, TEMPERATURE, rng=rng)
-    Langevin(cluster, 0.5 * units.fs, temperature_K=TEMPERATURE, friction=0.05 / units.fs, fixcm=False, rng=rng).run(STEPS)
+    Langevin(cluster, 0.5 * units.fs, temperature_K=TEMPERATURE, friction=0.05 / units.fs, fixcm=False, rng=rng).run(
+        STEPS
+    )
     return Atoms(cluster.numbers, cluster.positions, info={"charge": cluster.info["charge"]})
 
 
@@ -63,7 +66,9 @@ def with_proton_in_transit(cluster: Atoms, rng: np.random.Generator) -> Atoms:
     length = rng.uniform(2.35, 2.95)
     cluster.set_distance(donor, acceptor, length, fix=0, indices=np.flatnonzero(owners == acceptor))
     along = cluster.get_distance(donor, acceptor, vector=True) / length
-    cluster.positions[proton] = cluster.positions[donor] + along * rng.uniform(0.95, length / 2) + rng.normal(0, 0.05, 3)
+    cluster.positions[proton] = (
+        cluster.positions[donor] + along * rng.uniform(0.95, length / 2) + rng.normal(0, 0.05, 3)
+    )
     return cluster
 
 
@@ -77,6 +82,17 @@ def sample(count: int, seed: int, parameters: str) -> list[Atoms]:
         if np.sort(cluster.get_all_distances(), axis=1)[:, 1].min() > 0.8:
             clusters.append(cluster)
     return clusters
+
+
+def least_sure(count: int, seed: int, sources: list[Path]) -> list[Atoms]:
+    """Return the candidates from runs of water-2 whose forces the data so far leave most open, and a few single molecules."""
+    from ase_css.fitting.built_in import DFTB3, regression_of
+    from ase_css.parameters.catalogue import DATA
+
+    regression = regression_of(sources, {"parameters": DATA / "water-2", **DFTB3}, ["H", "O"])
+    pool, rng = sample(POOL * count, seed, "water-2"), np.random.default_rng(seed)
+    small = [shaken(cut(oxygens, charge, rng), "water-2", rng) for oxygens, charge in SMALL]
+    return [pool[k] for k in np.argsort(-regression.doubts(pool))[:count]] + small
 
 
 def scan(charge: int) -> list[Atoms]:
@@ -147,7 +163,12 @@ def main() -> None:
             label(cluster)
             ase.io.write(options.file, frames)
     else:
-        added = tests() if options.task == "tests" else sample(options.count, options.seed, "gfn2-xtb")
+        if options.task == "tests":
+            added = tests()
+        elif options.unsure_of:
+            added = least_sure(options.count, options.seed, [options.unsure_of, options.file])
+        else:
+            added = sample(options.count, options.seed, "gfn2-xtb")
         ase.io.write(options.file, frames + added)
 
 

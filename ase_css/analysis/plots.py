@@ -1,7 +1,7 @@
 """Plots, drawn without a display."""
 
-import re
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +67,29 @@ def plot_dos(report: Report, path: str | Path) -> None:
         panel.axvline(edge, color="0.3", linestyle=style, linewidth=1, label=f"{name} {edge:.2f} eV")
     panel.set(xlabel="energy (eV)", ylabel="states per eV, both spins", ylim=(0, None), title="Density of states")
     panel.legend(frameon=False)
+    _save(figure, path)
+
+
+def plot_parity(reference: np.ndarray, before: np.ndarray, after: np.ndarray, frames: str, path: str | Path) -> None:
+    """Draw the force components of a model, without and with its correction, against the reference's."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5, 5), layout="constrained")
+    panel = figure.subplots()
+    panel.axline((0, 0), slope=1, color="0.7", linewidth=0.8)
+    for forces, name, color in ((before, "model", "C1"), (after, "corrected", "C0")):
+        error = 1000 * np.sqrt(np.mean((forces - reference) ** 2))
+        panel.plot(
+            reference.ravel(),
+            forces.ravel(),
+            ".",
+            color=color,
+            markersize=2,
+            label=f"{name}: {error:.0f} meV/Å",
+            rasterized=True,
+        )
+    panel.set(xlabel="reference force (eV/Å)", ylabel="force (eV/Å)", title=f"The {frames} frames", aspect="equal")
+    panel.legend(frameon=False, markerscale=5)
     _save(figure, path)
 
 

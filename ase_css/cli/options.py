@@ -10,6 +10,7 @@ from typing import Any
 
 from ase import Atoms
 
+from ..corrections import AQUEOUS
 from ..engine.selection import SOLVERS
 from ..io.structures import read_structure, structure_file
 from ..keywords import DEFAULTS
@@ -57,9 +58,13 @@ def add_fix(parser: argparse.ArgumentParser) -> None:
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
     """Add the flags that supply what a structure file lacks."""
+    add_cell(parser)
+    parser.add_argument("--types", metavar="O,H", help="the elements of numbered atom types, as in LAMMPS's files")
+
+
+def add_cell(parser: argparse.ArgumentParser) -> None:
     text = "make it periodic with this cell: 1 or 3 lengths in Å, or 3 lengths and 3 angles"
     parser.add_argument("--cell", type=_numbers, metavar="A [B C [ALPHA BETA GAMMA]]", help=text)
-    parser.add_argument("--types", metavar="O,H", help="the elements of numbered atom types, as in LAMMPS's files")
 
 
 def join_numbers(arguments: Sequence[str]) -> list[str]:
@@ -108,7 +113,7 @@ def add_calculator(parser: argparse.ArgumentParser) -> None:
     add(
         "--parameters",
         metavar="SET",
-        help="gfn2-xtb, gfn1-xtb, a DFTB set or a folder of .skf files (default: water-1)",
+        help="water-2, gfn2-xtb, gfn1-xtb, a DFTB set or a folder of .skf files (default: water-1)",
     )
     add("--solver", choices=SOLVERS, help="default: auto")
     add("--accuracy", choices=tuple(LIMITS), help="default: normal")
@@ -119,6 +124,7 @@ def add_calculator(parser: argparse.ArgumentParser) -> None:
     add("--hubbard-derivatives", type=_by_element(float), metavar="H=-0.1857,…", help="turns on DFTB3; none: off")
     add("--hydrogen-damping", type=float, metavar="EXPONENT", help="X-H damping; 0: off")
     add("--dispersion", type=_dispersion, metavar="d3bj[,s8=…,a1=…,a2=…]", help="default damping: 3ob's")
+    add("--correction", metavar="aqueous|FILE", help="a learned correction: the built-in one, or one from ase-css fit")
     add("--unpaired-electrons", type=int, metavar="N", help="default: the sum of the file's magnetic moments")
     add("--spin-constants", type=_by_element(float), metavar="O=-0.0278,…", help="Hartree; a known set brings its own")
     add("--electric-field", type=_numbers, metavar="X Y Z", help="V/Å, along directions that are not periodic")
@@ -132,6 +138,8 @@ def calculator_keywords(options: argparse.Namespace) -> dict[str, Any]:
     keywords = {name: value for name, value in vars(options).items() if name in DEFAULTS}
     if "parameters" in keywords and Path(keywords["parameters"]).is_dir():  # A resume may start elsewhere.
         keywords["parameters"] = str(Path(keywords["parameters"]).resolve())
+    if keywords.get("correction", AQUEOUS) != AQUEOUS:
+        keywords["correction"] = str(Path(keywords["correction"]).resolve())
     return keywords
 
 

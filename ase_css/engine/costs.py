@@ -25,6 +25,7 @@ _DENSE_FLOPS, _DENSE_OVERHEAD = 8.0, 900  # A diagonalisation takes a·n³·(1 +
 _COLORS_PER_ORBITAL = 2.1  # times the orbitals in a cube of the colouring distance
 _PRODUCTS_PER_DIGIT = 10.0  # Of a mean density, per digit of the tolerance, each as dear as one with S.
 _WATER_ROW, _STRETCH = 160, 0.35  # ρ reaches farther than water's by this power of the length of S's rows.
+_NETWORK, _SMALL_NETWORK = 5.0, 1500  # As for diamond; orbitals.
 _CLEAR_LEAD = 5.0  # No CPU's rates are this far from the typical ones, so there is no need to measure.
 _ROUNDS, _LEAST_SECONDS, _ORDER, _ROW_TILES = 3, 0.005, 512, 96  # Of the measurement.
 
@@ -50,6 +51,14 @@ def css_flops(size: int, row_length: float, crowding: float, settings: Settings)
     distance = settings.density_distance * max(1.0, row_length / _WATER_ROW) ** _STRETCH
     colors = min(max(_COLORS_PER_ORBITAL * crowding * distance**3, full_width(settings.dtype)), size)
     return 2 * size * row_length * colors * _PRODUCTS_PER_DIGIT * np.log10(1 / settings.krylov_tolerance)
+
+
+def network_factor(size: int) -> float:
+    """Return how much more a covalent network costs than `css_flops`. Its ρ reaches farther, and its gap is narrower.
+
+    A small one is not worth the risk at all, since finding its gap takes longer than diagonalising.
+    """
+    return _NETWORK if size > _SMALL_NETWORK else np.inf
 
 
 def is_close(flops: float, affordable: float) -> bool:

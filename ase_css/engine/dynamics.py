@@ -33,7 +33,11 @@ def step(problem: Problem, history: History, order: np.ndarray) -> Solution:
             return Solution(first, [first.energy], best, first.residual < _LOST)
     mixer, response = AndersonMixer(), Response(problem, first) if first.density.entries else None
     # With no response yet, a plain step shows how strongly the mode that has grown is screened.
-    corrected = mixer.propose(first, 0.0, response) if response else first.given + history.coupling * (first.found - first.given) / 2
+    corrected = (
+        mixer.propose(first, 0.0, response)
+        if response
+        else first.given + history.coupling * (first.found - first.given) / 2
+    )
     second = problem.iterate(corrected, Demand(True, 0.0, None if response else LEAST_OVERLAP))
     best = mixer.propose(second, 0.0, Response(problem, second, response))
     history.coupling = min(_SAFE_COUPLING * _secant(first, second), _RECOVERY * history.coupling, LARGEST_COUPLING)

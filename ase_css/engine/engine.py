@@ -120,7 +120,12 @@ class Engine:
 
     def _problem(self, positions: np.ndarray, cell: np.ndarray | None) -> Problem:
         assert self._layout is not None
-        system = System(self._layout.sites(positions, cell), self._reference.species, reference=self._reference)
+        system = System(
+            self._layout.sites(positions, cell),
+            self._reference.species,
+            reference=self._reference,
+            order=self._layout.order,
+        )
         self._solver = solver = self._solver or self._choice.first(system, self.options.memory)
         listed_at = None if solver.lean or len(system.species) < _FEW_ATOMS else self._reference.sites
         sites = replace(system.sites, reference=listed_at, ranks=solver.rows(system.sites.size)[1])
@@ -171,7 +176,9 @@ class Engine:
     def _solve(self, problem: Problem, layout: Layout, positions: np.ndarray) -> tuple[Solution, np.ndarray | None]:
         """Return the solution, and the auxiliary moments if it is a time step's and not converged."""
         history, limits, running = self._history, self.options.convergence, len(self._history) > 0
-        guess, unexplained = (self._restart, 0.0) if self._restart is not None else self._guess(positions, problem.system.sites.cell)
+        guess, unexplained = (
+            (self._restart, 0.0) if self._restart is not None else self._guess(positions, problem.system.sites.cell)
+        )
         if unexplained >= _JUMP:
             history.keep(0)
         problem.prepare(layout.reference, self._stepping and history.full)
@@ -192,7 +199,10 @@ class Engine:
         if self._failed and not survivable:
             raise SCFError(failure(solution, limits))
         if self._failed:
-            warnings.warn(f"One time step has inexact forces; a second would end the run. {failure(solution, limits)}", stacklevel=2)
+            warnings.warn(
+                f"One time step has inexact forces; a second would end the run. {failure(solution, limits)}",
+                stacklevel=2,
+            )
         return solution, None
 
     def _result(self, solution: Solution, lagging: bool, system: System, layout: Layout) -> Result:
@@ -241,7 +251,12 @@ class Engine:
     def restore(self, saved: Saved) -> None:
         history = self._history
         history.positions, history.auxiliary, history.best = saved.positions, saved.auxiliary, saved.best
-        history.coupling, history.correcting, self._heat, self._stepping = saved.coupling, saved.correcting, saved.heat, True
+        history.coupling, history.correcting, self._heat, self._stepping = (
+            saved.coupling,
+            saved.correcting,
+            saved.heat,
+            True,
+        )
         if lacking := self.model.width - saved.best.shape[2]:  # GFN1 was stored without its dipoles.
             places = [self.model.orbitals.charge_width] * lacking
             history.auxiliary, history.best = (np.insert(each, places, 0, 2) for each in (saved.auxiliary, saved.best))

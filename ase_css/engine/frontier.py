@@ -102,7 +102,9 @@ class _EvenStates:
 
     def _slope(self, change: np.ndarray) -> np.ndarray:
         moments, width = np.zeros_like(change), self._softness.shape[1]
-        moments[:, :width] = self._softness * (np.average(change[:, :width], weights=self._softness) - change[:, :width])
+        moments[:, :width] = self._softness * (
+            np.average(change[:, :width], weights=self._softness) - change[:, :width]
+        )
         return moments
 
     def filled(self, change: np.ndarray) -> Filled:

@@ -60,4 +60,9 @@ class History:
     def propagate(self) -> np.ndarray:
         """Return the next auxiliary moments, n′ = 2n − n₋₁ + κ (q* − n) + α Σ_k w_k n₋ₖ, from a full history."""
         past = self.auxiliary
-        return 2 * past[0] - past[1] + _STIFFNESS * (self.best[0] - past[0]) + _DISSIPATION * np.tensordot(_WEIGHTS, past, 1)
+        return (
+            2 * past[0]
+            - past[1]
+            + _STIFFNESS * (self.best[0] - past[0])
+            + _DISSIPATION * np.tensordot(_WEIGHTS, past, 1)
+        )

@@ -40,7 +40,9 @@ class AndersonMixer:
         weighted = list(zip(self._weights(), self._points, strict=True))
         given = sum(weight * point.given for weight, point in weighted)
         potential = sum(weight * point.potential for weight, point in weighted)
-        offset = sum(weight * point.found for weight, point in weighted) - response.mean_moments([(weight, point.potential) for weight, point in weighted])
+        offset = sum(weight * point.found for weight, point in weighted) - response.mean_moments(
+            [(weight, point.potential) for weight, point in weighted]
+        )
         proposal = response.consistent(given, potential, offset)
         if last.density.frontier and np.abs(proposal - last.given).max() < _REFINED:
             proposal = response.refined(proposal, offset)
@@ -51,11 +53,24 @@ class AndersonMixer:
         """Return weights that add up to 1. A point counts for less if it is far away, or noisy."""
         *earlier, last = self._points
         residual = (last.found - last.given).ravel()
-        changes = np.array([(point.found - point.given).ravel() - residual for point in earlier]).reshape(-1, len(residual))
+        changes = np.array([(point.found - point.given).ravel() - residual for point in earlier]).reshape(
+            -1, len(residual)
+        )
         doubts = []
         for point in earlier:
             step = point.given - last.given
-            doubts.append(np.hypot(_CURVATURE * np.linalg.norm(step) * np.abs(step).max(), max(point.noise - last.noise, 0)))
+            doubts.append(
+                np.hypot(_CURVATURE * np.linalg.norm(step) * np.abs(step).max(), max(point.noise - last.noise, 0))
+            )
         gram = changes @ changes.T
-        weights = np.linalg.solve(gram + np.diag(_RIDGE * np.diag(gram) + np.square(doubts) + _RESTRAINT * (residual @ residual) * min(np.abs(residual).max(), 1) ** 2 + 1e-300), -changes @ residual)
+        weights = np.linalg.solve(
+            gram
+            + np.diag(
+                _RIDGE * np.diag(gram)
+                + np.square(doubts)
+                + _RESTRAINT * (residual @ residual) * min(np.abs(residual).max(), 1) ** 2
+                + 1e-300
+            ),
+            -changes @ residual,
+        )
         return np.r_[weights, 1 - weights.sum()]

@@ -64,7 +64,9 @@ class Response:
     def mean_moments(self, weighted: list[tuple[float, np.ndarray]]) -> np.ndarray:
         """Return the weighted mean of `moments` over several potentials."""
         changes = [(weight, potential - self._at.potential) for weight, potential in weighted]
-        filled = sum(weight * each.moments for weight, change in changes if change.any() for each in self._filled(change))
+        filled = sum(
+            weight * each.moments for weight, change in changes if change.any() for each in self._filled(change)
+        )
         return self._at.found + self._flow(np.sum([weight * change for weight, change in changes], axis=0)) + filled
 
     def consistent(self, given: np.ndarray, potential: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
@@ -80,7 +82,9 @@ class Response:
         """Return what `consistent` gave, corrected for the terms that γ leaves out."""
         return self.consistent(moments, self._problem.potential(moments)[1], offset)
 
-    def _newton(self, given: np.ndarray, potential: np.ndarray, offset: np.ndarray | float, exact: bool) -> tuple[np.ndarray, bool]:
+    def _newton(
+        self, given: np.ndarray, potential: np.ndarray, offset: np.ndarray | float, exact: bool
+    ) -> tuple[np.ndarray, bool]:
         residual = self.moments(potential) + offset - given
         wanted = _ACCURACY * np.linalg.norm(residual)
         for _ in range(_MOST_STEPS):
@@ -107,7 +111,9 @@ class Response:
                 return given, True
         return given, False
 
-    def _step(self, residual: np.ndarray, potential: np.ndarray, exact_at: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def _step(
+        self, residual: np.ndarray, potential: np.ndarray, exact_at: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return Newton's step, and what it adds to the potential: by γ, or by the slope of the true one."""
         filled = self._filled(potential - self._at.potential)
 

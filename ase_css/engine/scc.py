@@ -45,7 +45,9 @@ class _Progress:
     def stalls_at(self, residual: float) -> bool:
         if self._last < np.inf:
             self.gain = min(residual / self._last, _WORST_GAIN)
-        self._record, self._idle = (residual, 0) if residual < _PROGRESS * self._record else (self._record, self._idle + 1)
+        self._record, self._idle = (
+            (residual, 0) if residual < _PROGRESS * self._record else (self._record, self._idle + 1)
+        )
         self._last = residual
         return self._idle >= _PATIENCE
 
@@ -70,7 +72,9 @@ def converge(problem: Problem, given: np.ndarray, expected: float, limits: Conve
     return solution
 
 
-def _iterate(problem: Problem, given: np.ndarray, expected: float, limits: Convergence, energies: list[float]) -> Solution:
+def _iterate(
+    problem: Problem, given: np.ndarray, expected: float, limits: Convergence, energies: list[float]
+) -> Solution:
     """Go on until it converges, stalls or has no iterations left. At first the solver may err by what is `expected`."""
     mixer, progress, response, tolerated = AndersonMixer(), _Progress(), None, 0.0 if energies else expected
     while True:
@@ -95,7 +99,9 @@ def _iterate(problem: Problem, given: np.ndarray, expected: float, limits: Conve
 
 
 def _log(iteration: int, result: Iterate) -> None:
-    logger.info("SCC %d: electronic energy %.6f eV, charge residual %.1e e", iteration, result.energy * Hartree, result.residual)
+    logger.info(
+        "SCC %d: electronic energy %.6f eV, charge residual %.1e e", iteration, result.energy * Hartree, result.residual
+    )
     if not np.isfinite(result.residual):
         raise SCFError("The SCC residual is not a number. Check the structure and the parameter files.")
 
@@ -117,7 +123,9 @@ def _heated(problem: Problem, density: Density) -> Problem | None:
 
 def failure(solution: Solution, limits: Convergence) -> str:
     levels = solution.final.density.levels
-    gap = f"The gap is {(levels.lumo - levels.homo) * Hartree:.2g} eV. " if np.isfinite(levels.lumo - levels.homo) else ""
+    gap = (
+        f"The gap is {(levels.lumo - levels.homo) * Hartree:.2g} eV. " if np.isfinite(levels.lumo - levels.homo) else ""
+    )
     return (
         f"The charges did not converge in {limits.most_iterations} SCC iterations: the residual is "
         f"{solution.final.residual:.1e} e and the tolerance {limits.tolerance:.1e} e. {gap}Check the structure and the "

@@ -18,14 +18,17 @@ from ..solvers.exact import ExactSolver
 from ..solvers.protocol import Solver
 from ..solvers.sp2 import SP2Solver
 from ..solvers.spins import TwoSpins
+from ..sparse.pieces import coupled_sites
+from .costs import TYPICAL, affordable_flops, css_flops, is_close, machine_rates, network_factor
+from .matrices import BandMatrices
 from .memory import Needs, crowding, estimate, require, row_length
-from .costs import TYPICAL, affordable_flops, css_flops, is_close, machine_rates
 
 SOLVERS = ("auto", "css", "exact", "sp2")
 
 CROSSOVER = {"fast": 290, "normal": 250, "tight": 560}
 """Orbitals below which the overheads of CSS lose to diagonalising, whatever the system (benchmarks/crossover.py)."""
 
+_BONDING = 0.25  # An overlap; covalent bonds have more, and hydrogen bonds less.
 _ROOMY = 5e8  # bytes; so few orbitals fit in these, and to estimate them would take longer than to solve them
 _ATOMS_PER_DOMAIN = 1500  # In a smaller domain the halo outweighs the interior, and colour groups do better.
 
@@ -60,6 +63,8 @@ class SolverChoice:
             rates = ranks.from_first(machine_rates)
         affordable = affordable_flops(size, settings.dtype, rates, ranks.size)
         if name == "auto":
+            if choosing and flops < affordable < flops * network_factor(size) and self._is_network(system):
+                flops = np.inf
             name = "css" if not self._exact_fits or (choosing and flops < affordable) else "exact"
         what = f"The {name} solver, for {atoms} atoms ({size} orbitals),"
         if name == "exact":
@@ -74,6 +79,11 @@ class SolverChoice:
         spare = (budget - needs.lean_css) / spins
         resources = Resources(spare, needs.css > budget, affordable, yields, (ranks, domains, groups))
         return self._for_each_spin(lambda: CSSSolver(settings, self._seed, resources, self._timer))
+
+    def _is_network(self, system: System) -> bool:
+        """Whether covalent bonds join most of the orbitals into one piece."""
+        pieces = coupled_sites(BandMatrices(self._model, system, None, self._timer).overlap(), system.sites, _BONDING)
+        return bool(np.bincount(pieces[system.sites.site_of_row]).max() > system.sites.size / 2)
 
     def _for_each_spin(self, new: Callable[[], Solver]) -> Solver:
         return new() if self._model.spin_term is None else TwoSpins(new(), new(), self._model.orbitals.charge_width)

@@ -1,7 +1,8 @@
-"""Makes parameter sets: confined atoms, two-centre tables, repulsive fits and Boltzmann inversion."""
+"""Makes learned corrections, and parameter sets: confined atoms, two-centre tables, repulsive fits and Boltzmann inversion."""
 
 from ..md.protocol import Protocol
 from .inversion import Correction, Inversion
+from .learning import fit_correction
 from .repulsive import write_set
 
-__all__ = ["Correction", "Inversion", "Protocol", "write_set"]
+__all__ = ["Correction", "Inversion", "Protocol", "fit_correction", "write_set"]

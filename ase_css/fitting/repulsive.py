@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -96,28 +97,28 @@ def frequencies(atoms: Atoms) -> np.ndarray:
     return np.sqrt(np.abs(squares)) * _hbar * 1e10 / np.sqrt(_e * _amu) / invcm
 
 
-def measure(bond: Bond, folder: Path) -> tuple[float, float]:
+def measure(bond: Bond, folder: Path, **keywords: Any) -> tuple[float, float]:
     """Return the bond's length and frequency in the relaxed molecule, with the set in `folder`."""
     atoms = bond.molecule.copy()
-    atoms.calc = CSSCalculator(folder, solver="exact", accuracy="tight", scc_tolerance=1e-10)
+    atoms.calc = CSSCalculator(folder, solver="exact", accuracy="tight", scc_tolerance=1e-10, **keywords)
     BFGS(atoms, logfile=None, maxstep=0.05).run(fmax=1e-6, steps=300)
     return atoms.get_distance(0, 1), float(frequencies(atoms)[list(bond.modes)].mean())
 
 
-def fit_bond(files: Files, bond: Bond) -> Files:
-    """Return the files with the repulsive that gives `bond` its length and frequency."""
+def fit_bond(files: Files, bond: Bond, **keywords: Any) -> Files:
+    """Return the files with the repulsive that gives `bond` its length and frequency, with a calculator's keywords."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
 
         def misfit(logarithms: np.ndarray) -> list[float]:
             write_set(folder, with_repulsive(files, bond.pair, bond.repulsive(*np.exp(logarithms))))
-            length, frequency = measure(bond, folder)
+            length, frequency = measure(bond, folder, **keywords)
             return [10 * (length / bond.length - 1), frequency / bond.frequency - 1]
 
         # Start from the force that balances the electrons' pull at the measured length.
         write_set(folder, with_repulsive(files, bond.pair, bond.repulsive(1e-9, 5.0)))
         atoms = bond.molecule.copy()
-        atoms.calc = CSSCalculator(folder, solver="exact")
+        atoms.calc = CSSCalculator(folder, solver="exact", **keywords)
         pull = -atoms.get_forces()[1] @ atoms.get_distance(0, 1, vector=True) / bond.length * Bohr / Hartree
         solution = root(misfit, np.log([pull, 5.0]), options={"eps": 1e-7, "xtol": 1e-6, "factor": 0.1})
     if np.abs(solution.fun).max() > 1e-4:

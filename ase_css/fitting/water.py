@@ -5,7 +5,7 @@ The electronic part follows the published recipe of mio (Elstner et al., Phys. R
 
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -70,15 +70,18 @@ def free_atom(symbol: str) -> FreeAtom:
     )
 
 
-def basis(symbol: str) -> Basis:
-    element, number = ELEMENTS[symbol], atomic_numbers[symbol]
+def basis(symbol: str, element: Element | None = None) -> Basis:
+    element, number = element or ELEMENTS[symbol], atomic_numbers[symbol]
     confined = (solve_atom(number, element.occupations, r) for r in (element.orbital_radius, element.density_radius))
     return Basis(next(confined), next(confined), element.valence)
 
 
-def gas_phase_set() -> Files:
+def gas_phase_set(elements: dict[str, Element] = ELEMENTS, **keywords: Any) -> Files:
     """Return the tables, with repulsives fitted to H2, H2O and H2O2: water-1 before its fit to the liquid."""
-    bases, distances = {symbol: basis(symbol) for symbol in ELEMENTS}, _STEP * np.arange(1, _ROWS + 1)
+    bases, distances = (
+        {symbol: basis(symbol, element) for symbol, element in elements.items()},
+        _STEP * np.arange(1, _ROWS + 1),
+    )
     none = Repulsive((0.0, 0.0, 0.0), np.array([0.0, 0.1]), np.zeros((1, 6)))
     files = {
         (a, b): SlaterKosterFile(
@@ -87,7 +90,7 @@ def gas_phase_set() -> Files:
         for a, b in product(ELEMENTS, repeat=2)
     }
     for bond in BONDS:
-        files = fit_bond(files, bond)
+        files = fit_bond(files, bond, **keywords)
     return files
 
 

@@ -112,7 +112,7 @@ def _bin_range(grid: Grid, x: float, y: float, z: float, radius: float, axis: in
     return max(low, 0), min(high, grid.shape[axis])
 
 
-@kernel()
+@kernel(allocates=False)
 def gather(grid: Grid, point: np.ndarray, radius: float, found: np.ndarray, vectors: np.ndarray) -> int:
     """Find every atom and periodic image within `radius` of `point`, and return their number.
 

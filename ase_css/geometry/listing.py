@@ -31,7 +31,17 @@ def listing_for(reference: Sites, species: np.ndarray, radii: np.ndarray, atoms:
     if key not in reference.listings:
         grid, farthest = reference.grid, radii.max(axis=1) + LAYER * (LAYERS - 1)
         extent = np.ceil(farthest.max() * grid.per_length).astype(np.int64) * grid.periodic
-        arguments = grid, reference.wrapped, species, radii, farthest, extent, atoms.start, atoms.stop, get_num_threads()
+        arguments = (
+            grid,
+            reference.wrapped,
+            species,
+            radii,
+            farthest,
+            extent,
+            atoms.start,
+            atoms.stop,
+            get_num_threads(),
+        )
         counts = np.zeros((len(species) + 1, LAYERS), np.int64)
         _list(*arguments, counts, np.empty(0, np.uint32), np.empty(0, np.uint16))
         stops = np.cumsum(counts).reshape(counts.shape)

@@ -48,7 +48,9 @@ class PairTable:
         rise, start, end = np.diff(values), slopes[..., :-1], slopes[..., 1:]
         self.pieces = np.stack([start + end - 2 * rise, 3 * rise - 2 * start - end, start, values[..., :-1]], axis=-1)
         self.pieces[r[2:-3] >= self.radii[:, :, None]] = 0
-        symmetric = np.array_equal(self.radii, self.radii.T) and np.allclose(samples[..., ::20], samples[..., ::20].swapaxes(0, 1), 1e-11, 0)
+        symmetric = np.array_equal(self.radii, self.radii.T) and np.allclose(
+            samples[..., ::20], samples[..., ::20].swapaxes(0, 1), 1e-11, 0
+        )
         self._mirror = self.pieces[:0] if symmetric else self.pieces  # Only then need T_ba be looked up too.
 
     def transposed(self) -> "PairTable":

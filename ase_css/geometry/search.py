@@ -12,7 +12,13 @@ from .sites import Sites
 _WORTHWHILE = 0.75  # A second grid must leave at most this share of the candidates.
 _LONGEST_LISTED = 25.0  # bohr, for a typical atom; a listing would then take more memory than the matrices
 _MOST_CELLS = 9  # within the range; with more, a listing could not number their images
-_UNLISTED = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0, np.uint32), np.empty(0, np.uint16), np.empty((0, 3))
+_UNLISTED = (
+    np.empty(0, np.int64),
+    np.empty(0, np.int64),
+    np.empty(0, np.uint32),
+    np.empty(0, np.uint16),
+    np.empty((0, 3)),
+)
 
 
 class Reach(NamedTuple):
@@ -34,7 +40,9 @@ class Search(NamedTuple):
     reach: Reach
 
 
-def search_for(sites: Sites, species: np.ndarray, radii: np.ndarray, cuts: np.ndarray, among: np.ndarray | None = None) -> Search:
+def search_for(
+    sites: Sites, species: np.ndarray, radii: np.ndarray, cuts: np.ndarray, among: np.ndarray | None = None
+) -> Search:
     """Return a search that finds, for an atom of species a, at least all atoms of species b within `radii[a, b]`.
 
     It serves the atoms from the first of the `cuts` to the last. With the indices `among`, only those are found.
@@ -54,7 +62,10 @@ def _by_listing(sites: Sites, species: np.ndarray, radii: np.ndarray, atoms: ran
     positions, moves, strain = sites.followed
     longest, grid = radii.max(), reference.grid
     layers = np.ceil((moves + moves.max() + strain * (longest + LAYER * LAYERS)) / LAYER).astype(np.int64)
-    too_many = np.diag(radii)[species].mean() > _LONGEST_LISTED or longest * grid.per_length.max() * grid.periodic > _MOST_CELLS
+    too_many = (
+        np.diag(radii)[species].mean() > _LONGEST_LISTED
+        or longest * grid.per_length.max() * grid.periodic > _MOST_CELLS
+    )
     if too_many or layers.max() >= LAYERS:
         return None
     listing = listing_for(reference, species, radii, atoms)
@@ -95,7 +106,7 @@ def search_buffers(common: Grid, rare: Grid, reach: Reach) -> tuple[np.ndarray, 
     return np.empty(capacity, np.int32), np.empty((capacity, 4))
 
 
-@kernel()
+@kernel(allocates=False)
 def find(common: Grid, rare: Grid, reach: Reach, i: int, a: int, found: np.ndarray, vectors: np.ndarray) -> int:
     """Like `gather`, for atom i of species `a`."""
     if len(reach.starts):
@@ -115,6 +126,12 @@ def _read_listing(reach: Reach, i: int, limit: float, found: np.ndarray, vectors
         dx, dy = points[j, 0] - x + shifts[image, 0], points[j, 1] - y + shifts[image, 1]
         dz = points[j, 2] - z + shifts[image, 2]
         squared = dx * dx + dy * dy + dz * dz
-        found[count], vectors[count, 0], vectors[count, 1], vectors[count, 2], vectors[count, 3] = j, dx, dy, dz, squared
+        found[count], vectors[count, 0], vectors[count, 1], vectors[count, 2], vectors[count, 3] = (
+            j,
+            dx,
+            dy,
+            dz,
+            squared,
+        )
         count += np.uint64(squared < limit)
     return int(np.int64(count))

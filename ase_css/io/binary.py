@@ -10,9 +10,9 @@ from ase import Atoms
 
 from ..runtime.errors import InputError
 from . import dcd
-from .frame import assemble
 from .dcd import Frame
 from .elements import VIRTUAL, Label
+from .frame import assemble
 from .source import Source
 from .structures import TornFrameError, checked_cell, read_sites
 

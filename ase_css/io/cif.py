@@ -11,9 +11,9 @@ from gemmi import cif
 from scipy.spatial import KDTree
 
 from ..runtime.errors import InputError
-from .frame import assemble, listed
 from .comments import cell_of
 from .elements import Label
+from .frame import assemble, listed
 from .residues import Site, from_sites
 from .source import Frames, Source
 

@@ -4,8 +4,8 @@ from functools import partial
 
 from ase import Atoms
 
-from .frame import assemble
 from .elements import labels_of
+from .frame import assemble
 from .source import Frames, Line, Source
 
 

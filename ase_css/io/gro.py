@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from ase import Atoms
 
-from .frame import alone_in_residue, assemble
 from .comments import stated_time
 from .elements import Label
+from .frame import alone_in_residue, assemble
 from .source import Frames, Line, Source
 
 _NM = 10.0  # Å

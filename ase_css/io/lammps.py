@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 from ase import Atoms, units
 
-from .frame import assemble, typed_labels
 from .elements import Label, labels_of, symbol_of_mass
+from .frame import assemble, typed_labels
 from .source import Frames, Line, Source
 
 _FS_PER_UNIT = {"real": 1.0, "metal": 1000.0}  # Both measure lengths in Å.

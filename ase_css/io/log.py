@@ -23,7 +23,9 @@ def read_log(path: str | Path) -> dict[str, np.ndarray]:
     for names in table.headers():
         keys = [_key(name.partition("\n")[0]) for name in names]
         if all(_key(name) in keys for name in COLUMNS[:-1]):
-            log = {name: table.values[:, keys.index(_key(name))] for name in COLUMNS + LATER_COLUMNS if _key(name) in keys}
+            log = {
+                name: table.values[:, keys.index(_key(name))] for name in COLUMNS + LATER_COLUMNS if _key(name) in keys
+            }
             if lacking := [name for name in COLUMNS[:-1] if np.isnan(log[name]).any()]:
                 raise InputError(f"{path} has empty cells in {', '.join(lacking)}. Remove or mend those rows.")
             order = np.argsort(log["step"], kind="stable")

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 
-from .frame import alone_in_residue, assemble
 from .elements import Label
+from .frame import alone_in_residue, assemble
 from .source import Source
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from ase import Atoms, units
 from ase.constraints import FixAtoms, FixScaled
 
-from .frame import assemble, typed_labels
 from .elements import labels_of, symbol_of
+from .frame import assemble, typed_labels
 from .source import Frames, Line, Source
 
 _LATTICE_VELOCITY_LINES = 8

@@ -9,9 +9,9 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian
 from ase.io.extxyz import read_xyz
 
-from .frame import assemble, typed_labels
 from .comments import CP2K, ipi_cell, ipi_scales, stated_charge, stated_time
 from .elements import Label, labels_of
+from .frame import assemble, typed_labels
 from .names import unescape_texts
 from .source import Frames, Line, Source
 

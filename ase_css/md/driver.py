@@ -34,7 +34,14 @@ from .watch import EnergyWatch
 MOST_STEPS = 1e12  # Decades of computing even for one molecule.
 _CHECKPOINT_SHARE = 0.01  # of the run time
 # On resume the set's fingerprint stands in for these, so that its folder may move.
-_OF_THE_SET = ("parameters", "max_angular_momentum", "shell_resolved", "hubbard_derivatives", "hydrogen_damping")
+_OF_THE_SET = (
+    "parameters",
+    "max_angular_momentum",
+    "shell_resolved",
+    "hubbard_derivatives",
+    "hydrogen_damping",
+    "correction",
+)
 _MAY_CHANGE = ("max_memory_gb", "max_scc_iterations", *_OF_THE_SET)
 _LONGEST_LEAP = 0.6  # Å in one step; half a bond
 _HOTTEST, _HOTTEST_FACTOR = 2e4, 10  # K, and times the thermostat's temperature; no chemistry is left beyond

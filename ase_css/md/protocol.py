@@ -69,7 +69,9 @@ class Protocol:
             raise InputError(f"rigid_xh must be True or False, not {self.rigid_xh!r}.")
         object.__setattr__(self, "rigid_xh", bool(self.rigid_xh))
         for name, (kind, bound, inclusive) in bounds.items():  # NumPy's numbers become Python's, which JSON takes.
-            object.__setattr__(self, name, checked_number(name, getattr(self, name), kind, bound, inclusive, _MOST.get(name, np.inf)))
+            object.__setattr__(
+                self, name, checked_number(name, getattr(self, name), kind, bound, inclusive, _MOST.get(name, np.inf))
+            )
         if self.final_temperature is not None and self.thermostat == "none":
             raise InputError("A temperature ramp needs a thermostat. Choose one, or leave out final_temperature.")
         if self.ramp_steps is not None and self.final_temperature is None:

@@ -27,6 +27,7 @@ class System:
     species: np.ndarray
     within: "tuple[System, np.ndarray] | None" = None  # The whole of which this is a part, and its sites there.
     reference: "System | None" = None  # A geometry nearby, for which the atoms were put in order. Many steps share it.
+    order: np.ndarray | None = None  # The user's number of each site, for messages.
     lean: bool = False  # Memory is short, so nothing may be kept that is larger than a few numbers per atom.
     _known: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
@@ -74,6 +75,7 @@ class Band(Protocol):
 
     tolerance: float
     """Smaller integrals are left out."""
+
     @property
     def squared_cutoffs(self) -> np.ndarray:
         """(species, species), where that happens."""

@@ -22,7 +22,9 @@ class Shells:
             mask, sites = self.present[system.species], system.sites
             atoms = np.nonzero(mask)[0]
             if len(atoms) > len(mask):
-                sites = Sites(sites.positions[atoms], sites.cell, np.arange(len(atoms) + 1), sites.slab, ranks=sites.ranks)
+                sites = Sites(
+                    sites.positions[atoms], sites.cell, np.arange(len(atoms) + 1), sites.slab, ranks=sites.ranks
+                )
             return ShellSites(System(sites, self.kinds[system.species][mask]), atoms, mask)
 
         return system.once(self, build) if self.present.shape[1] > 1 else ShellSites(system, None, None)

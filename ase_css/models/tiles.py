@@ -35,7 +35,9 @@ def row_atoms(
         owners = sites.site_of_row[columns]
         bits = np.bincount(owners, 1 << (columns - first[owners]), len(bits)).astype(np.uint16)
         among = np.flatnonzero(bits)
-    search = search_for(sites, system.species, np.sqrt(squared_cutoffs), np.array(sites.covering(rows.start, rows.stop)), among)
+    search = search_for(
+        sites, system.species, np.sqrt(squared_cutoffs), np.array(sites.covering(rows.start, rows.stop)), among
+    )
     return *search, RowAtoms(system.species, first, sites.site_of_row, bits, rows.start, min(rows.stop, rows.size))
 
 
@@ -87,7 +89,9 @@ def place_buffers(atoms: RowAtoms) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel(inline=True)
-def find_places(atoms: RowAtoms, i: int, starts: np.ndarray, columns: np.ndarray, lanes: np.ndarray, places: np.ndarray) -> None:
+def find_places(
+    atoms: RowAtoms, i: int, starts: np.ndarray, columns: np.ndarray, lanes: np.ndarray, places: np.ndarray
+) -> None:
     """Note where atom i's blocks lie among a matrix's flattened values.
 
     Its row m starts at lanes[m, 0], or is another rank's if that is −1. Atom j is places[j, lanes[m, 1]] further on.
@@ -157,7 +161,7 @@ def add_pair(halves: np.ndarray, strain: np.ndarray, part: int, i: int, j: int, 
         halves[0, np.uint64(i), c] -= slope[c]
         halves[np.uint64(1 + part), j, c] += slope[c]
         for d in range(3):
-            strain[part, c, d] += slope[c] * bond[d]
+            strain[np.uint64(part), c, d] += slope[c] * bond[d]
 
 
 def joined_halves(halves: np.ndarray, strain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -197,4 +197,13 @@ PUBLISHED = {
     )
 }
 
+WATER_2 = PublishedSet(
+    "water-2", "", "ase_css",
+    shells=_shells("O", ""),
+    hubbard_derivatives={name: _3OB.hubbard_derivatives[name] for name in "HO"},
+    hydrogen_damping=_3OB.hydrogen_damping,
+    spin_constants=_LIGHT_SPINS,
+)  # fmt: skip
+"""The settings of our own DFTB3 tables. They are those of Gaus, Goez and Elstner (J. Chem. Theory Comput. 9, 338)."""
+
 UNSUPPORTED = {"ob2-1-1": "is range-separated", "rare-0-2": "needs f orbitals"}

@@ -4,7 +4,7 @@ import hashlib
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, product
 from pathlib import Path
@@ -14,7 +14,7 @@ import numpy as np
 from ase.units import Bohr
 
 from ..runtime.errors import CalculatorSetupError, InputError
-from .catalogue import DATA, PUBLISHED, PublishedSet
+from .catalogue import DATA, PUBLISHED, WATER_2, PublishedSet
 from .published import by_name, locate, recognise
 from .skf import INTEGRALS, FreeAtom, SlaterKosterFile, read_skf
 from .tables import XTB_MODELS
@@ -82,6 +82,17 @@ class ParameterSet:
         for array in arrays:
             digest.update(np.asarray(array, "<f8").tobytes())
         return digest.hexdigest()[:16]
+
+    def only(self, kept: list[int]) -> "ParameterSet":
+        """Return the parameters of some of the species."""
+        return replace(
+            self,
+            elements=tuple(self.elements[a] for a in kept),
+            files=tuple(tuple(self.files[a][b] for b in kept) for a in kept),
+            atoms=tuple(self.atoms[a] for a in kept),
+            angular_momenta=self.angular_momenta[kept],
+            hubbard_derivatives=None if self.hubbard_derivatives is None else self.hubbard_derivatives[kept],
+        )
 
 
 def load_parameters(source: str | None, elements: Sequence[str], choices: Choices | None = None) -> ParameterSet:
@@ -158,27 +169,28 @@ def _find_files(
     source: str, elements: Sequence[str], settings_given: bool
 ) -> tuple[dict[str, Path], PublishedSet | None]:
     pairs = [f"{a}-{b}" for a, b in product(elements, repeat=2)]
-    folder = DATA / source if source == BUILT_IN else Path(source).expanduser()
+    own = source in (BUILT_IN, WATER_2.name)
+    folder = DATA / source if own else Path(source).expanduser()
     if not folder.is_dir():
         if entry := by_name(source):
             return locate(entry, pairs), entry
         raise InputError(
             f"parameters={source!r} is neither a folder nor a known set "
-            f"({', '.join([BUILT_IN, *XTB_MODELS, *PUBLISHED])})."
+            f"({', '.join([BUILT_IN, WATER_2.name, *XTB_MODELS, *PUBLISHED])})."
         )
     sets_folder = folder.absolute().parent
     if (folder / "skfiles").is_dir():
         folder = folder / "skfiles"
     names = sorted(path.name for path in folder.iterdir() if path.suffix.lower() == ".skf")
     paths = {pair: folder / name for pair in pairs if (name := _file_name(pair, names))}
-    known = recognise(paths, folder, settings_given)
+    known = WATER_2 if source == WATER_2.name else recognise(paths, folder, settings_given)
     missing = [pair for pair in pairs if pair not in paths]
     if missing and known and known.base and not set(missing) & set(known.checksums):
         return paths | locate(known, missing, sets_folder), known
     if missing:
         lacking = [name for name in elements if f"{name}-{name}" in missing]
         what = f"the element {', '.join(lacking)}" if lacking else f"the pair {', '.join(missing)}"
-        where = f"The built-in set {BUILT_IN} (H and O)" if source == BUILT_IN else f"The folder {folder}"
+        where = f"The built-in set {source} (H and O)" if own else f"The folder {folder}"
         raise CalculatorSetupError(
             f"{where} has no parameters for {what}: {missing[0]}.skf is missing. Pass a set that has it, "
             "such as parameters='gfn2-xtb' or 'gfn1-xtb' (built in, H to Rn) or '3ob-3-1'."

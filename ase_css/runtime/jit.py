@@ -18,7 +18,9 @@ from numba.core.caching import FunctionCache
 _REORDER = {"reassoc", "contract", "nsz", "arcp"}
 
 
-def kernel(parallel: bool = False, reorder: bool = False, inline: bool = False) -> Callable[[Callable], Any]:
+def kernel(
+    parallel: bool = False, reorder: bool = False, inline: bool = False, allocates: bool = True
+) -> Callable[[Callable], Any]:
     """Return a decorator that compiles with Numba.
 
     `reorder` lets reductions be vectorised. Numba optimises a parallel loop or a callee once more for the cache, and
@@ -34,8 +36,8 @@ def kernel(parallel: bool = False, reorder: bool = False, inline: bool = False) 
             "error_model": "numpy",
             "forceinline": inline,
             "no_cfunc_wrapper": True,
-            # Inlined helpers allocate nothing, and counting references to their arrays would cost more than they do.
-            "_nrt": not inline,
+            # Where a helper allocates nothing, counting references to its arrays would cost more than it does.
+            "_nrt": allocates and not inline,
         }
         compiled = numba.njit(**options)(function)
         with suppress(RuntimeError):  # Neither the install nor the home folder is writable.

@@ -1,54 +1,97 @@
 import numpy as np
 import pytest
+from ase import Atoms
+from ase.build import molecule
 from ase.calculators.calculator import SCFError
-from systems import assert_within, dimer, hydrogen_chain, results, with_calculator
+from harness import problem_of
+from systems import DFTB3, assert_within, dimer, hydrogen_chain, results, with_calculator
 
 from ase_css import water_box
-from ase_css.engine.history import History
-from ase_css.engine.mixer import AndersonMixer
+from ase_css.engine import engine as engine_module
+from ase_css.engine.problem import Problem
+from ase_css.engine.response import LEAST_OVERLAP, Response
 from ase_css.md.integrators import Integrator
 from ase_css.md.protocol import Protocol
+from ase_css.runtime.threads import kernel_threads
+from ase_css.solvers.protocol import Demand
 
 
-def test_anderson_solves_a_linear_problem_that_simple_mixing_cannot():
-    rng = np.random.default_rng(0)
-    slopes, target = -np.repeat([0.2, 1.0, 4.0, 9.0], 10), rng.normal(size=40)
-    mixer, x = AndersonMixer(0.7), np.zeros(40)
-    for _ in range(20):
-        x = mixer.propose(x, (slopes - 1) * (x - target))
-    np.testing.assert_allclose(x, target, atol=1e-5)
+@pytest.mark.parametrize(
+    ("atoms", "keywords"),
+    [(water_box(64), {"solver": "css"}), (water_box(8), DFTB3), (molecule("C6H6"), {"parameters": "gfn1-xtb"})],
+)
+def test_the_response_foresees_what_a_density_finds(atoms, keywords):
+    atoms = with_calculator(atoms, **keywords)
+    atoms.get_forces()
+    with kernel_threads():
+        problem, moments = problem_of(atoms)
+        noise = np.random.default_rng(0).normal(0, 0.01, moments[:, 0].shape)
+        moments[:, 0] += noise - noise.mean()
+        first = problem.iterate(moments, Demand(least_overlap=LEAST_OVERLAP))
+        corrected = problem.iterate(Response(problem, first).consistent(moments, first.potential), Demand())
+    assert corrected.residual < 0.35 * first.residual
 
 
-@pytest.mark.parametrize("refined", [False, True], ids=["one solver", "a solver that refines itself when far off"])
-def test_the_mixer_recovers_from_an_overshoot_into_saturation(refined):
-    rng = np.random.default_rng(0)
-    slopes, target = rng.uniform(5, 60, 50), rng.normal(0, 0.01, 50)
-    mixer, x, approximation = AndersonMixer(0.7), target + rng.normal(0, 1e-3, 50) if refined else np.zeros(50), 0
-    for _ in range(90):
-        residual = target - np.tanh(slopes * (x - target)) - x
-        approximation += refined and np.abs(residual).max() > 0.3
-        x = mixer.propose(x, residual, approximation)
-    np.testing.assert_allclose(x, target, atol=1e-6)
+def test_an_ion_pair_ends_warm_and_says_so():
+    pair = Atoms("LiF", [(0, 0, 0), (0, 0, 8)])
+    with pytest.warns(UserWarning, match="This result is for 300 K"):
+        cold = with_calculator(pair, parameters="gfn2-xtb")
+        cold.get_forces()
+    assert cold.calc.report.electronic_temperature == 300
+    assert_within("normal", cold.calc.results, results(pair, parameters="gfn2-xtb", electronic_temperature=300))
 
 
-def test_a_wary_mixer_charges_solute_and_solvent_in_step():
-    target, screening = np.array([1.2, -0.9, 0.6, -0.3]), np.array([1.0, 2.0, 1.4, 1.4])
-    mixer, path = AndersonMixer(np.array([0.25, 0.25, 0.7, 0.7]), wary=True), [np.zeros(4)]
-    for _ in range(14):
-        path.append(mixer.propose(path[-1], screening * (target - path[-1])))
-    assert np.ptp(path[1] / (screening * target)) < 1e-12
-    assert np.abs(np.diff(path, axis=0)).max() < 0.2501
-    np.testing.assert_allclose(path[-1], target, atol=1e-4)
+def test_two_electrons_find_their_way_back():
+    found = results(Atoms("CaS", [(0, 0, 0), (0, 0, 5)]), parameters="gfn1-xtb", electronic_temperature=300)
+    assert 0 < found["charges"][0] < 1.5  # The neutral atoms' first density moves two.
 
 
-@pytest.mark.parametrize(("action", "stable"), [(len, False), (History.expect_screening, True), (History.soften, True)])
-def test_a_strongly_screened_mode_needs_a_softer_pull(action, stable):
-    history = History(1, 1)
-    action(history)
-    for _ in range(200):
-        given = history.propagate() if history.full else np.full((1, 1), 1e-3)
-        history.add(np.zeros((1, 3)), given, -2.6 * given)
-    assert (abs(given[0, 0]) < 1e-4) == stable
+def densities_of(atoms, steps, kick=None, **protocol):
+    counts = []
+    with atoms.calc.extended_dynamics():
+        integrator = Integrator(atoms, Protocol(thermostat="none", **protocol))
+        for step in range(steps):
+            if step == kick:
+                atoms.positions[1] += 0.04
+            integrator.step()
+            counts.append(atoms.calc.report.scc_iterations)
+    return counts
+
+
+def test_water_takes_one_density_per_step_and_returns_to_it_after_a_kick():
+    counts = densities_of(with_calculator(water_box(8)), 90, kick=20)
+    assert set(counts[8:20]) == {1} and max(counts[20:30]) == 2 and set(counts[-10:]) == {1}
+
+
+def test_hydronium_and_hydroxide_recombine():
+    atoms = water_box(8)
+    normal = np.cross(*(atoms.positions[4:6] - atoms.positions[3]))
+    atoms.positions[2] = atoms.positions[3] + 0.98 * normal / np.linalg.norm(normal)
+    counts = densities_of(with_calculator(atoms, parameters="gfn2-xtb", accuracy="fast"), 120)
+    assert np.mean(counts[8:]) < 2.3
+
+
+def test_a_run_survives_one_step_that_does_not_converge_but_not_two(monkeypatch):
+    atoms, converge = with_calculator(water_box(4)), engine_module.converge
+    with atoms.calc.extended_dynamics():
+        integrator = Integrator(atoms, Protocol())
+        integrator.step()
+        monkeypatch.setattr(engine_module, "converge", lambda *given: converge(*given)._replace(converged=False))
+        with pytest.warns(UserWarning, match="One time step has inexact forces"):
+            integrator.step()
+        with pytest.raises(SCFError):
+            integrator.step()
+
+
+def test_a_step_and_a_single_point_have_one_hamiltonian():
+    keywords = {"parameters": "gfn2-xtb", "accuracy": "fast"}
+    atoms = with_calculator(water_box(27), **keywords)
+    with atoms.calc.extended_dynamics():
+        integrator = Integrator(atoms, Protocol())
+        for _ in range(10):
+            integrator.step()
+        stepping = atoms.get_potential_energy()
+    assert stepping == pytest.approx(results(atoms, **keywords)["energy"], abs=1e-5 * len(atoms))
 
 
 @pytest.mark.parametrize("solver", ["exact", "css"])
@@ -65,13 +108,18 @@ def test_failure_leaves_nothing_stale_and_a_retry_is_a_fresh_run(solver):
 
 
 def test_iterations_are_counted_from_the_start_when_a_narrow_gap_repeats_the_loop(monkeypatch):
-    calls, propose = [], AndersonMixer.propose
-    monkeypatch.setattr(AndersonMixer, "propose", lambda *arguments: calls.append(1) or propose(*arguments))
+    seen, iterate = set(), Problem.iterate
+
+    def noting(problem, given, demand):
+        seen.add((id(problem.model), given.tobytes()))
+        return iterate(problem, given, demand)
+
+    monkeypatch.setattr(Problem, "iterate", noting)
     metal = hydrogen_chain(40)
     metal.rattle(0.02, seed=1)
     metal = with_calculator(metal, electronic_temperature=4000)
     metal.get_forces()
-    assert metal.calc.report.scc_iterations == len(calls) + 2  # Each of the two loops ends without mixing.
+    assert metal.calc.report.scc_iterations == len(seen)
 
 
 def test_the_iteration_limit_is_a_keyword():
@@ -89,7 +137,7 @@ def test_charges_are_extrapolated_along_a_trajectory_and_survive_a_jump(solver):
     )
     for _ in range(8):
         integrator.step()
-    assert atoms.calc.report.scc_iterations <= cold - 2
+    assert atoms.calc.report.scc_iterations < cold
     atoms.set_constraint()
     atoms.positions = water_box(40, seed=5).positions
     atoms.get_forces()

@@ -204,7 +204,7 @@ def test_checkpoints_are_versioned_and_hold_no_pickle(tmp_path):
     np.savez(
         tmp_path / checkpoint.NAME, **entries | {"header": json.dumps(header | {"version": header["version"] + 1})}
     )
-    with pytest.raises(InputError, match="format version 3"):
+    with pytest.raises(InputError, match="format version 4"):
         checkpoint.read_checkpoint(tmp_path)
     (tmp_path / checkpoint.NAME).write_bytes(b"PK torn")
     with pytest.raises(InputError, match="damaged"):

@@ -120,7 +120,7 @@ def test_every_term_by_finite_differences(name, build, stepping):
         name,
         elements,
         np.bincount(species),
-        Settings.for_level("fast" if stepping else "tight", integral_tolerance=1e-8),
+        Settings.for_level("fast" if stepping else "tight", integral_tolerance=1e-8, precision="float64"),
         atoms.pbc.any(),
     )
     first, moments = np.r_[0, np.cumsum(model.orbitals.counts[species])], rng.normal(0, 0.1, (len(atoms), model.width))
@@ -129,10 +129,13 @@ def test_every_term_by_finite_differences(name, build, stepping):
     shift, strain = rng.normal(size=(len(atoms), 3)), rng.normal(0, 0.2, (3, 3))
     strain += strain.T
 
+    nearby = Sites((atoms.positions + 0.01) / Bohr, atoms.cell.array / Bohr, first)
+    reference = System(nearby, species) if stepping else None
+
     def system(moved=0.0, strained=0.0):
         deformation = (np.eye(3) + strained * strain) / Bohr
         cell = atoms.cell.array @ deformation if atoms.pbc.any() else None
-        return System(Sites(atoms.positions @ deformation + moved * shift, cell, first), species, stepping=stepping)
+        return System(Sites(atoms.positions @ deformation + moved * shift, cell, first), species, reference=reference)
 
     terms = {label: term.evaluate for label, term in model.geometry_terms.items()}
     terms["band"] = lambda at: band_term(model, at, moments)
@@ -191,3 +194,17 @@ def test_multipoles_are_propagated_and_resumed(tmp_path):
 def test_what_a_model_lacks_is_named(symbols, keywords, message):
     with pytest.raises(CalculatorError, match=message):
         CSSCalculator(**keywords).get_forces(Atoms(symbols, [(0, 0, 0), (0, 0, 1.5)]))
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_dipole_has_the_atoms_own_and_is_the_slope_of_the_energy_in_a_field(model):
+    atoms = molecule("NH3")
+    oracle = Calculator(f"{model[:4].upper()}-xTB", atoms.numbers, atoms.positions / Bohr)
+    oracle.set("verbosity", 0)
+    dipole = results(atoms, parameters=model, **EXACT)["dipole"]
+    np.testing.assert_allclose(dipole, oracle.singlepoint().get("dipole") * Bohr, atol=1e-4)
+
+    def energy(field):
+        return results(atoms, parameters=model, electric_field=(0, 0, field), **EXACT)["free_energy"]
+
+    assert -central_difference(energy, 0.01) == pytest.approx(dipole[2], abs=1e-5)

@@ -105,16 +105,25 @@ def test_a_defect_gets_more_steps_and_the_gap_is_reported():
     assert reports[1].gap == pytest.approx(oracle.calc.report.gap, abs=0.05)
 
 
-def test_lessons_are_remembered_for_the_next_step(monkeypatch):
-    from ase_css.solvers.css.control import Control
-
+def test_lessons_are_remembered_for_the_next_step(caplog):
     atoms = with_calculator(
         exact("water")[0], solver="css", accuracy=Settings.for_level("normal", density_distance=9.0)
     )
-    atoms.get_forces()
-    monkeypatch.setattr(Control, "widen_density", lambda *_: pytest.fail("learned the same thing twice"))
-    atoms.rattle(1e-4)
-    atoms.get_forces()
+    with caplog.at_level("DEBUG", "ase_css"):
+        atoms.get_forces()
+        assert "contamination:" in caplog.text
+        caplog.clear()
+        atoms.rattle(1e-4)
+        atoms.get_forces()
+    assert "what is allowed" not in caplog.text
+
+
+def test_the_bias_of_the_energy_is_estimated():
+    atoms, coarse = water_box(150), {"threshold": 4e-4, "density_distance": 40.0, "overlap_distance": 40.0}
+    settings = Settings.for_level("fast", error_control=False, **coarse)
+    found = with_calculator(atoms, solver="css", accuracy=settings)
+    bias = (found.get_potential_energy() - results(atoms, solver="exact", accuracy=settings)["energy"]) / len(atoms)
+    assert 0.4 < bias / found.calc.report.errors["energy"] < 2.5
 
 
 @pytest.mark.parametrize("name", ["water", "defect", "molecule", "warm metal"])

@@ -39,3 +39,14 @@ def test_a_run_with_a_solute_resumes_bit_for_bit(tmp_path):
     run_md(atoms, tmp_path / "parts", 9)
     assert np.array_equal(run_md(atoms, tmp_path / "parts", 14, resume=True).positions, whole.positions)
     assert "cores" in read_checkpoint(tmp_path / "whole").calculator.values["learned"]["regions"]
+
+
+def test_the_density_of_states_has_the_solutes_levels(case):
+    atoms, keywords, _ = case
+    css, exact = (with_calculator(atoms, solver=solver, accuracy="fast", **keywords) for solver in ("css", "exact"))
+    css.get_forces(), exact.get_forces()
+    assert "region" in css.calc.report.errors
+    lumo = exact.calc.report.lumo
+    for report in (css.calc.report, exact.calc.report):
+        assert report.level_weights.sum() == pytest.approx(2 * len(exact.calc.report.levels))
+        assert report.level_weights[np.abs(report.levels - lumo) < 0.02].sum() == pytest.approx(2)

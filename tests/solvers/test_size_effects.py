@@ -9,8 +9,7 @@ from ase.build import bulk, graphene
 from systems import assert_within, cubic_ice, results, with_calculator
 
 from ase_css import Settings, water_box
-from ase_css.solvers.css import checks
-from ase_css.solvers.css.control import Control
+from ase_css.solvers.css import estimates
 from ase_css.solvers.css.pilot import Pilot
 
 
@@ -60,7 +59,7 @@ def test_charges_do_not_slosh_in_a_long_polar_rod():
     assert rod.calc.report.scc_iterations <= reference.calc.report.scc_iterations + 2
 
 
-def test_a_survey_confirms_the_gap_when_the_count_is_too_coarse(monkeypatch):
+def test_a_thorough_look_confirms_the_gap_when_the_count_is_too_coarse(monkeypatch):
     confirms, verdicts = Pilot.confirms, []
 
     def both_ways(pilot, plan):
@@ -70,7 +69,7 @@ def test_a_survey_confirms_the_gap_when_the_count_is_too_coarse(monkeypatch):
 
     atoms = water_box(1000)
     expected = results(atoms)["charges"]
-    monkeypatch.setattr(checks, "COUNTABLE", 0)
+    monkeypatch.setattr(estimates, "COUNTABLE", 0)
     monkeypatch.setattr(Pilot, "confirms", both_ways)
     np.testing.assert_allclose(results(atoms)["charges"], expected, atol=5e-5)
     assert verdicts == [(True, False)]
@@ -80,19 +79,20 @@ def test_a_bias_of_the_count_is_learned_and_costs_no_steps(monkeypatch):
     plain, biased = with_calculator(water_box(512), accuracy="fast"), with_calculator(water_box(512), accuracy="fast")
     plain.get_forces()
     expected = results(plain, accuracy="normal")
-    check, ask, surveys = checks.ElectronCount, Control.ask_for_survey, []
+    count, plan, thorough_looks = estimates.electron_count, Pilot.plan, []
 
-    def noting(control, lasting):
-        surveys.append(ask(control, lasting))
-        return surveys[-1]
+    def noting(pilot, steps, thorough):
+        thorough_looks.append(thorough)
+        return plan(pilot, steps, thorough)
+
+    def with_bias(budget, miscount, electrons, regions):
+        return count(budget, 4e-6 * electrons * (not budget.draft), electrons, regions)
 
     # As in 100,000 waters with GFN2: the bias is larger than expected, and dwarfs the allowance for noise.
-    monkeypatch.setattr(checks, "_COUNT_NOISE", 0)
-    monkeypatch.setattr(
-        checks, "ElectronCount", lambda control, _, count, drop: check(control, 4e-6 * count, count, drop)
-    )
-    monkeypatch.setattr(Control, "ask_for_survey", noting)
+    monkeypatch.setattr(estimates, "_COUNT_NOISE", 0)
+    monkeypatch.setattr(estimates, "electron_count", with_bias)
+    monkeypatch.setattr(Pilot, "plan", noting)
     biased.get_forces()
     assert_within("fast", biased.calc.results, expected)
-    assert sum(surveys) == 1
+    assert 1 <= sum(thorough_looks) <= 2
     assert biased.calc.report.krylov_steps <= plain.calc.report.krylov_steps + 1

@@ -18,9 +18,9 @@ from ..tiles import (
     RowAtoms,
     add_block,
     add_pair,
-    place_buffers,
     find_places,
     joined_halves,
+    place_buffers,
     read_blocks,
     row_atoms,
     select_partners,
@@ -117,39 +117,57 @@ def _fill(
     values: np.ndarray, overlap: np.ndarray, core: float, shifts: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     """Add core·H⁰ + S (shifts_m + shifts_n) to `values`, and S to `overlap` unless that is empty."""
-    first, species = atoms.first, atoms.species
+    species = atoms.species
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
         (lanes, places), block = place_buffers(atoms), np.zeros((9, 9))
         order, radial = np.empty(len(found), np.uint32), np.zeros((2, len(CHANNEL_SHELLS)))
         for i in range(cuts[part], cuts[part + 1]):
-            a, height = np.uint64(species[i]), first[i + 1] - first[i]
             count = find(common, rare, reach, i, species[i], found, vectors)
             find_places(atoms, i, starts, columns, lanes, places)
-            for n in order[: select_partners(atoms, tables.squared_cutoffs[a], found, vectors, count, order)]:
-                j = np.uint32(found[n])
-                width = first[j + 1] - first[j]
-                if vectors[n, 3] <= SELF:
-                    for which in range(1 + (len(overlap) > 0)):
-                        for m in range(height):
-                            level = 1.0 if which else core * tables.energies[a, m] + 2 * shifts[i, SHELL[m]]
-                            for k in range(height):
-                                block[m, k] = level * (m == k)
-                        add_block(height, height, atoms.chosen[j], lanes, places[j], block, overlap if which else values)
-                    continue
-                pair = tables, a, np.uint64(species[j]), vectors[n], core, shifts[i], shifts[j], radial, block
-                target = atoms.chosen[j], lanes, places[j], values, overlap
-                # With its sizes known, each common kind of pair is compiled without loops or branches.
-                if height == 1 and width == 1:
-                    _add_pair_blocks(1, 1, pair, target)
-                elif height == 1 and width == 4:
-                    _add_pair_blocks(1, 4, pair, target)
-                elif height == 4 and width == 1:
-                    _add_pair_blocks(4, 1, pair, target)
-                elif height == 4 and width == 4:
-                    _add_pair_blocks(4, 4, pair, target)
-                else:
-                    _add_pair_blocks(height, width, pair, target)
+            work = found, vectors, order, lanes, places, radial, block
+            _fill_atom(i, count, atoms, tables, core, shifts, work, values, overlap)
+
+
+@kernel(inline=True)
+def _fill_atom(
+    i: int,
+    count: int,
+    atoms: RowAtoms,
+    tables: Tables,
+    core: float,
+    shifts: np.ndarray,
+    work: tuple,
+    values: np.ndarray,
+    overlap: np.ndarray,
+) -> None:
+    found, vectors, order, lanes, places, radial, block = work
+    first, species = atoms.first, atoms.species
+    a, height = np.uint64(species[i]), first[i + 1] - first[i]
+    for n in order[: select_partners(atoms, tables.squared_cutoffs[a], found, vectors, count, order)]:
+        j = np.uint32(found[n])
+        width = first[j + 1] - first[j]
+        if vectors[n, 3] <= SELF:
+            for which in range(1 + (len(overlap) > 0)):
+                for m in range(height):
+                    level = 1.0 if which else core * tables.energies[a, m] + 2 * shifts[i, SHELL[m]]
+                    for k in range(height):
+                        block[m, k] = level * (m == k)
+                add_block(height, height, atoms.chosen[j], lanes, places[j], block, overlap if which else values)
+            continue
+        pair = tables, a, np.uint64(species[j]), vectors[n], core, shifts[i], shifts[j], radial, block
+        target = atoms.chosen[j], lanes, places[j], values, overlap
+        # With its sizes known, each common kind of pair is compiled without loops or branches.
+        if height == 1 and width == 1:
+            _add_pair_blocks(1, 1, pair, target)
+        elif height == 1 and width == 4:
+            _add_pair_blocks(1, 4, pair, target)
+        elif height == 4 and width == 1:
+            _add_pair_blocks(4, 1, pair, target)
+        elif height == 4 and width == 4:
+            _add_pair_blocks(4, 4, pair, target)
+        else:
+            _add_pair_blocks(height, width, pair, target)
 
 
 @kernel(inline=True)
@@ -181,33 +199,43 @@ def _gradient(
     columns: np.ndarray, density: np.ndarray, energy_density: np.ndarray, shifts: np.ndarray, halves: np.ndarray,
     strain: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
-    first, species = atoms.first, atoms.species
+    species = atoms.species
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
         (lanes, places), weights = place_buffers(atoms), np.empty((2, 9, 9))  # of H⁰ and of S
         order, radial = np.empty(len(found), np.uint32), np.zeros((2, 2 * len(CHANNEL_SHELLS)))
         for i in range(cuts[part], cuts[part + 1]):
-            a, height = np.uint64(species[i]), first[i + 1] - first[i]
             count = find(common, rare, reach, i, species[i], found, vectors)
             find_places(atoms, i, starts, columns, lanes, places)
-            for n in order[: select_partners(atoms, tables.squared_cutoffs[a], found, vectors, count, order)]:
-                if vectors[n, 3] <= SELF:
-                    continue
-                j = np.uint32(found[n])
-                width = first[j + 1] - first[j]
-                pair = tables, a, np.uint64(species[j]), vectors[n], shifts[i], shifts[j], radial, weights
-                source = atoms.chosen[j], lanes, places[j], density, energy_density
-                if height == 1 and width == 1:
-                    slope = _pair_slope(1, 1, pair, source)
-                elif height == 1 and width == 4:
-                    slope = _pair_slope(1, 4, pair, source)
-                elif height == 4 and width == 1:
-                    slope = _pair_slope(4, 1, pair, source)
-                elif height == 4 and width == 4:
-                    slope = _pair_slope(4, 4, pair, source)
-                else:
-                    slope = _pair_slope(height, width, pair, source)
-                add_pair(halves, strain, part, i, j, slope, vectors[n])
+            work = found, vectors, order, lanes, places, radial, weights
+            _add_atom_gradient(i, count, atoms, tables, shifts, work, (density, energy_density), (halves, strain, part))
+
+
+@kernel(inline=True)
+def _add_atom_gradient(
+    i: int, count: int, atoms: RowAtoms, tables: Tables, shifts: np.ndarray, work: tuple, densities: tuple, sums: tuple
+) -> None:
+    (found, vectors, order, lanes, places, radial, weights), (density, energy_density) = work, densities
+    first, species = atoms.first, atoms.species
+    a, height = np.uint64(species[i]), first[i + 1] - first[i]
+    for n in order[: select_partners(atoms, tables.squared_cutoffs[a], found, vectors, count, order)]:
+        if vectors[n, 3] <= SELF:
+            continue
+        j = np.uint32(found[n])
+        width = first[j + 1] - first[j]
+        pair = tables, a, np.uint64(species[j]), vectors[n], shifts[i], shifts[j], radial, weights
+        source = atoms.chosen[j], lanes, places[j], density, energy_density
+        if height == 1 and width == 1:
+            slope = _pair_slope(1, 1, pair, source)
+        elif height == 1 and width == 4:
+            slope = _pair_slope(1, 4, pair, source)
+        elif height == 4 and width == 1:
+            slope = _pair_slope(4, 1, pair, source)
+        elif height == 4 and width == 4:
+            slope = _pair_slope(4, 4, pair, source)
+        else:
+            slope = _pair_slope(height, width, pair, source)
+        add_pair(sums[0], sums[1], sums[2], i, j, slope, vectors[n])
 
 
 @kernel(inline=True)
@@ -244,7 +272,7 @@ def _pair_gradient(
     return of_core[0] + of_overlap[0], of_core[1] + of_overlap[1], of_core[2] + of_overlap[2]
 
 
-@kernel()
+@kernel(allocates=False)
 def _across_kink(
     tables: Tables, a: int, b: int, r: float, u: Vector, height: int, width: int, weights: np.ndarray,
     radial: np.ndarray, near: Vector,
@@ -252,8 +280,14 @@ def _across_kink(
     """Mix in the slope beyond a table's row, by the share of each axis's central difference that lies there."""
     to_row = np.rint(r * tables.per_step[a, b]) / tables.per_step[a, b] - r
     far = _pair_gradient(tables, a, b, r, r + 2 * to_row, u, height, width, weights, radial)
-    mixed = np.empty(3)
-    for c in range(3):
-        beyond = max(0.0, 0.5 - abs(to_row) / (2 * _KINK * abs(u[c]) + 1e-300))
-        mixed[c] = near[c] + beyond * (far[c] - near[c])
-    return mixed[0], mixed[1], mixed[2]
+    within = abs(to_row) / (2 * _KINK)
+    return (
+        _mixed(near[0], far[0], within, u[0]),
+        _mixed(near[1], far[1], within, u[1]),
+        _mixed(near[2], far[2], within, u[2]),
+    )
+
+
+@kernel(inline=True)
+def _mixed(near: float, far: float, within: float, along: float) -> float:
+    return near + max(0.0, 0.5 - within / (abs(along) + 1e-300)) * (far - near)

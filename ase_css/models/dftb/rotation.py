@@ -39,7 +39,7 @@ def _add(a: Vector, factor: float, b: Vector) -> Vector:
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
-@kernel()
+@kernel(allocates=False)
 def _curve(m: int, v: Vector) -> Vector:
     """Return the Hessian of harmonic m times v."""
     h = _HESSIANS
@@ -50,7 +50,7 @@ def _curve(m: int, v: Vector) -> Vector:
     )
 
 
-@kernel()
+@kernel(allocates=False)
 def _harmonic(m: int, u: Vector) -> tuple[float, Vector]:
     """Return a_m(u) and its gradient."""
     if m == 0:

@@ -13,10 +13,10 @@ from ..coordination import d4_coordination
 from ..protocol import System
 from .references import REFERENCES, by_charge, by_coordination
 from .three_body import ThreeBody
+from .triangles import RANK
 from .two_body import Damping, TwoBody
 
 _WIDTH = 6.0  # Of the Gaussians in the coordination number.
-_RANK_TOLERANCE = 1e-7  # Of the eigenvalues of C6, relative to the largest.
 
 
 class D4Weights:
@@ -78,11 +78,11 @@ class D4Triples:
 
     def __init__(self, weights: D4Weights, damping: Damping, s9: float, reach: float, settings: Settings) -> None:
         # A few combinations of the frequencies give every C6, and make the innermost loop short.
-        _, sizes, directions = np.linalg.svd(weights.roots.reshape(-1, weights.roots.shape[2]), False)
-        self._roots = weights.roots @ directions[sizes**2 > _RANK_TOLERANCE * sizes[0] ** 2].T
+        directions = np.linalg.svd(weights.roots.reshape(-1, weights.roots.shape[2]), False)[2]
+        self._roots = weights.roots @ directions[:RANK].T
         self._weights, self._triples = (
             weights,
-            ThreeBody(damping.radii(weights.multipoles), s9, reach, settings.limits.force_rms, settings.dtype),
+            ThreeBody(damping, weights.multipoles, s9, reach, settings.limits.force_rms, settings.dtype),
         )
 
     def evaluate(self, system: System) -> tuple[float, Gradient]:
@@ -92,7 +92,9 @@ class D4Triples:
         if system.sites.digest == reference.sites.digest:  # A lone geometry is spared the short sum.
             return reference.once((self, False), lambda: self._evaluate(system, False))
         shared = replace(reference, sites=replace(reference.sites, ranks=system.ranks))
-        whole, short = (reference.once((self, each), partial(self._evaluate, shared, each))[0] for each in (False, True))
+        whole, short = (
+            reference.once((self, each), partial(self._evaluate, shared, each))[0] for each in (False, True)
+        )
         energy, gradient = self._evaluate(system, True)
         return energy + whole - short, gradient
 

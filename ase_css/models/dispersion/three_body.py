@@ -12,6 +12,7 @@ import numpy as np
 from ...geometry.pairs import Gradient, thread_cuts
 from ..protocol import System
 from .triangles import sum_triangles
+from .two_body import Damping
 
 _SHORT_RANGE, _ITS_FORCE_ERROR = 16.0, 1e-3  # bohr; eV/Å rms beside a surface of water, and a fifth of it in bulk
 _FADE_FROM = 0.5  # of a range
@@ -20,16 +21,21 @@ _QUADRATURE, _STRETCH = 16, 1e-4  # Points along each side; the step of a centra
 
 
 class ThreeBody:
-    def __init__(self, radii: np.ndarray, s9: float, reach: float, force_limit: float, dtype: type) -> None:
-        """`radii` are R for each pair of species. `force_limit` is the level's, rms in eV/Å."""
-        self._radii, self._s9, self._reach = radii, s9, reach + _TIE
+    def __init__(
+        self, damping: Damping, multipoles: np.ndarray, s9: float, reach: float, force_limit: float, dtype: type
+    ) -> None:
+        """`multipoles` are each species' Q. `force_limit` is the level's, rms in eV/Å."""
+        self._radii, self._s9, self._reach = damping.radii(multipoles), s9, reach + _TIE
+        self._sizes, self._offset = np.sqrt(damping.a1 * np.sqrt(3) * multipoles), damping.a2
         self._may_shorten = force_limit > _ITS_FORCE_ERROR
         self._dtype = dtype
 
     def may_shorten(self, system: System) -> bool:
         return self._may_shorten and system.sites.cell is not None and not system.sites.slab
 
-    def evaluate(self, system: System, roots: np.ndarray, slopes: np.ndarray, short: bool) -> tuple[float, Gradient, np.ndarray]:
+    def evaluate(
+        self, system: System, roots: np.ndarray, slopes: np.ndarray, short: bool
+    ) -> tuple[float, Gradient, np.ndarray]:
         """Return E, its derivatives at fixed C6, and ∂E/∂x_i. C6_ij = roots_i·roots_j, and `slopes` are d roots/dx."""
         sites, ranks, count = system.sites, system.ranks, len(roots)
         strengths = np.linalg.norm(roots, axis=1)  # √C6_ii; √(C6 C6 C6) is nearly their product.
@@ -38,7 +44,7 @@ class ThreeBody:
         cuts = thread_cuts(*ranks.share(count))
         by_atom, totals = np.zeros((len(cuts) - 1, count, 4)), np.zeros((len(cuts) - 1, 8, 3))
         sum_triangles(
-            sites.grid, sites.positions, system.species, self._radii ** (16 / 3), roots.astype(self._dtype, "C"),
+            sites.grid, sites.positions, self._sizes[system.species], self._offset, roots.astype(self._dtype, "C"),
             slopes.astype(self._dtype, "C"), cutoff, fading, by_atom, totals, cuts,
         )  # fmt: skip
         by_atom, totals = (self._s9 * ranks.sum(each.sum(axis=0)) for each in (by_atom, totals))
@@ -84,5 +90,3 @@ def _uniform_integrals(radius: float, cutoff: float, reach: float) -> np.ndarray
             factor = (1 - kept) * (1 + 3 * cosines) / volume**3 / (1 + 6 * (radius**3 / volume) ** (16 / 3))
             totals[k] += 8 * np.pi**2 * np.sum(weight * element * product * factor)
     return np.array([totals.mean(), (totals[1] - totals[0]) / (2 * 3 * _STRETCH)])
-
-

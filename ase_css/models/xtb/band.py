@@ -24,9 +24,9 @@ from ..tiles import (
     RowAtoms,
     add_block,
     add_pair,
-    place_buffers,
     find_places,
     joined_halves,
+    place_buffers,
     read_blocks,
     row_atoms,
     select_partners,
@@ -81,7 +81,9 @@ class XTBBand:
 
     @cached_property
     def _integrals(self) -> Integrals:
-        return build_integrals(self._basis.name, self._basis.elements, _ALL if self._orbitals.multipoles else 1, self.tolerance)
+        return build_integrals(
+            self._basis.name, self._basis.elements, _ALL if self._orbitals.multipoles else 1, self.tolerance
+        )
 
     @property
     def squared_cutoffs(self) -> np.ndarray:

@@ -98,7 +98,9 @@ def _shell_terms(left: int, right: int, operator: int) -> list[tuple]:
     return [(*key, factor) for key, factor in sums.items() if abs(factor) > 1e-12]
 
 
-def _radials(first: Contraction, second: Contraction, powers: list[Powers], r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _radials(
+    first: Contraction, second: Contraction, powers: list[Powers], r: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the radial functions of two shells and their slopes, each (distances, functions)."""
     alpha, beta = (grid.ravel()[:, None] for grid in np.meshgrid(first.exponents, second.exponents, indexing="ij"))
     p, (i, j, k) = alpha + beta, np.transpose(powers)
@@ -139,7 +141,10 @@ def _pair_tables(model: str, pair: tuple[str, str], operators: int, tolerance: f
     """Return the integrals of one pair of elements. They outlive the calculator, since screening makes thousands."""
     left, right = Basis(model, pair).contractions
     terms, radials, span = _pair_terms(*(tuple(shell.momentum for shell in atom) for atom in (left, right)), operators)
-    cutoff = _cutoff(*(contractions for _, contractions in sorted(zip(pair, (left, right), strict=True), key=itemgetter(0))), tolerance)
+    cutoff = _cutoff(
+        *(contractions for _, contractions in sorted(zip(pair, (left, right), strict=True), key=itemgetter(0))),
+        tolerance,
+    )
     r = _STEP * np.arange(int(cutoff / _STEP) + 3)
     values, slopes = np.empty((2, len(r), len(radials)))
     for shells in product(range(len(left)), range(len(right))):
@@ -155,7 +160,9 @@ def build_integrals(model: str, elements: tuple[str, ...], operators: int, toler
     """`operators` is 1 for the overlap alone, or all of OPERATORS."""
     pairs = [_pair_tables(model, pair, operators, tolerance) for pair in product(elements, elements)]
     spans, shape = np.array([pair.spans for pair in pairs]), (len(elements), len(elements))
-    spans[:, [FIRST_TERM, OVERLAP_TERMS, ALL_TERMS]] += offsets(np.array([len(pair.terms) for pair in pairs]))[:-1, None]
+    spans[:, [FIRST_TERM, OVERLAP_TERMS, ALL_TERMS]] += offsets(np.array([len(pair.terms) for pair in pairs]))[
+        :-1, None
+    ]
     spans[:, FIRST_ROW] = offsets(np.array([len(pair.pieces) for pair in pairs]))[:-1]
     return Integrals(
         np.concatenate([pair.terms for pair in pairs], dtype=TERM), np.concatenate([pair.pieces for pair in pairs]),

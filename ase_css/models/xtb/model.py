@@ -28,14 +28,20 @@ _KEPT_MODELS = 16
 _REACH, _TRIANGLE_REACH = Reach(50.0, 25.0), 25.0
 
 
-def xtb_orbitals(name: str, elements: list[str], dipoles: bool) -> Orbitals:
+def xtb_orbitals(name: str, elements: list[str], dipoles: bool = False) -> Orbitals:
     """GFN1's own energy has no multipoles. Its `dipoles` count in a field from outside, and in the total dipole."""
     return Basis(name, elements).orbitals(multipoles=dipoles or name == "gfn2-xtb")
 
 
-def xtb_model(name: str, elements: list[str], counts: np.ndarray, settings: Settings, periodic: bool, dipoles: bool = False) -> Model:
+def xtb_model(
+    name: str, elements: list[str], counts: np.ndarray, settings: Settings, periodic: bool, dipoles: bool = False
+) -> Model:
     """`counts` is the number of atoms of each element."""
-    model = _build(name, elements, counts, settings, True, dipoles) if periodic else _of_molecules(name, tuple(elements), settings)
+    model = (
+        _build(name, elements, counts, settings, True, dipoles)
+        if periodic
+        else _of_molecules(name, tuple(elements), settings)
+    )
     return replace(model, external_terms={})
 
 
@@ -45,8 +51,14 @@ def _of_molecules(name: str, elements: tuple[str, ...], settings: Settings) -> M
     return _build(name, list(elements), np.ones(len(elements)), settings, False, True)
 
 
-def _build(name: str, elements: list[str], counts: np.ndarray, settings: Settings, periodic: bool, dipoles: bool) -> Model:
-    basis, orbitals, tolerance = Basis(name, elements), xtb_orbitals(name, elements, dipoles), settings.coulomb_tolerance
+def _build(
+    name: str, elements: list[str], counts: np.ndarray, settings: Settings, periodic: bool, dipoles: bool
+) -> Model:
+    basis, orbitals, tolerance = (
+        Basis(name, elements),
+        xtb_orbitals(name, elements, dipoles),
+        settings.coulomb_tolerance,
+    )
     shells, derivatives = Shells(basis.of_shells("hardness")), basis.of_shells("third_order")
     hardness = shells.hardness
     moment_terms: dict[str, MomentTerm] = {}

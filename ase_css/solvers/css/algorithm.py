@@ -39,7 +39,9 @@ def css_density(
 
     def of_the_plan(estimate: Estimate) -> Estimate:
         """A kept plan is made anew before anything is tightened."""
-        return estimate._replace(remedies=(Remedy.NEW_PLAN, *estimate.remedies), spoils=True) if outcome.kept else estimate
+        return (
+            estimate._replace(remedies=(Remedy.NEW_PLAN, *estimate.remedies), spoils=True) if outcome.kept else estimate
+        )
 
     # 4. Estimate what too few steps, colours or entries have left wrong.
     waves, bias = tally.truncation_waves(), outcome.bias / len(basis.sites.positions)
@@ -48,7 +50,9 @@ def css_density(
         yield of_the_plan(estimates.truncation(budget, outcome.change, regions))
         yield of_the_plan(estimates.truncation_field(budget, waves))
         yield estimates.energy_bias(budget, bias)
-        yield estimates.contamination(budget, electrons.among_all(tally.population_samples), probes.exact, basis.condition)
+        yield estimates.contamination(
+            budget, electrons.among_all(tally.population_samples), probes.exact, basis.condition
+        )
         if density.forces is not None:
             yield estimates.force_asymmetry(budget, electrons.among_all(density.forces.samples), probes.exact)
 

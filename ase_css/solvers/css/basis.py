@@ -92,7 +92,9 @@ class Basis:
         lowest, highest = self.kept.overlap_extent[0]
         return float(highest / lowest)
 
-    def affordable_steps(self, matrix: TiledMatrix, probes: Probes, diagonalisations: float, least: int = _FEWEST_STEPS) -> int:
+    def affordable_steps(
+        self, matrix: TiledMatrix, probes: Probes, diagonalisations: float, least: int = _FEWEST_STEPS
+    ) -> int:
         """Return the length of the polynomial that takes as long as so many diagonalisations.
 
         Late steps skip tiles, but the pilot and the rest cost as much as that saves.
@@ -122,7 +124,9 @@ class Basis:
         hamiltonian = self.matrices.hamiltonian(potential)
         return pruned(hamiltonian, self.pruning) if self.pruning else hamiltonian
 
-    def _spare_probe(self, matrix: TiledMatrix, root: TiledMatrix, result: TiledMatrix | None) -> tuple[float, Estimate]:
+    def _spare_probe(
+        self, matrix: TiledMatrix, root: TiledMatrix, result: TiledMatrix | None
+    ) -> tuple[float, Estimate]:
         probes = self.probes(self.budget[Remedy.BASIS_COLORS])
         with self.timer("error estimate"):
             error = transform_error(matrix, root, result, probes, self.workspace)

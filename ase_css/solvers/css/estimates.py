@@ -68,7 +68,9 @@ def truncation(budget: ErrorBudget, change: float, regions: bool = False) -> Est
 def truncation_field(budget: ErrorBudget, waves: LongWaves) -> Estimate:
     """The smooth field of the charge that truncation misplaces. It grows with the box."""
     force, sloshing = _FORCE_PER_FIELD * waves.field * Hartree / Bohr, waves.potential / _LARGEST_WAVE
-    return Estimate("field", max(force / budget.limits.force_rms, sloshing), (Remedy.STEPS,), spoils=sloshing > _SLACK**2)
+    return Estimate(
+        "field", max(force / budget.limits.force_rms, sloshing), (Remedy.STEPS,), spoils=sloshing > _SLACK**2
+    )
 
 
 def _more_colors(exact: bool) -> tuple[Remedy, ...]:
@@ -99,13 +101,17 @@ def energy_bias(budget: ErrorBudget, bias: float) -> Estimate:
     return Estimate("energy", bias * Hartree / budget.limits.energy, (Remedy.THRESHOLD,), spoils=False)
 
 
-def rim(budget: ErrorBudget, part: Density, charges: np.ndarray, outermost: np.ndarray, atoms: int) -> tuple[float, np.ndarray]:
+def rim(
+    budget: ErrorBudget, part: Density, charges: np.ndarray, outermost: np.ndarray, atoms: int
+) -> tuple[float, np.ndarray]:
     """Return the excess of the regions' correction on their `outermost` sites, and that of each of those sites.
 
     All of it may be error, since a molecule that has lost its neighbours can have a false level in the gap.
     """
     limits, charges = budget.limits, np.abs(charges[outermost])
-    forces = part.forces.gradient.positions[outermost, :3] * Hartree / Bohr if part.forces else np.zeros((len(charges), 3))
+    forces = (
+        part.forces.gradient.positions[outermost, :3] * Hartree / Bohr if part.forces else np.zeros((len(charges), 3))
+    )
     by_site = np.maximum(charges / limits.charge_max, np.abs(forces).max(axis=1) / limits.force_max)
     shares = [by_site.max(initial=0), _PER_ELECTRON * charges.sum() / atoms / limits.energy]
     shares.append(np.linalg.norm(charges) / np.sqrt(atoms) / limits.charge_rms)

@@ -101,5 +101,14 @@ class Kept:
             series = Expansion(plan["factors"], plan["coefficients"], plan["error"], plan["sensitivity"])
             levels = Levels(plan["energies"], plan["capacities"], *plan["edges"])
             filling = Filling(levels.fermi, plan["temperature"])
-            self.plan = Plan(levels, plan["bands"], filling, series, True, plan["pilot_steps"], plan.get("crowding", 1.0), hidden=plan["hidden"])
+            self.plan = Plan(
+                levels,
+                plan["bands"],
+                filling,
+                series,
+                True,
+                plan["pilot_steps"],
+                plan.get("crowding", 1.0),
+                hidden=plan["hidden"],
+            )
             self._key = plan["key"]

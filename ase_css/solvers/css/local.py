@@ -131,7 +131,9 @@ class HardRegions:
             levels=_all_levels(plan, part.levels, electrons.count, len(populations)),
             forces=_added(density.forces, part.forces, regions.members),
             errors=part.errors | errors | {"region": on_rim},
-            entries=tuple(whole.plus(own, regions.rows) for whole, own in zip(density.entries, part.entries, strict=True)),
+            entries=tuple(
+                whole.plus(own, regions.rows) for whole, own in zip(density.entries, part.entries, strict=True)
+            ),
         )
 
     def _correction(
@@ -197,7 +199,9 @@ def _is_large(regions: Regions) -> bool:
 
 
 def _solvent_plan(pilot: Pilot, regions: Regions, steps: int, most_steps: int) -> Plan | None:
-    plan = SolventPilot.beside(pilot, regions.rows, regions.centre, min(steps, most_steps), most_steps).plan(steps, False)
+    plan = SolventPilot.beside(pilot, regions.rows, regions.centre, min(steps, most_steps), most_steps).plan(
+        steps, False
+    )
     return plan if plan.expansion else None
 
 

@@ -116,14 +116,18 @@ class Pilot:
                 continue
             last, wanted = exhausted or steps == longest, 2 * steps
             if plan.gapped or resolved:
-                expansion = self._expand(spectrum, plan.filling, self.tolerance, min(self.most_steps, _STEPS_PER_PILOT * steps))
+                expansion = self._expand(
+                    spectrum, plan.filling, self.tolerance, min(self.most_steps, _STEPS_PER_PILOT * steps)
+                )
                 matched = expansion.error <= self.tolerance
                 wanted = int(_PILOT_PER_STEP * expansion.steps) if plan.gapped or not matched else steps
                 if matched and (wanted <= steps or last):
                     if self.fixed_steps:
                         expansion = self._expand(spectrum, plan.filling, 0.0, self.fixed_steps)
                     shorter = int(np.sqrt(_LEAST_CHANGE) * wanted) + 1  # Not to the bone, or it would soon run twice.
-                    return replace(plan, expansion=expansion, pilot_steps=shorter if _LEAST_CHANGE * shorter < steps else steps)
+                    return replace(
+                        plan, expansion=expansion, pilot_steps=shorter if _LEAST_CHANGE * shorter < steps else steps
+                    )
                 last |= not plan.gapped and expansion.steps == self.most_steps
             if last:
                 return plan

@@ -43,10 +43,17 @@ def apply_fermi_function(
     if hard:
         hard.heed()
     if kept.variant == "scalar":
-        key = [budget[Remedy.STEPS], budget[Remedy.THRESHOLD], float(budget.wants(Remedy.THOROUGH_LOOK)), *electrons.signature]
+        key = [
+            budget[Remedy.STEPS],
+            budget[Remedy.THRESHOLD],
+            float(budget.wants(Remedy.THOROUGH_LOOK)),
+            *electrons.signature,
+        ]
         recalled = None if budget.draft else kept.recall(key, tally.with_forces)
         with basis.timer("pilot"):
-            plan = recalled or (_draft_plan if budget.draft else _plan)(basis, hard, operators.orthogonal, probes, electrons)
+            plan = recalled or (_draft_plan if budget.draft else _plan)(
+                basis, hard, operators.orthogonal, probes, electrons
+            )
         if plan.expansion is not None:
             if not budget.draft:
                 yield estimates.threshold_over_gap(budget, effective_gap(plan.levels, electrons))
@@ -57,7 +64,9 @@ def apply_fermi_function(
             kept.note_truncation(estimates.truncation(budget, change).excess)
             entropy = plan.filling.entropy(plan.levels.energies, plan.levels.capacities)
             temperature = max(plan.filling.temperature, electrons.temperature)
-            return Outcome(plan.levels, entropy, temperature, plan.expansion.steps, change, bias, plan, recalled is not None)
+            return Outcome(
+                plan.levels, entropy, temperature, plan.expansion.steps, change, bias, plan, recalled is not None
+            )
         kept.variant = "matrix"
     outcome = _matrix_variant(basis, operators, probes, electrons, tally)
     yield estimates.threshold_over_gap(budget, effective_gap(outcome.levels, electrons))
@@ -72,14 +81,20 @@ def _pilot(basis: Basis, orthogonal: TiledMatrix, probes: Probes, electrons: Ele
     )  # fmt: skip
 
 
-def _plan(basis: Basis, hard: HardRegions | None, orthogonal: TiledMatrix, probes: Probes, electrons: Electrons) -> Plan:
+def _plan(
+    basis: Basis, hard: HardRegions | None, orthogonal: TiledMatrix, probes: Probes, electrons: Electrons
+) -> Plan:
     """Return the polynomial to replay. It has no expansion if the matrix variant is to take over."""
     budget, kept, resources = basis.budget, basis.kept, basis.resources
-    can_switch = budget.settings.variant == "auto" and not (isinstance(electrons, Remainder) or resources.yields_to_exact)
+    can_switch = budget.settings.variant == "auto" and not (
+        isinstance(electrons, Remainder) or resources.yields_to_exact
+    )
     can_switch &= basis.sites.size <= _LARGEST_DENSE and basis_bytes(probes, _MATRIX_STEPS[0]) < resources.spare_memory
     most_steps = _MOST_STEPS if electrons.temperature else _MOST_COLD_STEPS
     if resources.yields_to_exact or can_switch:
-        most_steps = min(most_steps, basis.affordable_steps(orthogonal, probes, 1) * (_MATRIX_COST if can_switch else 1))
+        most_steps = min(
+            most_steps, basis.affordable_steps(orthogonal, probes, 1) * (_MATRIX_COST if can_switch else 1)
+        )
     pilot, thorough = _pilot(basis, orthogonal, probes, electrons, most_steps), budget.wants(Remedy.THOROUGH_LOOK)
     plan = (hard and hard.plan(pilot, kept.pilot_steps, thorough)) or pilot.plan(kept.pilot_steps, thorough)
     # In a huge system the electron count is too coarse to confirm the gap, so a thorough look must.
@@ -94,7 +109,9 @@ def _plan(basis: Basis, hard: HardRegions | None, orthogonal: TiledMatrix, probe
     return plan
 
 
-def _draft_plan(basis: Basis, hard: HardRegions | None, orthogonal: TiledMatrix, probes: Probes, electrons: Electrons) -> Plan:
+def _draft_plan(
+    basis: Basis, hard: HardRegions | None, orthogonal: TiledMatrix, probes: Probes, electrons: Electrons
+) -> Plan:
     """Far from self-consistency there may be no gap. Heat then smooths the Fermi function."""
     yields, steps, longest = basis.resources.yields_to_exact, basis.kept.draft_pilot_steps, _MOST_STEPS
     if yields or basis.sites.size <= _LARGEST_DENSE:  # If full densities lose to diagonalising, so do their drafts.

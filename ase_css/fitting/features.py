@@ -1,0 +1,161 @@
+"""What each coefficient of a learned correction adds to one frame's energy, forces and stress. eV and Å."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+from numpy.polynomial import legendre
+
+from ..geometry.cells import SELF, build_grid
+from ..geometry.neighbours import close_pairs
+from ..models.learned.basis import radial_functions
+from ..parameters.correction import DEGREES
+from ..runtime.jit import kernel
+from ..validation import periodic_cell
+
+PAIR_CUTOFF, THREE_BODY_CUTOFF = 6.0, 3.8
+"""Water's second shell, and its first with the hydrogens."""
+
+_PAIR_FUNCTIONS = 16
+_MOST_FUNCTIONS, _MOST_COEFFICIENTS = 6, 6000  # Of the three-body part; the fit holds three such squares in memory.
+_LEGENDRE = np.array([np.pad(legendre.leg2poly(row), (0, DEGREES - 1 - k)) for k, row in enumerate(np.eye(DEGREES))])
+
+
+class Features(NamedTuple):
+    energy: np.ndarray  # (coefficients,)
+    gradient: np.ndarray  # (n, 3, coefficients)
+    strain: np.ndarray  # (3, 3, coefficients)
+    shortest: np.ndarray  # (species, species), its distances
+    crowding: np.ndarray  # (n,), each atom's smooth count of neighbours
+
+
+class Basis:
+    """The coefficients, in one row: those of the pairs, and then of the three-body part."""
+
+    def __init__(self, elements: Sequence[str]) -> None:
+        self.elements, count = list(elements), len(elements)
+        sizes = {n: count * (count * n) * (count * n + 1) // 2 * DEGREES for n in range(2, _MOST_FUNCTIONS + 1)}
+        self.functions = max([2, *(n for n, size in sizes.items() if size <= _MOST_COEFFICIENTS)])
+        self._of_pair, self._of_channels = _symmetric_places(count), _symmetric_places(count * self.functions)
+        self._pairs = (self._of_pair.max() + 1) * _PAIR_FUNCTIONS
+        self.size = self._pairs + sizes[self.functions]
+
+    @property
+    def roughness(self) -> np.ndarray:
+        """How much each coefficient is penalised: more, the more nodes its function has."""
+        p, q = (each % self.functions for each in np.triu_indices(len(self._of_channels)))
+        of_triples = np.tile(1 + (p + q)[:, None] + np.arange(DEGREES), (len(self.elements), 1)).ravel()
+        return np.r_[np.tile(1 + np.arange(_PAIR_FUNCTIONS), self._pairs // _PAIR_FUNCTIONS) / 2, of_triples]
+
+    def unpacked(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `pair` and `three_body` arrays of a correction's file."""
+        pair, triples = np.split(coefficients, [self._pairs])
+        return pair.reshape(-1, _PAIR_FUNCTIONS)[self._of_pair], triples.reshape(len(self.elements), -1, DEGREES)
+
+    def species(self, atoms: Atoms) -> np.ndarray:
+        return np.array([self.elements.index(name) for name in atoms.symbols])
+
+    def of(self, atoms: Atoms) -> Features:
+        positions, species, count = np.ascontiguousarray(atoms.positions), self.species(atoms), len(atoms)
+        pairs = close_pairs(build_grid(positions, periodic_cell(atoms)), positions, np.arange(count), PAIR_CUTOFF)
+        pairs = pairs[pairs[:, 5] > SELF]
+        ends, r, bonds = pairs[:, :2].astype(np.int64), np.sqrt(pairs[:, 5]), np.ascontiguousarray(pairs[:, 2:5])
+        sums = np.zeros(self.size), np.zeros((count, 3, self.size)), np.zeros((3, 3, self.size))
+        kinds = tuple(species[ends].T)
+        _add_pairs(
+            ends,
+            bonds,
+            r,
+            _PAIR_FUNCTIONS * self._of_pair[kinds],
+            *radial_functions(r, PAIR_CUTOFF, _PAIR_FUNCTIONS),
+            *sums,
+        )
+        near = r < THREE_BODY_CUTOFF
+        values, slopes = radial_functions(r[near], THREE_BODY_CUTOFF, self.functions)
+        starts = np.searchsorted(ends[near, 0], np.arange(count + 1))
+        corners = self._pairs + (self.size - self._pairs) // len(self.elements) * species
+        _add_triples(
+            starts,
+            ends[near, 1],
+            bonds[near],
+            r[near],
+            species,
+            corners,
+            DEGREES * self._of_channels,
+            values,
+            slopes,
+            *sums,
+        )
+        shortest = np.full(self._of_pair.shape, PAIR_CUTOFF)
+        np.minimum.at(shortest, kinds, r)
+        return Features(*sums, shortest, np.bincount(ends[near, 0], values[:, 0], count))
+
+
+def _symmetric_places(count: int) -> np.ndarray:
+    places, upper = np.zeros((count, count), np.int64), np.triu_indices(count)
+    places[upper] = places.T[upper] = np.arange(len(upper[0]))
+    return places
+
+
+@kernel(inline=True)
+def _book(
+    i: int, j: int, place: int, slope: np.ndarray, bond: np.ndarray, gradient: np.ndarray, strain: np.ndarray
+) -> None:
+    for c in range(3):
+        gradient[j, c, place] += slope[c]
+        gradient[i, c, place] -= slope[c]
+        for d in range(3):
+            strain[c, d, place] += slope[c] * bond[d]
+
+
+@kernel()
+def _add_pairs(
+    ends: np.ndarray, bonds: np.ndarray, r: np.ndarray, corners: np.ndarray, values: np.ndarray, slopes: np.ndarray,
+    energy: np.ndarray, gradient: np.ndarray, strain: np.ndarray,
+) -> None:  # fmt: skip
+    slope = np.empty(3)
+    for n in range(len(r)):
+        for f in range(values.shape[1]):
+            energy[corners[n] + f] += values[n, f] / 2
+            for c in range(3):
+                slope[c] = slopes[n, f] * bonds[n, c] / (2 * r[n])
+            _book(ends[n, 0], ends[n, 1], corners[n] + f, slope, bonds[n], gradient, strain)
+
+
+@kernel()
+def _add_triples(
+    starts: np.ndarray, partners: np.ndarray, bonds: np.ndarray, r: np.ndarray, species: np.ndarray, corners: np.ndarray,
+    places: np.ndarray, values: np.ndarray, slopes: np.ndarray, energy: np.ndarray, gradient: np.ndarray, strain: np.ndarray,
+) -> None:  # fmt: skip
+    """For each bond j of atom i: sum R_q P_l over the bonds k, with its derivative by j's bond, and multiply by R_p."""
+    functions, slope, sums = values.shape[1], np.empty(3), np.empty((len(places), DEGREES, 4))
+    for i in range(len(species)):
+        for j in range(starts[i], starts[i + 1]):
+            sums[:] = 0.0
+            for k in range(starts[i], starts[i + 1]):
+                cosine = (bonds[j, 0] * bonds[k, 0] + bonds[j, 1] * bonds[k, 1] + bonds[j, 2] * bonds[k, 2]) / (
+                    r[j] * r[k]
+                )
+                for degree in range(DEGREES):
+                    value = turn = 0.0
+                    for power in range(DEGREES - 1, -1, -1):
+                        value, turn = value * cosine + _LEGENDRE[degree, power], turn * cosine + value
+                    for c in range(3):
+                        slope[c] = turn * (bonds[k, c] / r[k] - cosine * bonds[j, c] / r[j]) / r[j]
+                    for f in range(functions):
+                        q = species[partners[k]] * functions + f
+                        sums[q, degree, 3] += values[k, f] * value
+                        for c in range(3):
+                            sums[q, degree, c] += values[k, f] * slope[c]
+            for f in range(functions):
+                for q in range(len(places)):
+                    corner = corners[i] + places[species[partners[j]] * functions + f, q]
+                    for degree in range(DEGREES if sums[q, 0, 3] else 0):
+                        energy[corner + degree] += values[j, f] * sums[q, degree, 3]
+                        for c in range(3):
+                            slope[c] = 2 * (
+                                slopes[j, f] * sums[q, degree, 3] * bonds[j, c] / r[j]
+                                + values[j, f] * sums[q, degree, c]
+                            )
+                        _book(i, partners[j], corner + degree, slope, bonds[j], gradient, strain)

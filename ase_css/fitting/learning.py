@@ -1,0 +1,143 @@
+"""Fitting a learned correction to any frames, and saying how well it predicts others. eV and Å."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase.data import atomic_numbers
+from ase.units import Bohr, Hartree
+
+from ..calculator import CSSCalculator
+from ..corrections import describe_model
+from ..geometry.sites import Sites
+from ..models.learned.term import Learned
+from ..models.protocol import System
+from ..parameters.correction import LearnedCorrection
+from ..parameters.sets import Choices, load_parameters
+from ..parameters.tables import xtb_name
+from ..runtime.errors import InputError
+from ..validation import periodic_cell
+from .regression import Regression
+from .samples import Frames, Sample, compare, sources_of
+
+_FEWEST_FRAMES, _FEWEST_ATOMS = 5, 20  # In all, and of each element over all frames.
+_LITTLE_GAIN = 0.8  # of the model's own error, on frames that were not fitted
+
+
+class Forces(NamedTuple):
+    """On the atoms of some frames, (atoms, 3)."""
+
+    symbols: np.ndarray
+    reference: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+
+    def errors(self) -> dict[str, tuple[float, float]]:
+        """Return the rms error of a component before and after, by element and for "all"."""
+        chosen = {name: self.symbols == name for name in np.unique(self.symbols).tolist()} | {"all": self.symbols != ""}
+        squares = [(forces - self.reference) ** 2 for forces in (self.before, self.after)]
+        return {
+            name: (float(squares[0][mask].mean() ** 0.5), float(squares[1][mask].mean() ** 0.5))
+            for name, mask in chosen.items()
+        }
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`forces` has "training", "validation" and perhaps "test". Those of "validation" are from a fit without them."""
+
+    forces: dict[str, Forces]
+    frames: dict[str, int]
+    coefficients: int
+    ridge: float
+
+    def __str__(self) -> str:
+        lines = [f"{self.coefficients:,} coefficients, with a ridge of {self.ridge:.2g} that validation chose.", ""]
+        lines.append(f"{'force error, meV/Å rms':26}{'element':>8}{'before':>9}{'after':>9}")
+        for part, forces in self.forces.items():
+            for k, (name, (before, after)) in enumerate(forces.errors().items()):
+                title = f"{part}, {self.frames[part]:,} frames" * (k == 0)
+                lines.append(f"{title:26}{name:>8}{1000 * before:9.1f}{1000 * after:9.1f}")
+        return "\n".join(lines)
+
+
+def fit_correction(
+    frames: Frames,
+    output: str | Path,
+    *,
+    test: Frames | None = None,
+    cell: Sequence[float] | None = None,
+    **keywords: Any,
+) -> Fit:
+    """Fit what the model of these calculator `keywords` misses in the `frames`, and write it to `output`.
+
+    Frames need forces, and may have energies and stresses. Give a file, a list of Atoms, or a list of several of
+    either; each has its own zero of energy. `test` frames are only judged. `cell` is that of files without one.
+    """
+    if keywords.get("correction") is not None:
+        raise InputError("A correction is fitted on top of a plain model. Leave out correction.")
+    if Path(output).is_dir() or not Path(output).parent.is_dir():
+        raise InputError(f"Cannot write {output}: it is a folder, or its folder does not exist.")
+    sources, tests = sources_of(frames, cell), sources_of(test or [], cell)
+    elements = _checked_elements(sources, tests)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "water-1 was fitted")  # To widen its range is what the correction is for.
+        samples, tested = compare(sources, keywords), compare(tests, keywords) if tests else []
+    regression, model = Regression(samples, elements), model_of(keywords, elements)
+    held_back = [sample for sample, held in zip(samples, regression.held_back, strict=True) if held]
+    validation = predicted(regression.correction(regression.validate(), model), held_back)
+    correction = regression.correction(regression.solve(), model)
+    correction.write(output)
+    before, after = validation.errors()["all"]
+    if after > _LITTLE_GAIN * before:
+        warnings.warn(
+            f"On frames that it was not fitted to, the correction leaves {after / before:.0%} of the model's error. "
+            "There is too little data, or the model misses something of longer range. Add frames.",
+            stacklevel=2,
+        )
+    parts = {"training": samples, "validation": held_back} | ({"test": tested} if tested else {})
+    forces = {name: validation if name == "validation" else predicted(correction, part) for name, part in parts.items()}
+    return Fit(forces, {name: len(part) for name, part in parts.items()}, regression.basis.size, regression.ridge)
+
+
+def _checked_elements(sources: dict[str, list], tests: dict[str, list]) -> list[str]:
+    frames = [atoms for listed in sources.values() for atoms in listed]
+    counts = Counter(name for atoms in frames for name in atoms.symbols)
+    if len(frames) < _FEWEST_FRAMES:
+        raise InputError(
+            f"{len(frames)} frames are too little data to fit and to validate. Give at least {_FEWEST_FRAMES}; 50 is usual."
+        )
+    if rare := [f"{count} of {name}" for name, count in counts.items() if count < _FEWEST_ATOMS]:
+        raise InputError(
+            f"That is too little data: all frames together have only {', '.join(rare)}. Give at least {_FEWEST_ATOMS} atoms of each element."
+        )
+    if unknown := {name for listed in tests.values() for atoms in listed for name in atoms.symbols} - counts.keys():
+        raise InputError(
+            f"The test frames have the element {', '.join(sorted(unknown))}, and the training frames do not. Add some that do."
+        )
+    return sorted(counts, key=atomic_numbers.__getitem__)
+
+
+def model_of(keywords: dict[str, Any], elements: list[str]) -> dict[str, Any]:
+    """Return how a correction's file names the model of these keywords."""
+    keywords = CSSCalculator(**keywords).parameters
+    choices = Choices(*(keywords[name] for name in Choices._fields))
+    parameters = (
+        None if xtb_name(keywords["parameters"]) else load_parameters(keywords["parameters"], elements, choices)
+    )
+    return describe_model(keywords, elements, parameters)
+
+
+def predicted(correction: LearnedCorrection, samples: list[Sample]) -> Forces:
+    term, added = Learned(correction, correction.elements, "being fitted"), []
+    for atoms in (sample.atoms for sample in samples):
+        cell, species = periodic_cell(atoms), np.array([correction.elements.index(name) for name in atoms.symbols])
+        sites = Sites(atoms.positions / Bohr, None if cell is None else cell / Bohr, np.arange(len(atoms) + 1))
+        added.append(-term.evaluate(System(sites, species))[1].positions * Hartree / Bohr)
+    model, missed = (np.concatenate([getattr(each, field) for each in samples]) for field in ("model_forces", "forces"))
+    symbols = np.concatenate([sample.atoms.get_chemical_symbols() for sample in samples])
+    return Forces(symbols, model + missed, model, model + np.concatenate(added))

@@ -1,0 +1,1 @@
+"""A short-ranged correction that is fitted to what a model misses."""

@@ -1,0 +1,116 @@
+"""A learned correction as a term: E = Σ_i w_i (e_i + ε_i + ½ Σ_j w_j V(r_ij)).
+
+e is a constant of the element, V a pair function and ε the three-body part. The weights w are 1, unless the correction
+is for the water in a system alone.
+"""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from ase.units import Bohr, Hartree
+
+from ...geometry.pairs import Gradient, PairTable, thread_cuts
+from ...geometry.search import search_for
+from ...parameters.correction import DEGREES, LearnedCorrection
+from ...runtime.errors import CalculatorSetupError
+from ..protocol import System
+from . import three_body
+from .aqueous import Aqueous
+from .basis import levelled, radial_functions
+
+# A run meets rarer geometries than any data hold, so these margins lie beyond the data's range.
+_TOO_CLOSE, _TOO_FEW, _TOO_MANY = 0.85, 0.6, 1.25
+_MOST_NAMED = 8
+
+
+class Learned:
+    def __init__(self, correction: LearnedCorrection, elements: Sequence[str], source: str) -> None:
+        lacking = [name for name in elements if name not in correction.elements]
+        if lacking and not correction.aqueous:
+            raise CalculatorSetupError(
+                f"The correction {source} was fitted to {', '.join(correction.elements)}, and knows no "
+                f"{', '.join(lacking)}. Fit it to frames that have every element, or leave it out."
+            )
+        self._elements, self._source, self._warned = elements, source, False
+        self._aqueous = Aqueous(elements) if correction.aqueous else None
+        # The kernel works with the species that both have. An atom of any other has no weight.
+        known = [correction.elements.index(name) for name in elements if name not in lacking] or [0]
+        self._kinds = np.array(
+            [0 if name in lacking else known.index(correction.elements.index(name)) for name in elements]
+        )
+        pairs, functions = np.ix_(known, known), correction.channels // len(correction.elements)
+        shortest = correction.shortest[pairs][..., None]
+        self._offsets, self._crowding = (
+            correction.offsets[known] / Hartree,
+            correction.crowding[known] * [_TOO_FEW, _TOO_MANY],
+        )
+
+        def radial(r: np.ndarray, cutoff: float, count: int) -> np.ndarray:
+            return radial_functions(levelled(r * Bohr, shortest), cutoff, count)[0]
+
+        def pair(r: np.ndarray) -> np.ndarray:
+            return (
+                np.einsum(
+                    "abrn,abn->abr", radial(r, correction.pair_cutoff, correction.pair.shape[2]), correction.pair[pairs]
+                )
+                / Hartree
+            )
+
+        self._pair = PairTable(pair, np.full(shortest.shape[:2], correction.pair_cutoff / Bohr))
+        self._radii = np.full(shortest.shape[:2], correction.three_body_cutoff / Bohr)
+        tables = [
+            PairTable(lambda r, n=n: radial(r, correction.three_body_cutoff, functions)[..., n], self._radii)
+            for n in range(functions)
+        ]  # type: ignore[misc]
+        full, (p, q) = (
+            np.zeros((len(correction.elements), *[correction.channels] * 2, DEGREES)),
+            np.triu_indices(correction.channels),
+        )
+        full[:, p, q] = full[:, q, p] = correction.three_body / Hartree
+        channels = (functions * np.array(known)[:, None] + np.arange(functions)).ravel()
+        self._tables = three_body.Tables(
+            np.array([table.pieces for table in tables]),
+            three_body.by_monomial(full[np.ix_(known, channels, channels)]),
+            (_TOO_CLOSE * shortest[..., 0] / Bohr) ** 2,
+        )
+
+    def evaluate(self, system: System) -> tuple[float, Gradient]:
+        sites, ranks, kinds = system.sites, system.ranks, self._kinds[system.species]
+        weights, through_weights = self._aqueous.weights(system) if self._aqueous else (np.ones(len(kinds)), None)
+        cuts, seen = thread_cuts(*ranks.share(len(kinds))), np.zeros((len(kinds), 2))
+        by_atom, totals = np.zeros((len(cuts) - 1, len(kinds), 4)), np.zeros((len(cuts) - 1, 8, 3))
+        three_body.evaluate(
+            *search_for(sites, kinds, self._radii, cuts), kinds, weights, self._tables, cuts, by_atom, totals, seen
+        )
+        by_atom, totals = (ranks.sum(each.sum(axis=0)) for each in (by_atom, totals))
+        of_pairs, offsets = self._pair.sums(sites, kinds, weights, ranks), self._offsets[kinds]
+        gradient = Gradient(by_atom[:, :3], totals[:3]).plus(
+            self._pair.gradient(sites, kinds, weights / 2, weights, ranks)
+        )
+        if through_weights:
+            gradient = gradient.plus(through_weights(by_atom[:, 3] + of_pairs + offsets))
+        if not self._warned:
+            self._watch(system, ranks.sum(seen), weights == 1)
+        return float(totals[3, 0] + weights @ (of_pairs / 2 + offsets)), gradient
+
+    def _watch(self, system: System, seen: np.ndarray, counted: np.ndarray) -> None:
+        least, most = self._crowding[self._kinds[system.species]].T
+        reasons = {
+            "closer to another atom": seen[:, 1] > 0,
+            "more crowded": seen[:, 0] > most,
+            "more alone": seen[:, 0] < least,
+        }
+        for reason, found in reasons.items():
+            if len(sites := np.flatnonzero(found & counted)):
+                numbers = sites if system.order is None else system.order[sites]
+                named = sorted(zip(numbers.tolist(), system.species[sites].tolist(), strict=True))[:_MOST_NAMED]
+                more = f" and {len(sites) - len(named):,} more" if len(sites) > len(named) else ""
+                self._warned = True
+                warnings.warn(
+                    f"The correction {self._source} is outside what it was fitted to: atoms "
+                    f"{', '.join(f'{number} ({self._elements[a]})' for number, a in named)}{more} are {reason} than any "
+                    "in its data. Their forces are extrapolated. Check the structure, or fit to frames like it.",
+                    stacklevel=2,
+                )
+                return

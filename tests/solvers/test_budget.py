@@ -1,0 +1,42 @@
+"""The owner of CSS's numbers, on made-up estimates."""
+
+import pytest
+
+from ase_css import AccuracyError, Settings
+from ase_css.runtime.checks import Estimate
+from ase_css.solvers.css.budget import ErrorBudget, Remedy
+
+START = Settings.for_level("normal")
+
+
+def geometry(budget, needed):
+    """The error is in proportion to the threshold. Return how often the density was repeated."""
+    budget.next_geometry()
+    repeats = 0
+    while budget.must_repeat(Estimate("made up", budget[Remedy.THRESHOLD] / needed, (Remedy.THRESHOLD,))):
+        repeats += 1
+    return repeats
+
+
+def test_one_bad_frame_does_not_slow_the_rest_of_a_run():
+    budget = ErrorBudget(START)
+    assert geometry(budget, START.threshold / 20) == 1 and budget[Remedy.THRESHOLD] < START.threshold / 20
+    assert not any(geometry(budget, 5 * START.threshold) for _ in range(30))
+    assert budget[Remedy.THRESHOLD] == pytest.approx(START.threshold)
+
+
+def test_a_need_that_keeps_coming_back_is_soon_kept():
+    budget = ErrorBudget(START)
+    repeats = [geometry(budget, START.threshold * (5 if step % 10 else 0.05)) for step in range(200)]
+    assert sum(repeats[:50]) > 1 and not any(repeats[100:])
+
+
+def test_a_remedy_that_does_not_help_is_joined_by_the_next_and_then_given_up():
+    budget, stuck = ErrorBudget(START), Estimate("made up", 3.0, (Remedy.STEPS, Remedy.THRESHOLD))
+    for _ in range(2):
+        budget.must_repeat(stuck)
+    assert budget[Remedy.THRESHOLD] == START.threshold
+    with pytest.raises(AccuracyError, match="cannot bring its error"):
+        for _ in range(20):
+            budget.must_repeat(stuck)
+    assert budget[Remedy.THRESHOLD] < START.threshold

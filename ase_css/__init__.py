@@ -1,5 +1,6 @@
 """Linear-scaling self-consistent-charge DFTB and xTB for ASE, by chromatic superposition states."""
 
+from .build.packing import pack
 from .build.solvation import solvate
 from .build.water import water_box
 from .calculator import CSSCalculator
@@ -17,6 +18,7 @@ __all__ = [
     "FixXHBonds",
     "MemoryBudgetError",
     "Settings",
+    "pack",
     "read_structure",
     "run_md",
     "solvate",

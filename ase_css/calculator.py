@@ -11,6 +11,8 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree, kB
 
 from .assembly import Subject, build_engine
+from .chemistry.charges import check_residues
+from .electrons import ElectronReading
 from .embedding import Embedding
 from .engine.engine import Engine, Result
 from .engine.state import Saved, State
@@ -50,7 +52,7 @@ class Identity(NamedTuple):
         return {"charge": self.charge, ORIGIN_KEY: self.parameters, FINGERPRINT_KEY: f"sha256:{self.fingerprint}"}
 
 
-class CSSCalculator(Calculator):
+class CSSCalculator(ElectronReading, Calculator):
     """Self-consistent-charge DFTB and xTB at linear cost.
 
     Keywords (docs/calculator.md has the details):
@@ -175,7 +177,7 @@ class CSSCalculator(Calculator):
             self.reset()  # So that a retry equals a fresh run.
             raise
         self.atoms = atoms.copy()
-        self.results, self.report = _results(result, atoms, engine.model), _report(result)
+        self.results, self.report = _results(result, atoms, engine.model), _report(result, engine.model)
         electrons = engine.options.electrons
         if result.temperature > electrons.temperature:
             warn_of_heat(self.parameters["electronic_temperature"], self.report.electronic_temperature)
@@ -193,6 +195,7 @@ class CSSCalculator(Calculator):
             environment = self._embedding.environment if self._embedding else None
             engine = build_engine(keywords, atoms, served, environment, self.ranks, crystal)
             check_origin(atoms, keywords["parameters"] or BUILT_IN, engine.model.fingerprint)
+            check_residues(atoms, charge)
             self._engine, self._served = engine, served
             self._watching_water = keywords["parameters"] in (None, BUILT_IN)
         if self._watching_water:
@@ -217,8 +220,7 @@ class CSSCalculator(Calculator):
         with kernel_threads(self._cores):
             self._engine_for(atoms, saved.crystal).restore(saved)
         self.atoms = atoms.copy()
-        results = {name: array for name, array in state.arrays.items() if name.startswith("results/")}
-        self.results = {name.removeprefix("results/"): array[()] for name, array in results.items()}
+        self.results = {name: array[()] for name, array in state.section("results/").items()}
 
     def fork(self, atoms: Atoms) -> "CSSCalculator":
         """Return a calculator with the same keywords, and with this one's converged solution of `atoms` if any."""
@@ -247,8 +249,8 @@ def _results(result: Result, atoms: Atoms, model: Model) -> dict[str, Any]:
         results |= {"magmoms": result.moments[:, -1].copy(), "magmom": float(result.moments[:, -1].sum())}
     if atoms.pbc.any():
         return results | ({"stress": _stress(result.gradient.strain, atoms)} if atoms.cell.rank == 3 else {})
-    own_dipoles = -result.moments[:, orbitals.charge_width :][:, : min(orbitals.multipoles, 3)] * Bohr
-    return results | {"dipole": charges @ atoms.positions + (own_dipoles.sum(axis=0) if orbitals.multipoles else 0)}
+    own = _atomic_dipoles(result, model)
+    return results | {"dipole": charges @ atoms.positions + (0 if own is None else own.sum(axis=0))}
 
 
 def _stress(strain: np.ndarray, atoms: Atoms) -> np.ndarray:
@@ -257,7 +259,12 @@ def _stress(strain: np.ndarray, atoms: Atoms) -> np.ndarray:
     return full_3x3_to_voigt_6_stress(strain) * Hartree / atoms.get_volume()
 
 
-def _report(result: Result) -> Report:
+def _atomic_dipoles(result: Result, model: Model) -> np.ndarray | None:
+    orbitals = model.orbitals
+    return -result.moments[:, orbitals.charge_width :][:, :3] * Bohr if orbitals.multipoles else None
+
+
+def _report(result: Result, model: Model) -> Report:
     levels = result.levels
     errors = {
         name: value * (Hartree / Bohr if name in ("force", "field") else 1) for name, value in result.errors.items()
@@ -277,5 +284,6 @@ def _report(result: Result) -> Report:
         scc_energies=[energy * Hartree for energy in result.scc_energies],
         levels=levels.energies * Hartree,
         level_weights=levels.capacities,
+        atomic_dipoles=_atomic_dipoles(result, model),
         electronic_temperature=round(result.temperature * Hartree / kB, 6),
     )

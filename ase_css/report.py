@@ -24,6 +24,13 @@ class Report:
     levels: np.ndarray = field(repr=False)
     level_weights: np.ndarray = field(repr=False)
     electronic_temperature: float = 0.0
+    atomic_dipoles: np.ndarray | None = field(default=None, repr=False)
+
+    @property
+    def resolution(self) -> float:
+        """The default `width` of the density of states."""
+        spacings = np.diff(self.levels[self.level_weights > 1e-3 * self.level_weights.max()])
+        return max(0.2, 0.7 * float(np.percentile(spacings, 80))) if self.solver == "css" and len(spacings) else 0.2
 
     def density_of_states(self, width: float | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return energies (eV) and the electrons that fit per eV there, with Gaussians of deviation `width` (eV).
@@ -31,11 +38,7 @@ class Report:
         CSS gives a Gauss quadrature of the spectrum, not its eigenvalues. The default width is the spacing of
         those nodes, which is all that they resolve.
         """
-        if width is None:
-            spacings = np.diff(self.levels[self.level_weights > 1e-3 * self.level_weights.max()])
-            width = (
-                max(0.2, 0.7 * float(np.percentile(spacings, 80))) if self.solver == "css" and len(spacings) else 0.2
-            )
+        width = self.resolution if width is None else width
         energies = np.arange(self.levels[0] - 5 * width, self.levels[-1] + 5 * width, width / 8)
         density = np.zeros_like(energies)
         for level, weight in zip(self.levels, self.level_weights, strict=True):

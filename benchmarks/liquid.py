@@ -16,7 +16,7 @@ from harness import Table, parser, solved
 from ase_css import CSSCalculator, run_md, water_box
 from ase_css.analysis import compute_rdf, hydrogen_bonds, mean_square_displacement, peak_table, plot_rdf, read_frames
 from ase_css.analysis.deviation import deviation
-from ase_css.build.molecules import molecule_labels
+from ase_css.chemistry.molecules import molecule_labels
 from ase_css.io.reference import read_reference
 
 arguments = parser(__doc__)

@@ -8,10 +8,10 @@ from ase import Atoms
 from ase.units import _k
 from scipy import fft
 
-from ..build.selection import select
+from ..chemistry.selection import follows_ions, select
 from ..keywords import checked_number
 from ..runtime.errors import InputError
-from .frames import frame_time
+from .frames import evenly_spaced, frame_time
 from .paths import Paths
 
 _FITTED = 0.1, 0.5  # Of the run. Shorter lags are not diffusive, and longer ones have few origins.
@@ -20,7 +20,7 @@ _LEAST_SQUARE = 4.0  # Å²; an atom that has moved less has not left that cage
 _EXPONENTS = 0.75, 1.25  # MSD ∝ t in diffusion; a solid has 0, and free flight 2.
 _FEWEST_FRAMES, _FEWEST_ATOMS = 20, 8  # For a line, and for its error bar.
 _CUBIC_LATTICE, _NEARLY_CUBIC = 2.837297, 0.1  # Yeh and Hummer's ξ; the spread of the sides up to which it is used.
-_CM2_PER_S = 0.1  # in one Å²/fs
+CM2_PER_S = 0.1  # in one Å²/fs
 
 
 class Diffusion(NamedTuple):
@@ -70,7 +70,7 @@ def self_diffusion(
     if by_atom.shape[1] < _FEWEST_ATOMS:
         raise InputError(f"An error bar needs {_FEWEST_ATOMS} atoms or more, and {selection!r} has {by_atom.shape[1]}.")
     slopes, offsets = np.polyfit(lags[fitted], by_atom[fitted], 1)
-    coefficients, sides = _CM2_PER_S * slopes / 6, last.cell.lengths()
+    coefficients, sides = CM2_PER_S * slopes / 6, last.cell.lengths()
     cubic = (
         last.pbc.all()
         and np.abs(last.cell.array @ last.cell.array.T / sides.mean() ** 2 - np.eye(3)).max() < 2 * _NEARLY_CUBIC
@@ -85,17 +85,23 @@ def _by_atom(frames: Iterable[Atoms], selection: str) -> tuple[np.ndarray, np.nd
     times, paths = [], None
     for atoms in frames:
         if paths is None:
+            if follows_ions(selection):
+                raise InputError(
+                    "Hydronium and hydroxide move by hops, from atom to atom. ase-css protons gives their diffusion."
+                )
             paths = Paths(atoms, select(atoms, selection))
         else:
             paths.add(atoms)
         times.append(frame_time(atoms))
-    slack = 1e-6 * max([1.0, *times[-1:]])  # Some formats store times in single precision.
-    if len(times) > 2 and times[-1] - times[-2] < times[1] - times[0] - slack:  # A run's last frame may come early.
-        del times[-1]
-    if paths is None or len(times) < 2 or np.ptp(np.diff(times)) > slack or times[1] <= times[0]:
-        raise InputError("A mean-square displacement needs two or more frames whose times are evenly spaced.")
-    path, count = paths.displacements()[: len(times)], len(times)
+    count = evenly_spaced(times, "A mean-square displacement")
+    assert paths is not None
+    return np.array(times[:count]) - times[0], squared_displacements(paths.displacements()[:count]), atoms
+
+
+def squared_displacements(path: np.ndarray) -> np.ndarray:
+    """Return the mean over all origins for each lag and atom, given the paths (frames, atoms, 3)."""
+    count = len(path)
     products = fft.irfft(np.sum(np.abs(fft.rfft(path, 2 * count, axis=0)) ** 2, axis=2), axis=0)[:count]
     squares = np.sum(path**2, axis=2)
     ends = np.cumsum(squares, axis=0)[::-1] + np.cumsum(squares[::-1], axis=0)[::-1]
-    return np.array(times) - times[0], (ends - 2 * products) / np.arange(count, 0, -1)[:, None], atoms
+    return (ends - 2 * products) / np.arange(count, 0, -1)[:, None]

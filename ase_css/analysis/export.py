@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ..build.molecules import anchors, bonds, connected, in_water, whole_positions
+from ..chemistry.molecules import anchors, bonds, connected, in_water, whole_positions
 from ..io.binary import BINARY_FORMATS, mdanalysis, raw_frames
 from ..io.pdb_writing import in_standard_cell
 from ..io.writing import XYZ_FORMATS, warn_of_losses, write_xyz

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
 from ase import Atoms
 
 from ..io.binary import BINARY_FORMATS, binary_frames
@@ -23,6 +24,15 @@ def frame_time(atoms: Atoms) -> float:
             "with trajectory=..., or set atoms.info['time_fs'] when writing."
         )
     return float(atoms.info["time_fs"])
+
+
+def evenly_spaced(times: list[float], what: str) -> int:
+    """Return how many of the frames to use, or refuse them. A run's last frame may come early."""
+    slack = 1e-6 * max([1.0, *times[-1:]])  # Some formats store times in single precision.
+    count = len(times) - (len(times) > 2 and times[-1] - times[-2] < times[1] - times[0] - slack)
+    if count < 2 or np.ptp(np.diff(times[:count])) > slack or times[1] <= times[0]:
+        raise InputError(f"{what} needs two or more frames whose times are evenly spaced.")
+    return count
 
 
 def read_frames(

@@ -14,6 +14,11 @@ def hydrogen_bonds(atoms: Atoms, distance: float = 3.5, angle: float = 30.0) -> 
 
     The criterion is Luzar and Chandler's: O–O below `distance` (Å), and H–O···O below `angle` (degrees).
     """
+    return 2 * len(bonded_pairs(atoms, distance, angle)) / int(np.sum(atoms.numbers == 8))
+
+
+def bonded_pairs(atoms: Atoms, distance: float, angle: float) -> np.ndarray:
+    """Return the hydrogen and the accepting oxygen of each bond, (bonds, 2)."""
     positions, oxygens = np.ascontiguousarray(atoms.positions), np.flatnonzero(atoms.numbers == 8)
     if not len(oxygens):
         raise InputError("Hydrogen bonds are counted between oxygens, and this frame has none.")
@@ -25,4 +30,4 @@ def hydrogen_bonds(atoms: Atoms, distance: float = 3.5, angle: float = 30.0) -> 
     axis = bond + pairs[:, 2:5]
     length, bond_length = np.linalg.norm(axis, axis=1), np.linalg.norm(bond, axis=1)
     aligned = np.sum(axis * bond, axis=1) > np.cos(np.radians(angle)) * length * bond_length
-    return 2 * float(np.sum(aligned & (length > SELF) & (length < distance) & (bond_length < 1.3))) / len(oxygens)
+    return pairs[aligned & (length > SELF) & (length < distance) & (bond_length < 1.3), :2].astype(int)

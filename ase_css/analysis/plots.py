@@ -11,7 +11,9 @@ from ..io.reference import Curves
 from ..report import Report
 from ..runtime.files import replacing
 from .peaks import WATER_LANDMARKS
+from .protons import Ion
 from .rdf import RDF
+from .spectra import Spectrum
 
 
 def plot_rdf(rdf: RDF, path: str | Path, reference: Curves | None = None, reference_name: str = "reference") -> None:
@@ -67,6 +69,35 @@ def plot_dos(report: Report, path: str | Path) -> None:
         panel.axvline(edge, color="0.3", linestyle=style, linewidth=1, label=f"{name} {edge:.2f} eV")
     panel.set(xlabel="energy (eV)", ylabel="states per eV, both spins", ylim=(0, None), title="Density of states")
     panel.legend(frameon=False)
+    _save(figure, path)
+
+
+def plot_spectrum(spectrum: Spectrum, title: str, path: str | Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
+    panel, (wavenumbers, values, error, unit, _) = figure.subplots(), spectrum
+    panel.plot(wavenumbers, values, color="C0")
+    panel.fill_between(wavenumbers, values - error, values + error, color="C0", alpha=0.3, linewidth=0)
+    panel.set(xlabel="wavenumber (cm⁻¹)", ylabel=unit, xlim=(0, min(wavenumbers[-1], 4200)), ylim=(0, None))
+    panel.set_title(title, parse_math=False)
+    _save(figure, path)
+
+
+def plot_protons(ions: list[Ion], path: str | Path) -> None:
+    """Draw, for each ion, its hops so far and how far it is from where it began."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 5), layout="constrained")
+    hops, distance = figure.subplots(2, sharex=True)
+    for ion in ions:
+        times, color = np.array(ion.times), "C3" if ion.charge > 0 else "C0"
+        hops.plot(times / 1000, np.searchsorted([time for time, _ in ion.hops], times, "right"), color=color)
+        distance.plot(
+            times / 1000, np.linalg.norm(np.array(ion.path) - ion.path[0], axis=1), color=color, linewidth=0.8
+        )
+    hops.set(ylabel="hops", title="H₃O⁺ in red, OH⁻ in blue")
+    distance.set(xlabel="time (ps)", ylabel="distance from the start (Å)")
     _save(figure, path)
 
 

@@ -1,6 +1,6 @@
 """Radial distribution functions, accumulated one frame at a time. Lengths in Å."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations_with_replacement, product
 from pathlib import Path
@@ -12,8 +12,8 @@ from ase.data import chemical_symbols
 from ase.geometry import minkowski_reduce
 from numba import get_num_threads, prange
 
-from ..build.molecules import molecule_labels
-from ..build.selection import select
+from ..chemistry.molecules import molecule_labels
+from ..chemistry.selection import follows_ions, select
 from ..geometry.cells import Grid, build_grid, gather, neighbor_buffers
 from ..keywords import checked_number
 from ..runtime.errors import InputError
@@ -68,7 +68,7 @@ def _by_element(atoms: Atoms) -> _Groups:
 def _by_selection(atoms: Atoms, between: Sequence[str]) -> _Groups:
     if isinstance(between, str) or len(between) != 2:
         raise InputError(f"between must be two selections, like ('solute O', 'water O'); not {between!r}.")
-    first, second = (select(atoms, text) for text in between)
+    first, second = (select(atoms, text, follows_ions(text)) for text in between)
     return _Groups(first + 2 * second - 1, np.array([[1, 0, 1], [0, 1, 1]]), ["A", "B"], tuple(between))
 
 
@@ -82,7 +82,8 @@ def compute_rdf(
     """Return the RDFs of all pairs of elements. Only one frame is held at a time, and the cell may change.
 
     `rmax` defaults to 10 Å, or to what the cell allows. `intermolecular` leaves out pairs within a molecule.
-    `between` is two selections to use instead of the elements; their atoms are chosen in the first frame.
+    `between` is two selections to use instead of the elements; their atoms are chosen in the first frame. If
+    either names hydronium or hydroxide, both are made anew in each, and frames without that ion are left out.
     """
     if rmax is not None:
         rmax = checked_number("rmax", rmax, float, 0, False, MOST_RMAX)
@@ -90,7 +91,8 @@ def compute_rdf(
         bins = checked_number("bins", bins, int, 1, True, MOST_BINS)
     blocks: list[np.ndarray] = []  # Sums of the two normalisations and of g's variance, (3, groups, groups, bins).
     length, count, chosen = 1, 0, rmax is not None
-    for count, atoms in enumerate(frames, 1):
+    moving = between is not None and follows_ions(*between)
+    for count, atoms in enumerate(_with_both(frames, between) if between and moving else frames, 1):
         cell, half = _usable_cell(atoms, count)
         if count == 1:
             groups = first_groups = _by_element(atoms) if between is None else _by_selection(atoms, between)
@@ -104,7 +106,7 @@ def compute_rdf(
                 )
             edges = edges[edges <= half]  # The cell has shrunk.
             blocks = [block[..., : len(edges) - 1] for block in blocks]
-        groups = groups if between else _by_element(atoms)
+        groups = _by_element(atoms) if between is None else _by_selection(atoms, between) if moving else groups
         if groups.names != first_groups.names or len(groups.kinds) != len(atoms):
             raise InputError(f"Frame {count} has other elements or atoms than the first. Analyse one system at a time.")
         with kernel_threads():
@@ -119,6 +121,16 @@ def compute_rdf(
         raise InputError("The trajectory has no frames.")
     whole = tuple(_normalise(block, length, groups, edges) for block in blocks[: count // length])
     return _normalise(np.sum(blocks, axis=0), count, groups, edges, whole)
+
+
+def _with_both(frames: Iterable[Atoms], between: Sequence[str]) -> Iterator[Atoms]:
+    found = False
+    for atoms in frames:
+        if all(select(atoms, text, True).any() for text in between):
+            found = True
+            yield atoms
+    if not found:
+        raise InputError(f"No frame has atoms that fit both {' and '.join(map(repr, between))}. Check the selections.")
 
 
 def _usable_cell(atoms: Atoms, frame: int) -> tuple[np.ndarray, float]:

@@ -9,6 +9,7 @@ from ..runtime.jit import kernel
 _CUTOFF = 5.6
 _COULOMB = 14.3996 * np.outer([-0.82, 0.41, 0.41], [-0.82, 0.41, 0.41])
 _EPSILON, _SIGMA = 0.00674, 3.166
+_SHIFT, _TURN = 0.12, 0.25  # The longest trial along an axis, and in rad about it.
 _THERMAL = 298 * kB
 
 
@@ -61,8 +62,8 @@ def _sweep(
             energy = _energy(own, others, count)
             for _ in range(trials):
                 for k in range(6):
-                    move[k] = 2 * rng.random() - 1
-                _displace(own, move, trial)
+                    move[k] = (_SHIFT if k < 3 else _TURN / 2) * (2 * rng.random() - 1)
+                displace(own, (move[0], move[1], move[2]), (move[3], move[4], move[5]), 0, trial)
                 proposed = _energy(trial, others, count)
                 if proposed - energy < -_THERMAL * np.log(1 - rng.random()):
                     energy = proposed
@@ -71,14 +72,13 @@ def _sweep(
 
 
 @kernel()
-def _displace(molecule: np.ndarray, move: np.ndarray, out: np.ndarray) -> None:
-    """Shift by up to 0.12 Å and turn about the oxygen by up to 0.25 rad per axis, with Cayley's formula."""
-    w = (0.125 * move[3], 0.125 * move[4], 0.125 * move[5])
-    squared = w[0] ** 2 + w[1] ** 2 + w[2] ** 2
-    for site in range(3):
-        v = (molecule[site, 0] - molecule[0, 0], molecule[site, 1] - molecule[0, 1], molecule[site, 2] - molecule[0, 2])
+def displace(molecule: np.ndarray, shift: tuple, w: tuple, pivot: int, out: np.ndarray) -> None:
+    """Shift a molecule, and turn it about its atom `pivot` by about twice the vector w, with Cayley's formula."""
+    squared, centre = w[0] ** 2 + w[1] ** 2 + w[2] ** 2, molecule[pivot]
+    for site in range(len(molecule)):
+        v = (molecule[site, 0] - centre[0], molecule[site, 1] - centre[1], molecule[site, 2] - centre[2])
         along = w[0] * v[0] + w[1] * v[1] + w[2] * v[2]
         for c in range(3):
             cross = w[(c + 1) % 3] * v[(c + 2) % 3] - w[(c + 2) % 3] * v[(c + 1) % 3]
             turned = ((1 - squared) * v[c] + 2 * cross + 2 * along * w[c]) / (1 + squared)
-            out[site, c] = molecule[0, c] + 0.12 * move[c] + turned
+            out[site, c] = centre[c] + shift[c] + turned

@@ -1,111 +1,146 @@
-"""A solute in a box of liquid water. Å."""
+"""A solute or a slab in a liquid, with its ions. Å."""
+
+from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.data import covalent_radii, vdw_radii
-from numba import get_num_threads
+from ase.units import _amu, _Nav
+from scipy.spatial.transform import Rotation
 
-from ..geometry.cells import build_grid, nearest_other
+from ..chemistry.charges import check_residues
+from ..chemistry.molecules import connected
+from ..geometry.cells import build_grid
+from ..geometry.layout import shortest
 from ..geometry.neighbours import close_pairs
 from ..io.structures import CELL_LENGTHS
 from ..keywords import checked_number
 from ..runtime.errors import MOST_ATOMS, InputError
-from ..runtime.jit import announce_compilation
 from ..runtime.threads import kernel_threads
-from ..validation import check_atoms
-from .molecules import NON_METALS, anchors, connected, contacts, shortest_links, whole_positions
+from ..validation import CHARGE_ROUNDING, check_atoms, total_charge
+from .hydrogens import with_hydrogens
+from .joining import Batch
+from .packing import BYTES_PER_ATOM, check_fit, packed, settled
+from .room import Room, room_round
+from .species import molecules_of, salt_ions
+from .volumes import gaps, volume_of
 from .water import TEMPLATE_DENSITY, box_side, check_room, liquid
 
 LEAST_PADDING = 3.0
 """With less, no water fits between the solute and its images."""
 
+CONCENTRATION_KEY = "salt_mol_per_l"
+"""Where the box's `info` has the concentration that was reached, in the volume that the solute leaves."""
+
+_WATER = Atoms("OH2")
 _CLEARANCES = np.array([1.1, 0.3, 0.3])  # Of water's O, H and H beyond a solute atom's radius; O–O is then 2.6 or more.
-_SMALLEST_ION, _ION_PER_COVALENT = 1.0, 0.8  # A metal is taken for an ion, which water comes close to.
-_SKIN = 0.5  # A partial molar volume reaches this far beyond the radii (Edward and Farrell, Can. J. Chem. 53, 2965).
-_SAMPLE_SPACING = 0.8  # Of the points that measure that volume; it errs by 2% for one small molecule.
 _LINK = 3.8  # Waters closer than this touch. Two on either side of a wall of atoms are 4.5 or more apart.
 _MOST_COMPRESSION, _SPARE = 1.1, 1.003  # The liquid is packed so much closer at most, and with a few to spare.
 _MOST_ROUNDS = 3
-_BYTES_PER_WATER = 16_000  # The least that a calculation needs, and several times what building and writing do.
-_WATER_NAMES = {"atomtypes": ["O", "H1", "H2"], "residuenames": ["HOH"] * 3}
+_SETTLED = 12.0  # Water that is farther from the solute and from every ion is liquid already.
+_ION_SPACING = 6.0  # From the solute and from each other, if there is room.
+_MOST_IONS = 0.3  # of the solvent's molecules; no salt dissolves so well
 
 
-def solvate(solute: Atoms, padding: float = 10.0, seed: int = 0) -> Atoms:
-    """Return the solute, followed by water, in a periodic box that leaves `padding` (Å) on each side of it.
+def solvate(
+    solute: Atoms, padding: float = 10.0, seed: int = 0, *, neutralize: bool = False, salt: tuple[str, float] | None = None,
+    ph: float | None = None, solvent: Any = None, density: float | None = None,
+) -> Atoms:  # fmt: skip
+    """Return the solute, followed by the liquid and any ions, in a periodic box with `padding` (Å) on each side of it.
 
-    The water has the density of the liquid in the volume that the solute leaves. Cavities that it could not reach
-    from outside stay empty. The solute keeps its charge, magnetic moments, masses and constraints.
+    A slab keeps its cell in the plane. The solute keeps its shape, charges, magnetic moments, masses and constraints.
+    `salt` is a formula and its mol/L, like ("NaCl", 0.15). `neutralize` adds counter-ions: that salt's, or Na⁺ or Cl⁻.
+    `ph` completes a protein. `solvent` is Atoms, a file or SMILES, with its `density` in g/cm³; the default is water.
     """
     padding = checked_number("padding", padding, float, LEAST_PADDING, True, CELL_LENGTHS[1] / 2)
-    with kernel_threads(), announce_compilation():
+    seed = checked_number("seed", seed, int, 0, True)
+    if (solvent is None) != (density is None):
+        raise InputError(
+            "A solvent needs its density in g/cm³, and a density its solvent. Give both, or neither for water."
+        )
+    with kernel_threads():
         check_atoms(solute, first_time=True)
-        box = _centred(solute, padding)
-        sides, molecule = box.cell.lengths(), box_side(1, TEMPLATE_DENSITY) ** 3
-        count = round(checked_number("The number of waters", sides.prod() / molecule, float, 0, False, MOST_ATOMS // 3))
-        check_room(count, _BYTES_PER_WATER, "Use a smaller padding; it is in Å.")
-        wanted, most = round((sides.prod() - _volume(box)) / molecule), int(_MOST_COMPRESSION * count)
-        for _ in range(_MOST_ROUNDS):
-            # Water keeps clear of more than the solute's own volume. So it starts a little denser, and then closes in.
-            water = liquid(count, sides, TEMPLATE_DENSITY * count * molecule / sides.prod(), seed)
-            molecules = _fitting(water.positions.reshape(-1, 3, 3), box, wanted)
-            if len(molecules) == wanted or count == most:
-                break
-            count = min(int(_SPARE * count * wanted / max(len(molecules), 1)) + 1, most)
-    return _joined(box, molecules)
-
-
-def _centred(solute: Atoms, padding: float) -> Atoms:
-    """Return the solute in one piece, in the middle of its new cell."""
-    box = solute.copy()
-    if solute.pbc.any():
-        if solute.pbc.sum() == 2 or _is_endless(solute):
-            raise InputError(
-                "The solute is a slab, or is bonded to its own periodic images, and a new box would cut it. "
-                "Give a molecule or a cluster; if it is one, give it pbc=False."
-            )
-        box.positions = whole_positions(solute, anchors(shortest_links(solute), len(solute)))
-    box.cell, box.pbc = np.ptp(box.positions, axis=0) + 2 * padding, True
-    box.positions += padding - box.positions.min(axis=0)
+        solute = solute if ph is None else with_hydrogens(solute, ph, seed)
+        check_residues(solute, charge := total_charge(solute))
+        room = room_round(solute, padding)
+        ions, concentration = _ions(room, charge * neutralize, salt)
+        batches = _in_water(room, ions, seed) if solvent is None else _in_solvent(room, solvent, density, ions, seed)
+        box = settled(room.solute, batches, _SETTLED if solvent is None and not room.is_slab else None, seed)
+    box.info.pop("charge", None)  # The atoms bear it, and the ions may have changed it.
+    box.info |= {} if salt is None else {CONCENTRATION_KEY: concentration}
     return box
 
 
-def _is_endless(solute: Atoms) -> bool:
-    """Whether bonds lead from an atom to its own image: doubling the cell then does not double the pieces."""
+def _ions(room: Room, charge: float, salt: tuple[str, float] | None) -> tuple[list[tuple[Atoms, int]], float]:
+    """Return the cation and the anion with their counts, which cancel `charge`; and the salt's concentration."""
+    if salt is not None and (isinstance(salt, str) or len(salt) != 2):
+        raise InputError(f"salt must be a formula and its mol/L, like ('NaCl', 0.15); not {salt!r}.")
+    if abs(charge - round(charge)) > CHARGE_ROUNDING:
+        raise InputError(f"No ions cancel a charge of {charge:g}. Correct the solute's charge.")
+    formula, wanted = salt or ("NaCl", 0.0)
+    per_molar = _Nav * 1e-27 * room.volume
+    units = round(checked_number("The salt's concentration", wanted, float, 0, True, 30) * per_molar)
+    if wanted and not units:
+        raise InputError(
+            f"One {formula} in this box is {1 / per_molar:.2g} mol/L, far more than {wanted:g}. Use a larger padding."
+        )
+    (cation, per_unit), (anion, anions_per_unit) = salt_ions(formula)
+    plus, minus = round(total_charge(cation)), -round(total_charge(anion))
+    extra_anions = next(
+        count
+        for count in range(abs(round(charge)) + plus + 1)
+        if (rest := count * minus - round(charge)) >= 0 and rest % plus == 0
+    )
+    extra_cations = (extra_anions * minus - round(charge)) // plus
+    return [
+        (cation, units * per_unit + extra_cations),
+        (anion, units * anions_per_unit + extra_anions),
+    ], units / per_molar
 
-    def pieces(atoms: Atoms) -> int:
-        return connected(contacts(atoms), len(atoms)).max() + 1
 
-    bare = Atoms(solute.numbers, solute.positions, cell=solute.cell, pbc=solute.pbc)
-    return any(pieces(bare * doubling) != 2 * pieces(bare) for doubling in 1 + np.eye(3, dtype=int)[solute.pbc])
+def _in_solvent(room: Room, solvent: Any, density: Any, ions: list[tuple[Atoms, int]], seed: int) -> list[Batch]:
+    """A solvent of several molecules, as an ionic liquid is, has as many of each."""
+    density, parts = checked_number("density", density, float, 0, False), molecules_of(solvent)
+    if abs(sum(map(total_charge, parts))) > CHARGE_ROUNDING:
+        raise InputError("The solvent is charged. Give a neutral one, or both of its ions, like 'CC[NH3+].[Cl-]'.")
+    each = sum(part.get_masses().sum() for part in parts) * _amu * 1e27 / density
+    taken = each / sum(volume_of(part, 0.0) for part in parts) * sum(count * volume_of(ion, 0.0) for ion, count in ions)
+    count = round(
+        checked_number("The number of solvent molecules", (room.volume - taken) / each, float, 1, True, MOST_ATOMS)
+    )
+    contents = [(part, count) for part in parts] + ions
+    check_fit(contents, room.volume, room.sides, density)
+    obstacles = (room.solute.positions - room.origin) @ room.axes.T
+    if room.is_slab:  # Its images in the plane cover the box, whatever the angle of its cell.
+        vectors = room.solute.cell.array @ room.axes.T
+        images = (obstacles[:, None] + (np.indices((5, 5, 5)).reshape(3, -1).T - 2) @ vectors).reshape(-1, 3)
+        obstacles = images[np.all((images >= 0) & (images < room.sides), axis=1)]
+    return [
+        Batch(molecule, room.placed(positions)) for molecule, positions in packed(contents, room.sides, obstacles, seed)
+    ]
 
 
-def _radii(numbers: np.ndarray) -> np.ndarray:
-    of_ions = np.maximum(_SMALLEST_ION, _ION_PER_COVALENT * covalent_radii[numbers])
-    return np.where(np.isin(numbers, [1, 2, 10, 18, 36, 54, *NON_METALS]), vdw_radii[numbers], of_ions)
-
-
-def _gaps(points: np.ndarray, box: Atoms, reach: float) -> np.ndarray:
-    """Return how far each point lies outside the solute's spheres, up to `reach`."""
-    gaps, radii, points = np.full(len(points), reach), _radii(box.numbers), np.ascontiguousarray(points)
-    for radius in np.unique(radii):
-        grid = build_grid(np.ascontiguousarray(box.positions[radii == radius]), box.cell.array)
-        gaps = np.minimum(gaps, nearest_other(grid, points, radius + reach, get_num_threads())[1] - radius)
-    return gaps
-
-
-def _volume(box: Atoms) -> float:
-    """Return the solute's partial molar volume, by counting points."""
-    reach = _radii(box.numbers).max() + _SKIN
-    low, high = box.positions.min(axis=0) - reach, box.positions.max(axis=0) + reach
-    xs, ys, zs = (np.arange(start, stop, _SAMPLE_SPACING) for start, stop in zip(low, high, strict=True))
-    slices = np.array_split(xs, min(len(xs), 8))  # So that the points take little memory.
-    samples = (np.stack(np.meshgrid(part, ys, zs), axis=-1).reshape(-1, 3) for part in slices)
-    return _SAMPLE_SPACING**3 * sum(int(np.sum(_gaps(points, box, 2 * _SKIN) < _SKIN)) for points in samples)
+def _in_water(room: Room, ions: list[tuple[Atoms, int]], seed: int) -> list[Batch]:
+    molecule, whole = box_side(1, TEMPLATE_DENSITY) ** 3, room.sides.prod()
+    count = round(checked_number("The number of waters", whole / molecule, float, 0, False, MOST_ATOMS // 3))
+    check_room(count, 3 * BYTES_PER_ATOM, "Use a smaller padding; it is in Å.")
+    wanted, most = round(room.volume / molecule), int(_MOST_COMPRESSION * count)
+    if sum(number for _, number in ions) > _MOST_IONS * wanted:
+        raise InputError(
+            f"{sum(number for _, number in ions):,} ions do not dissolve in {wanted:,} waters. Use less salt, or a larger padding."
+        )
+    for _ in range(_MOST_ROUNDS):
+        # Water keeps clear of more than the solute's own volume. So it starts a little denser, and then closes in.
+        water = liquid(count, room.sides, TEMPLATE_DENSITY * count * molecule / whole, seed)
+        waters = _fitting(room.placed(water.positions).reshape(-1, 3, 3), room.solute, wanted)
+        if len(waters) == wanted or count == most:
+            break
+        count = min(int(_SPARE * count * wanted / max(len(waters), 1)) + 1, most)
+    return _with_ions(waters, room.solute, ions, np.random.default_rng(seed))
 
 
 def _fitting(molecules: np.ndarray, box: Atoms, most: int) -> np.ndarray:
     """Return those of the waters (m, 3, 3) that overlap nothing and touch the bulk; at `most` the roomiest."""
-    room = (_gaps(molecules.reshape(-1, 3), box, _LINK).reshape(-1, 3) - _CLEARANCES).min(axis=1)
+    room = (gaps(molecules.reshape(-1, 3), box, _LINK).reshape(-1, 3) - _CLEARANCES).min(axis=1)
     kept = np.flatnonzero(room > 0)
     oxygens = np.ascontiguousarray(molecules[kept, 0])
     links = close_pairs(build_grid(oxygens, box.cell.array), oxygens, np.arange(len(kept)), _LINK)
@@ -114,13 +149,20 @@ def _fitting(molecules: np.ndarray, box: Atoms, most: int) -> np.ndarray:
     return molecules[np.sort(kept[np.argsort(-room[kept], kind="stable")[:most]])]
 
 
-def _joined(box: Atoms, molecules: np.ndarray) -> Atoms:
-    water = Atoms(numbers=np.tile([8, 1, 1], len(molecules)), positions=molecules.reshape(-1, 3))
-    for name, names in _WATER_NAMES.items():
-        if box.has(name):
-            box.arrays[name] = box.arrays[name].astype(np.promote_types(box.arrays[name].astype(str).dtype, "U3"))
-            water.set_array(name, np.tile(names, len(molecules)))
-    if box.has("residuenumbers"):
-        water.set_array("residuenumbers", box.arrays["residuenumbers"].max() + 1 + np.arange(len(water)) // 3)
-    box.set_array("momenta", None)  # A run draws velocities only if there are none.
-    return box + water
+def _with_ions(
+    waters: np.ndarray, solute: Atoms, ions: list[tuple[Atoms, int]], rng: np.random.Generator
+) -> list[Batch]:
+    """Each ion takes the place of a water, and a large one that of its nearest neighbours too."""
+    clear, batches = gaps(waters[:, 0], solute, _ION_SPACING) + rng.random(len(waters)) / 10, []
+    for ion, count in ions:
+        displaced = (
+            max(round(volume_of(ion, 0.0) / volume_of(Atoms("OH2", waters[0]), 0.0)) - 1, 1) if len(ion) > 1 else 1
+        )
+        copies = np.empty((count, len(ion), 3))
+        for copy in copies:
+            centre = waters[rng.choice(np.flatnonzero(clear >= min(clear.max(), _ION_SPACING))), 0]
+            distances = np.linalg.norm(shortest(waters[:, 0] - centre, solute.cell.array), axis=1)
+            copy[:], clear = centre + Rotation.random(None, rng).apply(ion.positions), np.minimum(clear, distances)
+            clear[np.argpartition(np.where(clear < -1, np.inf, distances), displaced)[:displaced]] = -np.inf
+        batches.append(Batch(ion, copies))
+    return [Batch(_WATER, waters[np.isfinite(clear)]), *batches]

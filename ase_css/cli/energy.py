@@ -9,7 +9,9 @@ import numpy as np
 from ase import Atoms
 
 from ..calculator import CSSCalculator, Identity
+from ..chemistry.selection import select
 from ..io.charge import as_output
+from ..io.rows import BOND_COLUMNS, FRONTIER_COLUMNS, bond_rows, frontier_rows, write_table
 from ..io.writing import WHOLE_FORMATS, check_format, write_structure
 from ..runtime.ranks import Ranks
 from .options import (
@@ -39,17 +41,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "write the structure with all results to .extxyz, .xyz, .traj or .json"
     parser.add_argument("--output", type=Path, metavar="FILE", help=text)
     parser.add_argument("--dos", type=Path, metavar="PNG", help="plot the density of states")
+    add = parser.add_argument_group("electrons").add_argument
+    add("--bond-orders", type=Path, metavar="CSV", help="write Mayer's bond orders")
+    text = "write the density of states on these atoms; may be repeated"
+    add("--projected-dos", nargs=2, action="append", default=[], metavar=("SELECTION", "CSV"), help=text)
+    add(
+        "--frontier-orbitals",
+        type=int,
+        nargs="?",
+        const=1,
+        metavar="N",
+        help="print N orbitals on each side of the gap",
+    )
+    add("--cubes", type=Path, metavar="DIR", help="for xTB, write those orbitals as cube files")
     add_calculator(parser)
 
 
 def run(options: argparse.Namespace, ranks: Ranks) -> None:
     check_target(options.output, options.structure, WHOLE_FORMATS)
     check_target(options.dos, options.structure, PICTURES)
+    for path in (options.bond_orders, *(Path(path) for _, path in options.projected_dos)):
+        check_target(path, options.structure)
     calculator = CSSCalculator(**calculator_keywords(options), communicator=ranks.communicator)
     atoms = ranks.from_first(lambda: chosen_structure(options))
     atoms.calc = calculator
     if options.output:
         check_format(options.output, atoms)
+    for selection, _ in options.projected_dos:
+        select(atoms, selection)
     with progress(ranks.rank == 0):
         atoms.get_forces()
     identity = calculator.identify(atoms)
@@ -57,8 +76,29 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
 
 
 def _present(atoms: Atoms, identity: Identity, options: argparse.Namespace) -> None:
+    summary = _summary(atoms)
     try:
-        _print(_summary(atoms), options.json)
+        summary |= _read_electrons(atoms, options)
+    finally:  # Whatever becomes of that, the result is not lost.
+        _keep(atoms, identity, summary, options)
+
+
+def _read_electrons(atoms: Atoms, options: argparse.Namespace) -> dict[str, Any]:
+    """Write the files that are asked for, and return what is to be printed."""
+    if options.bond_orders:
+        write_table(options.bond_orders, BOND_COLUMNS, bond_rows(atoms, atoms.calc.bond_orders()))
+    for selection, path in options.projected_dos:
+        write_table(path, ("energy_eV", "states_per_eV"), np.transpose(atoms.calc.projected_dos(selection)))
+    if options.frontier_orbitals is None and not options.cubes:
+        return {}
+    count = 1 if options.frontier_orbitals is None else options.frontier_orbitals
+    rows = frontier_rows(*atoms.calc.frontier_orbitals(count, options.cubes))
+    return {"frontier_orbitals": [dict(zip(FRONTIER_COLUMNS, row, strict=True)) for row in rows]}
+
+
+def _keep(atoms: Atoms, identity: Identity, summary: dict[str, Any], options: argparse.Namespace) -> None:
+    try:
+        _print(summary, options.json)
     finally:  # The files are written whatever becomes of the console.
         if options.output:
             atoms.info = {}  # What the input said about itself may not hold for these results.
@@ -73,10 +113,13 @@ def _print(summary: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print(json.dumps(summary))
         return
+    orbitals = summary.pop("frontier_orbitals", [])
     for name, value in summary.items():
         style = ".6f" if "energy" in name else ".5g"
         text = " ".join(f"{x:{style}}" for x in np.ravel(value)) if isinstance(value, float | list) else value
         print(f"{name.replace('_', ' '):16}{text} {_UNITS.get(name, '')}".rstrip())
+    for name, energy, atom, share in (orbital.values() for orbital in orbitals):
+        print(f"orbital {name:8}{energy:.3f} eV, {share:.0%} on atom {atom}")
 
 
 def _summary(atoms: Atoms) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from ..io.elements import ISOTOPES
 from ..keywords import checked_number
 from ..md import checkpoint
 from ..md.driver import MOST_STEPS, Run
-from ..md.protocol import CHARGE_DYNAMICS, THERMOSTATS, Protocol
+from ..md.protocol import CELL_MOTIONS, CHARGE_DYNAMICS, THERMOSTATS, Protocol
 from ..md.summary import describe_outcome
 from ..runtime.errors import InputError
 from ..runtime.ranks import Ranks
@@ -43,11 +43,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--final-temperature", type=float, metavar="K", help="ramp linearly from --temperature to this")
     add("--ramp-steps", type=int, metavar="N", help="the ramp's length (default: the first --steps)")
     add("--pressure", type=float, metavar="BAR", help="run at constant pressure")
-    add("--dynamics", choices=CHARGE_DYNAMICS, help="one density per step, or a full SCC (default: extended)")
+    add("--barostat-time", type=float, metavar="FS", help="its time constant (default: 500)")
+    add("--cell-motion", choices=CELL_MOTIONS, help="all axes alike, each alone, or z alone (default: isotropic)")
+    add("--plumed", metavar="FILE", help="PLUMED's input; its own files go into DIR")
+    add("--dynamics", choices=CHARGE_DYNAMICS, help="a density or two per step, or a full SCC (default: extended)")
     add("--rigid-xh", action=argparse.BooleanOptionalAction, help="hold the bonds to hydrogen at their lengths")
     add("--hydrogen-mass", type=float, metavar="U", help="taken from the bonded atom; 3 allows 2 fs with --rigid-xh")
     add("--isotopes", type=_isotope, action="append", metavar="SELECTION=MASS", help="like H=D; may be repeated")
     add("--interval", type=int, metavar="N", help="steps between frames (default: 10)")
+    add = parser.add_argument_group("recorded with each frame", argument_default=argparse.SUPPRESS).add_argument
+    add("--bond-orders", action="store_true", help="Mayer's")
+    add("--frontier-orbitals", type=int, nargs="?", const=1, metavar="N", help="on each side of the gap")
+    add("--projected-dos", metavar="SELECTION", help="the density of states on these atoms")
     add_fix(parser)
     add_calculator(parser)
 

@@ -3,12 +3,14 @@
 import argparse
 import logging
 import re
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from ase import Atoms
+from tqdm import tqdm
 
 from ..corrections import AQUEOUS
 from ..engine.selection import SOLVERS
@@ -158,10 +160,20 @@ def check_target(path: Path | None, source: Path, formats: tuple[str, ...] = ())
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
+class _BesideBar(logging.Handler):
+    def __init__(self, bar: tqdm) -> None:
+        super().__init__()
+        self._bar = bar
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if time.time() - self._bar.last_print_t > self._bar.mininterval:
+            self._bar.set_postfix_str(record.getMessage().strip())
+
+
 @contextmanager
-def progress(shown: bool) -> Iterator[None]:
-    """Show the SCC iterations and long phases on stderr."""
-    handler, level = logging.StreamHandler(), logger.level
+def progress(shown: bool, bar: tqdm | None = None) -> Iterator[None]:
+    """Show the SCC iterations and long phases on stderr, or beside a `bar` that has stood still for a while."""
+    handler, level = logging.StreamHandler() if bar is None else _BesideBar(bar), logger.level
     if shown:
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)

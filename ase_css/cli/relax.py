@@ -14,7 +14,15 @@ from ..md.constraints import with_fixed
 from ..md.relaxation import OPTIMISERS, Stage, relaxation
 from ..runtime.errors import CalculationFailed
 from ..runtime.ranks import Ranks
-from .options import add_calculator, add_fix, add_structure, calculator_keywords, check_target, chosen_structure
+from .options import (
+    add_calculator,
+    add_fix,
+    add_structure,
+    calculator_keywords,
+    check_target,
+    chosen_structure,
+    progress,
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +51,10 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
     check_format(options.output, atoms)
     stages: list[Stage] = []
     try:
-        with tqdm(unit=" steps", desc="Relaxing", mininterval=1.0, disable=ranks.rank > 0) as bar:
+        with (
+            tqdm(unit=" steps", desc="Relaxing", mininterval=1.0, disable=ranks.rank > 0) as bar,
+            progress(ranks.rank == 0, bar),
+        ):
             for stage in relaxation(atoms, options.optimizer, fmax, steps, options.relax_cell):
                 if stage.best:
                     ranks.from_first(lambda: write_structure(options.output, as_output(atoms, identity)))

@@ -1,24 +1,39 @@
-"""Put a solute in a box of liquid water."""
+"""Put a solute or a slab in water or another liquid, with ions, ready for MD."""
 
 import argparse
+from collections import Counter
 from pathlib import Path
 
-from ..build.solvation import solvate
+import numpy as np
+from ase import Atoms
+
+from ..build.hydrogens import with_hydrogens
+from ..build.solvation import CONCENTRATION_KEY, solvate
+from ..chemistry.charges import charged_residues
+from ..chemistry.molecules import molecule_labels
 from ..io.charge import set_total_charge
 from ..io.writing import STRUCTURE_FORMATS, check_format, write_structure
-from ..keywords import clean
+from ..keywords import checked_number, clean
 from ..md.summary import density_of
+from ..runtime.errors import InputError
 from ..runtime.ranks import Ranks
+from ..runtime.threads import kernel_threads
 from ..validation import total_charge
 from .options import add_structure, check_target, chosen_structure
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_structure(parser)
-    parser.add_argument("--output", type=Path, required=True, metavar="FILE", help=", ".join(STRUCTURE_FORMATS))
-    parser.add_argument("--padding", type=float, default=10.0, metavar="Å", help="water on each side (default: 10)")
-    parser.add_argument("--charge", type=float, help="the solute's, to store in the output (default: the file's)")
-    parser.add_argument("--seed", type=int, default=0, help="chooses the piece of liquid (default: 0)")
+    add = parser.add_argument
+    add("--output", type=Path, required=True, metavar="FILE", help=", ".join(STRUCTURE_FORMATS))
+    add("--padding", type=float, default=10.0, metavar="Å", help="liquid on each side (default: 10)")
+    add("--charge", type=float, help="the solute's (default: from the file, or from its residues)")
+    add("--ph", type=float, help="add a protein's missing atoms, and its hydrogens for this pH")
+    add("--neutralize", action="store_true", help="add counter-ions: the salt's, or Na+ or Cl-")
+    add("--salt", nargs=2, metavar=("FORMULA", "MOL/L"), help="like NaCl 0.15; HCl and NaOH give H3O+ and OH-")
+    add("--solvent", metavar="FILE|SMILES", help="in place of water; it needs --density")
+    add("--density", type=float, metavar="G/CM3", help="the solvent's")
+    add("--seed", type=int, default=0, help="the same one gives the same box (default: 0)")
 
 
 def run(options: argparse.Namespace, ranks: Ranks) -> None:
@@ -26,17 +41,52 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
 
 
 def _solvate(options: argparse.Namespace) -> None:
-    check_target(options.output, options.structure, STRUCTURE_FORMATS)
+    for source in (options.structure, Path(options.solvent or options.structure)):
+        check_target(options.output, source, STRUCTURE_FORMATS)
+    try:
+        salt = options.salt and (options.salt[0], float(options.salt[1]))
+    except ValueError:
+        raise InputError(
+            f"--salt takes a formula and its mol/L, like NaCl 0.15; not {' '.join(options.salt)}."
+        ) from None
     solute = chosen_structure(options)
+    if options.ph is not None:
+        count, solute = (
+            len(solute),
+            with_hydrogens(solute, options.ph, checked_number("seed", options.seed, int, 0, True)),
+        )
+        print(f"Added:    {len(solute) - count:,} atoms, for pH {options.ph:g}")
     if options.charge is not None:
         set_total_charge(solute, clean("charge", options.charge))
-    box = solvate(solute, options.padding, options.seed)
-    check_format(options.output, box)
-    write_structure(options.output, box)
-    sides = " x ".join(f"{length:.2f}" for length in box.cell.lengths())
+    if solute.has("residuenames") and (charged := charged_residues(solute)):
+        print(f"Charged:  {', '.join(charged)}")
+    keywords = {name: getattr(options, name) for name in ("neutralize", "solvent", "density")}
+    box = solvate(solute, options.padding, options.seed, salt=salt, **keywords)
     print(
-        f"System:   {solute.get_chemical_formula()} with charge {total_charge(box):g}, and "
-        f"{(len(box) - len(solute)) // 3:,} waters; {len(box):,} atoms\n"
-        f"Box:      {sides} Å, {density_of(box):.3f} g/cm³\n"
-        f"Wrote {options.output}"
+        f"System:   {solute.get_chemical_formula()} with charge {total_charge(solute):g}, and {contents(box[len(solute) :])}; {len(box):,} atoms"
     )
+    if salt:
+        print(
+            f"Salt:     {box.info[CONCENTRATION_KEY]:.3g} mol/L of {salt[0]}, where {salt[1]:g} was asked; counter-ions are extra"
+        )
+    finish(box, options.output)
+
+
+def contents(atoms: Atoms) -> str:
+    """Return the molecules in words, like "1,200 waters, 3 Na+"."""
+    with kernel_threads():
+        labels = molecule_labels(atoms)
+    order, charges = np.argsort(labels, kind="stable"), np.rint(np.bincount(labels, atoms.get_initial_charges()))
+    members = np.split(atoms.numbers[order], np.cumsum(np.bincount(labels))[:-1])
+    kinds = Counter(
+        (tuple(sorted(numbers.tolist())), int(charge)) for numbers, charge in zip(members, charges, strict=True)
+    )
+    names = {kind: Atoms(kind[0]).get_chemical_formula() + "+" * kind[1] + "-" * -kind[1] for kind in kinds}
+    return ", ".join(f"{count:,} {'waters' if names[kind] == 'H2O' else names[kind]}" for kind, count in kinds.items())
+
+
+def finish(box: Atoms, output: Path) -> None:
+    check_format(output, box)
+    write_structure(output, box)
+    sides = " x ".join(f"{length:.2f}" for length in box.cell.lengths())
+    print(f"Box:      {sides} Å, {density_of(box):.3f} g/cm³, total charge {total_charge(box):g}\nWrote {output}")

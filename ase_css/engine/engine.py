@@ -103,6 +103,27 @@ class Engine:
         """Whether the last result was a time step's, which need not keep the level's promise."""
         return self._stepping
 
+    def revisit(self, cell: np.ndarray | None) -> tuple[Problem, np.ndarray]:
+        """Return the last geometry and its moments, with a solver of its own on this rank. No later result feels it."""
+        assert self._layout is not None and self._solver is not None
+        layout, options, timer = self._layout, self.options, Timer()
+        system = System(layout.sites(self._history.positions[0], cell), self._reference.species, order=layout.order)
+        choice = SolverChoice(
+            self.model, options.settings, self._solver.name, options.seed, Ranks(), options.crystal, timer
+        )
+        choice.needs_double, choice.row_length = self._choice.needs_double, self._choice.row_length
+        solver, temperature = choice.first(system, options.memory), max(options.electrons.temperature, self._heat)
+        solver.restore(self._solver.learned())
+        problem = Problem(
+            self.model,
+            replace(system, lean=solver.lean),
+            solver,
+            replace(options.electrons, temperature=temperature),
+            timer,
+        )
+        problem.prepare(layout.reference)
+        return problem, self._history.best[0][layout.order]
+
     def forget_path(self) -> None:
         """Keep the last geometry alone: those before it were not equal time steps."""
         self._history.keep(1)

@@ -12,6 +12,9 @@ class State(NamedTuple):
     values: dict[str, Any]
     arrays: dict[str, np.ndarray]
 
+    def section(self, prefix: str) -> dict[str, np.ndarray]:
+        return {name.removeprefix(prefix): array for name, array in self.arrays.items() if name.startswith(prefix)}
+
 
 @dataclass(frozen=True, eq=False)
 class Saved:

@@ -7,14 +7,48 @@ import numpy as np
 from ase import Atoms
 
 from ..calculator import Identity
+from ..chemistry.charges import AMINO_ACIDS, NUCLEOTIDES, by_bonds, by_residues, unknown_ligands
+from ..runtime.threads import kernel_threads
 from ..validation import CHARGE_ROUNDING, ORIGIN_KEY
 from .source import Source
 
 
 def set_total_charge(atoms: Atoms, charge: float) -> None:
-    """Make the initial charges add up to `charge`. If they do not already, the first atom takes all of it."""
-    if abs(atoms.get_initial_charges().sum() - charge) > CHARGE_ROUNDING:
-        atoms.set_initial_charges(np.r_[charge, np.zeros(len(atoms) - 1)])
+    """Make the initial charges add up to `charge`.
+
+    If they do not already, it goes to the ions and charged groups. Where those do not explain it, the solute's atoms
+    share it, so that to delete one of them shows as a fractional charge.
+    """
+    if abs(atoms.get_initial_charges().sum() - charge) <= CHARGE_ROUNDING:
+        return
+    with kernel_threads():
+        charges = np.zeros(len(atoms))
+        if np.isfinite(atoms.positions).all() and atoms.pbc.sum() != 1 and atoms.cell.rank >= atoms.pbc.sum():
+            charges, settled = by_bonds(atoms)
+            if abs(charges.sum() - charge) > CHARGE_ROUNDING:
+                charges *= settled * (not settled.all())
+        else:  # A calculation will say what is wrong with these atoms.
+            settled = charges > 0
+    sharing = settled if settled.all() else ~settled
+    atoms.set_initial_charges(charges + sharing * (charge - charges.sum()) / sharing.sum())
+
+
+def take_up_residues(source: Source, atoms: Atoms) -> None:
+    """Give the charges that their hydrogens imply to those standard residues and ions for which the file has none."""
+    if not atoms.has("residuenames") or not np.isfinite(atoms.positions).all():
+        return
+    with kernel_threads():
+        residues, stated = by_residues(atoms), atoms.get_initial_charges()
+    open_to = (np.bincount(residues.labels, np.abs(stated)) == 0)[residues.labels]
+    if (added := residues.charges * open_to).any():
+        atoms.set_initial_charges(stated + added)
+        if round(added.sum()):
+            source.note(f"by their hydrogens, its residues and ions have a charge of {(stated + added).sum():+.0f}")
+    names = np.char.upper(np.char.strip(atoms.arrays["residuenames"].astype(str)))
+    if np.isin(names, [*AMINO_ACIDS, *NUCLEOTIDES]).any() and (
+        unknown := [name for name in residues.unknown if open_to[names == name].any()]
+    ):
+        source.note(unknown_ligands(unknown))
 
 
 def as_output(atoms: Atoms, identity: Identity) -> Atoms:

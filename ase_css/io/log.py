@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.errors import InputError
 from .tables import read_table
 
-LOG = "md.csv"
+LOG, CURRENT, BONDS = "md.csv", "current.csv", "bonds.csv"
 COLUMNS = ("step", "time_fs", "temperature_K", "potential_eV", "kinetic_eV", "conserved_eV", "seconds")
 LATER_COLUMNS = ("densities", "volume_A3", "pressure_bar", "density_g_cm3")
 """Version 2 has these after the others: the first always, and the rest in a cell."""

@@ -12,7 +12,7 @@ from ase.geometry import cellpar_to_cell
 from ..runtime.errors import InputError
 from ..runtime.text import plain_name
 from . import gen, gro, lammps, lammps_data, others, pdb, vasp, xyz
-from .charge import take_up_statements
+from .charge import take_up_residues, take_up_statements
 from .comments import spans_space
 from .elements import VIRTUAL, symbol_of
 from .source import Frames, Source
@@ -72,6 +72,8 @@ def _last_structure(source: Source, box: np.ndarray | None) -> Atoms:
         if first is None or last is None:
             raise _empty(source)
         atoms = _finished(source, last() if count > 1 else first, box)
+    if _reader(source) in (pdb.frames, _cif_frames, gro.frames):  # The others hold charges, so none means none.
+        take_up_residues(source, atoms)
     if len(atoms) != len(first):
         source.note(f"its {count} structures differ in their atoms, and only the last is used")
     source.report()

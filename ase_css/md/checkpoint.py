@@ -3,7 +3,7 @@
 import json
 import os
 import zipfile
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,7 @@ class Checkpoint:
     calculator: State
     integrator: dict[str, Any]
     outputs: dict[str, Any]  # How far the log and the trajectory had got.
+    additions: State = field(default_factory=lambda: State({}, {}))  # Of wrappers, PLUMED and the records.
 
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
@@ -48,11 +49,13 @@ def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
         "calculator": checkpoint.calculator.values,
         "integrator": checkpoint.integrator,
         "outputs": checkpoint.outputs,
+        "additions": checkpoint.additions.values,
     }
     header = {"version": FORMAT_VERSION, "constraints": constraints.to_text(atoms.constraints), "values": values}
     entries: dict[str, Any] = {"header": np.array(json.dumps(header)), "cell": atoms.cell.array, "pbc": atoms.pbc}
     entries |= {f"atoms/{name}": array for name, array in atoms.arrays.items() if not array.dtype.hasobject}
     entries |= {f"calculator/{name}": array for name, array in checkpoint.calculator.arrays.items()}
+    entries |= {f"additions/{name}": array for name, array in checkpoint.additions.arrays.items()}
     with replacing(folder / NAME) as partial, partial.open("wb") as file:
         np.savez(file, **entries)
         file.flush()
@@ -97,6 +100,7 @@ def read_checkpoint(folder: Path) -> Checkpoint:
         calculator=State(values["calculator"], arrays),
         integrator=values["integrator"],
         outputs=values["outputs"],
+        additions=State(values.get("additions", {}), section("additions/")),
     )
 
 

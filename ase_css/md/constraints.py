@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixBondLengths, FixCom, dict2constraint
 from ase.io.jsonio import decode, encode
 
-from ..build.selection import select
+from ..chemistry.selection import select
 from ..runtime.errors import InputError
 from .rigid import FixXHBonds
 

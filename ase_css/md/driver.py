@@ -13,22 +13,27 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase import Atoms
+from ase import Atoms, units
 from tqdm import tqdm
 
-from ..calculator import CSSCalculator
+from ..chemistry.selection import follows_ions, select
+from ..engine.state import State
 from ..io.log import LOG
 from ..io.structures import TRAJECTORY
 from ..keywords import checked_number
 from ..runtime.errors import CalculationFailed, InputError
 from ..runtime.timing import logger
-from . import checkpoint, constraints
+from ..validation import CHARGE_ROUNDING
+from . import checkpoint, constraints, forces
+from .barostat import Bodies
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from .integrators import Integrator
 from .interface import Resumable
 from .outputs import EMPTY, FolderLock, Outputs
 from .protocol import Protocol
-from .summary import describe_plan
+from .records import Records
+from .summary import density_of, describe_plan
+from .surroundings import Surroundings
 from .watch import EnergyWatch
 
 MOST_STEPS = 1e12  # Decades of computing even for one molecule.
@@ -60,14 +65,16 @@ def run_md(
 ) -> Atoms:
     """Run `atoms`, which have a CSSCalculator, to step `steps`, writing to the folder `output`; return the last frame.
 
-    The keywords are those of `ase-css md`: timestep, temperature, thermostat, pressure, dynamics, interval, seed,
-    rigid_xh, hydrogen_mass, thermostat_time, final_temperature, ramp_steps, fix and isotopes.
+    The keywords are the flags of `ase-css md`, with underscores. The calculator may be inside one of ASE's wrappers.
     With `resume`, a run that the folder holds is continued, provided it has the same structure and physics.
     `atoms` and their calculator are left as they are; if it has solved them already, the run starts from that.
     """
-    if not isinstance(atoms.calc, CSSCalculator):
-        raise InputError("run_md needs atoms with a CSSCalculator. Set atoms.calc = CSSCalculator().")
-    return Run(atoms.calc.fork(atoms), Protocol.of(**protocol), Path(output)).start(atoms, steps, resume, overwrite)
+    plan, ours = Protocol.of(**protocol), forces.ours_in(atoms.calc).fork(atoms)
+    if plan.bond_orders or plan.frontier_orbitals or plan.projected_dos:
+        ours.reset()  # The first frame's electrons are read from a calculation of its own.
+    return Run(ours, plan, Path(output), outer=forces.with_ours(atoms.calc, ours)).start(
+        atoms, steps, resume, overwrite
+    )
 
 
 def _digest(atoms: Atoms, charges: np.ndarray) -> str:
@@ -80,9 +87,15 @@ class Run:
     """Every rank moves the same atoms; rank 0 alone touches the folder."""
 
     def __init__(
-        self, calculator: Resumable, protocol: Protocol, folder: Path, say: Callable[[str], object] = logger.info
+        self,
+        calculator: Resumable,
+        protocol: Protocol,
+        folder: Path,
+        say: Callable[[str], object] = logger.info,
+        outer: Any = None,
     ) -> None:
-        """`say` is told what is about to run."""
+        """`say` is told what is about to run. `outer` is the wrapper that holds the calculator, if any."""
+        self._surroundings = Surroundings(calculator, outer or calculator, protocol, folder)
         self._say = say
         self._calculator, self._protocol, self._folder = calculator, protocol, folder
         self._ranks, self._signal = calculator.ranks, 0
@@ -100,6 +113,7 @@ class Run:
             if self._protocol.final_temperature is not None and self._protocol.ramp_steps is None:
                 # The ramp spans the run as first asked for, so that extending the run does not change its past.
                 self._protocol = replace(self._protocol, ramp_steps=stored.protocol["ramp_steps"] if stored else steps)
+            self._cleanup.callback(self._surroundings.close)
             self._cleanup.enter_context(self._deferred_signals())
             self._cleanup.enter_context(self._protocol.charge_dynamics(self._calculator))
             step = self._begin(structure, steps) if stored is None else self._continue(stored, structure, steps)
@@ -139,11 +153,14 @@ class Run:
         assert structure is not None
         self._atoms, self._structure = structure.copy(), _digest(structure, structure.get_initial_charges())
         self._identity = self._calculator.identify(structure)
-        self._atoms.calc = self._calculator
+        if self._protocol.projected_dos is not None:
+            select(structure, self._protocol.projected_dos, follows_ions(self._protocol.projected_dos))
+        self._atoms.calc = self._surroundings.calculator
         self._integrator, start = Integrator(self._atoms, self._protocol), time.perf_counter()
         self._atoms.info = {}
         self._announce(0, steps)
-        self._atoms.get_forces()
+        self._surroundings.begin(self._atoms)
+        self._records = Records(self._atoms, self._calculator, self._protocol, {})
         # The checkpoint comes first, so that outputs never exist without one.
         self._save(0, EMPTY)
         self._open(EMPTY, time.perf_counter() - start)
@@ -151,10 +168,15 @@ class Run:
 
     def _continue(self, stored: Checkpoint, structure: Atoms | None, steps: int) -> int:
         self._atoms, self._structure = stored.atoms, stored.structure
-        self._atoms.calc = self._calculator
+        self._atoms.calc = self._surroundings.calculator
         keywords = {name: value for name, value in self._calculator.parameters.items() if name not in _MAY_CHANGE}
         then, now = stored.keywords | stored.protocol, keywords | asdict(self._protocol)
-        differences = [f"{name} was {then[name]!r} and is now {now[name]!r}" for name in now if then[name] != now[name]]
+        differences = [
+            f"{name} was {then[name]!r} and is now {now[name]!r}"
+            for name in now
+            if then[name] != now[name] and name != "plumed"
+        ]
+        differences += self._surroundings.differences(stored.additions)
         if structure is not None:
             differences += self._changes_of(structure)
         if not differences:
@@ -170,6 +192,8 @@ class Run:
         if steps < stored.step:
             raise InputError(f"The run is already at step {stored.step}. --steps is the total, so give at least that.")
         self._calculator.load_state(self._atoms, stored.calculator)
+        self._surroundings.resume(self._atoms, stored.step, stored.additions)
+        self._records = Records(self._atoms, self._calculator, self._protocol, stored.additions.section("records/"))
         self._integrator = Integrator(self._atoms, self._protocol, fresh=False)
         self._integrator.restore(stored.integrator)
         self._saved_step = stored.step
@@ -179,12 +203,13 @@ class Run:
 
     def _changes_of(self, structure: Atoms) -> list[str]:
         """Return how `structure` differs from the one that the stored run began with."""
-        changes, charges = [], structure.get_initial_charges()
-        # A run that had its charge from the keyword may have begun when the file's own charge was not yet read.
-        unread = (
-            self._calculator.parameters["charge"] is not None and _digest(structure, 0 * charges) == self._structure
+        changes, charges = [], self._atoms.get_initial_charges()
+        # Where a file's charges sit has changed between releases, and so has whether its residues give any.
+        total_is_free = self._calculator.parameters["charge"] is not None or (
+            structure.has("residuenames") and not charges.any()
         )
-        if _digest(structure, charges) != self._structure and not unread:
+        same_total = total_is_free or abs(structure.get_initial_charges().sum() - charges.sum()) < CHARGE_ROUNDING
+        if _digest(structure, charges) != self._structure or not same_total:
             changes.append("the starting structure is not the same")
         then, now = (
             constraints.users_constraints(atoms, self._protocol.rigid_xh) for atoms in (self._atoms, structure)
@@ -206,6 +231,7 @@ class Run:
             self._cleanup.callback(self._outputs.close)
 
         self._on_disk(open_files)
+        self._bodies = Bodies(self._atoms) if self._atoms.pbc.all() else None
         self._watch = EnergyWatch(self._atoms, self._protocol, self._calculator.parameters)
         if mark == EMPTY:
             self._record(0, seconds)
@@ -252,6 +278,7 @@ class Run:
             f"The outputs end at step {step - 1}."
         )
         try:
+            self._surroundings.step = step
             self._integrator.step()
         except InputError as error:  # Atoms that were fine a step ago now overlap or are not finite.
             raise CalculationFailed(f"The run blew up at step {step}: {str(error).split('. ')[0]}. {advice}") from None
@@ -268,15 +295,25 @@ class Run:
 
     def _record(self, step: int, seconds: float) -> None:
         energies = self._energies()
-        row = (step * self._protocol.timestep, self._atoms.get_temperature(), *energies, seconds)
+        time_fs, tables = step * self._protocol.timestep, self._records.of_step() if step else {}
+        row = time_fs, self._atoms.get_temperature(), energies, seconds, self._later_columns()
 
         def write() -> None:
             if step % self._protocol.interval == 0:
                 self._write_frame(step)
+            self._outputs.add_rows(step, time_fs, tables)
             self._outputs.add_row(step, *row)
 
         self._on_disk(write)
         self._check_energy(step, *energies)
+
+    def _later_columns(self) -> list[float]:
+        atoms, report = self._atoms, self._calculator.report
+        densities = report.scc_iterations if report else 0
+        if self._bodies is None:
+            return [densities]
+        pressure = self._bodies.pressure() / units.bar if "stress" in atoms.calc.results else np.nan
+        return [densities, atoms.cell.volume, pressure, density_of(atoms)]
 
     def _check_energy(self, step: int, potential: float, kinetic: float, conserved: float) -> None:
         """Warn of the first finding of each kind. The summary counts them all."""
@@ -288,6 +325,7 @@ class Run:
 
     def _write_frame(self, step: int) -> None:
         self._outputs.add_frame(self._labelled(step), self._identity)
+        self._outputs.add_rows(step, step * self._protocol.timestep, self._records.of_frame())
 
     def _labelled(self, step: int) -> Atoms:
         self._atoms.info.update(step=step, time_fs=step * self._protocol.timestep)
@@ -296,10 +334,11 @@ class Run:
         return self._atoms
 
     def _save(self, step: int, mark: dict[str, Any]) -> None:
-        calculator = self._calculator
+        calculator, (values, arrays) = self._calculator, self._surroundings.save()
+        arrays |= {f"records/{name}": array for name, array in self._records.state.items()}
         current = Checkpoint(
             step, self._atoms, self._structure, asdict(self._protocol), dict(calculator.parameters),
-            self._identity.fingerprint, calculator.save_state(), self._integrator.save(), mark,
+            self._identity.fingerprint, calculator.save_state(), self._integrator.save(), mark, State(values, arrays),
         )  # fmt: skip
         self._on_disk(lambda: write_checkpoint(self._folder, current))
         self._saved_step = step

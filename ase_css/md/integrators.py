@@ -1,8 +1,10 @@
 """ASE's integrators, with the two things they lack in common: a conserved energy and a state to restart from."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms, units
@@ -14,13 +16,12 @@ from ase.md.velocitydistribution import Stationary, thermalize_momenta
 from ase.md.verlet import VelocityVerlet
 from ase.parallel import DummyMPI
 
-from ..build.selection import select
+from ..chemistry.selection import select
 from ..runtime.errors import InputError
+from .barostat import CellRescaling
 from .constraints import users_constraints, with_fixed
 from .protocol import Protocol
 from .rigid import FixXHBonds, change_masses, repartition_masses
-
-_BAROSTAT_TIME = 500 * units.fs
 
 _COLD = 1e-6  # K; ASE cannot draw velocities for less
 _RIGID_STEP = 1.5  # fs per √u; with rigid bonds, water is stable up to this step
@@ -32,6 +33,23 @@ _STATE = {
     NoseHooverChainNVT: _CHAIN,
     IsotropicMTKNPT: (*_CHAIN, "_eps", "_p_eps", "_volume0", "_cell0", "_barostat._xi", "_barostat._p_xi"),
 }
+
+
+def _rescales(protocol: Protocol, constraints: list[Any]) -> bool:
+    """ASE's barostat serves where it can, and stochastic cell rescaling everywhere else."""
+    plain = protocol.thermostat == "nose-hoover" and protocol.cell_motion == "isotropic" and not constraints
+    return protocol.pressure is not None and not plain
+
+
+class _StartingForces(NamedTuple):
+    calculator: Any
+    positions: np.ndarray
+    forces: np.ndarray
+
+    def get_forces(self, atoms: Atoms) -> np.ndarray:
+        return (
+            self.forces.copy() if np.array_equal(atoms.positions, self.positions) else self.calculator.get_forces(atoms)
+        )
 
 
 class Integrator:
@@ -48,9 +66,12 @@ class Integrator:
             self._prepare(protocol)
         if protocol.thermostat != "none":
             common["temperature_K"] = protocol.temperature
-        if protocol.pressure is not None:
+        self._barostat = CellRescaling(atoms, protocol, self._rng) if _rescales(protocol, atoms.constraints) else None
+        if protocol.pressure is not None and not self._barostat:
             pressure = protocol.pressure * units.bar
-            self._ase = IsotropicMTKNPT(atoms, pressure_au=pressure, tdamp=coupling, pdamp=_BAROSTAT_TIME, **common)
+            self._ase = IsotropicMTKNPT(
+                atoms, pressure_au=pressure, tdamp=coupling, pdamp=protocol.barostat_time * units.fs, **common
+            )
         elif protocol.thermostat == "nose-hoover":
             self._ase = NoseHooverChainNVT(atoms, tdamp=coupling, **common)
         elif protocol.thermostat == "langevin":
@@ -63,8 +84,8 @@ class Integrator:
     def _prepare(self, protocol: Protocol) -> None:
         atoms = self.atoms
         users = with_fixed(users_constraints(atoms, protocol.rigid_xh), atoms, protocol.fix)
-        if protocol.pressure is not None and (users or not atoms.pbc.all()):
-            raise InputError("Constant pressure needs a periodic cell and no constraints. Give a cell, or run at NVT.")
+        if protocol.pressure is not None and not atoms.pbc.all():
+            raise InputError("Constant pressure needs a periodic cell. Give a cell, or run at NVT.")
         for selection, mass in (protocol.isotopes or {}).items():
             change_masses(atoms, np.where(select(atoms, selection), mass, atoms.get_masses()))
         if protocol.hydrogen_mass is not None:
@@ -98,15 +119,34 @@ class Integrator:
             dynamics._barostat._kT = thermal
 
     def step(self) -> None:
-        atoms = self.atoms
         self._steps += 1
         if self._protocol.final_temperature is not None:
             unchanged = self.conserved_energy()
             self._aim_at(self._protocol.temperature_at(self._steps))
             self._heat += self.conserved_energy() - unchanged
-        if not isinstance(self._ase, Langevin):
-            self._ase.step()
-            return
+        with self._rescaled() if self._barostat else nullcontext():
+            if isinstance(self._ase, Langevin):
+                self._langevin_step()
+            else:
+                self._ase.step()
+
+    @contextmanager
+    def _rescaled(self) -> Iterator[None]:
+        """Change the cell. The step starts with the forces from before that, so that it costs no second density."""
+        assert self._barostat is not None
+        atoms, calculator = self.atoms, self.atoms.calc
+        forces = calculator.get_forces(atoms)
+        self._heat += self._barostat.rescale(self._protocol.temperature_at(self._steps))
+        if isinstance(self._ase, NoseHooverChainNVT):
+            self._ase._q = atoms.get_positions()
+        atoms.calc = _StartingForces(calculator, atoms.get_positions(), forces)
+        try:
+            yield
+        finally:
+            atoms.calc = calculator
+
+    def _langevin_step(self) -> None:
+        atoms = self.atoms
         positions, kinetic, before = atoms.get_positions(), atoms.get_kinetic_energy(), atoms.get_forces(md=True)
         after = self._ase.step(before)
         # What a Verlet step would add to the kinetic energy (Bussi and Parrinello, Phys. Rev. E 75, 056707).

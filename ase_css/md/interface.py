@@ -3,7 +3,9 @@
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
+import numpy as np
 from ase import Atoms
+from scipy.sparse import csr_array
 
 from ..calculator import Identity
 from ..engine.state import State
@@ -16,6 +18,13 @@ class Resumable(Protocol):
     """Its keywords, as JSON-safe values."""
     ranks: Ranks
     report: Report | None
+    results: dict[str, Any]
+
+    def bond_orders(self) -> csr_array: ...
+
+    def projected_dos(self, selection: str) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def frontier_orbitals(self, count: int) -> tuple[np.ndarray, np.ndarray]: ...
 
     def extended_dynamics(self) -> AbstractContextManager[None]:
         """Take one density per step while inside."""

@@ -1,10 +1,11 @@
-"""The trajectory and the log of a run. Both can be wound back to the moment of a checkpoint."""
+"""The trajectory, the log and the tables of a run. All can be wound back to the moment of a checkpoint."""
 
 import os
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from ase import Atoms
 from ase.io.trajectory import TrajectoryWriter
@@ -12,10 +13,12 @@ from ase.parallel import DummyMPI
 
 from ..calculator import Identity
 from ..io.charge import as_output
-from ..io.log import COLUMNS, LOG
+from ..io.log import COLUMNS, LATER_COLUMNS, LOG
 from ..io.names import stored_names
+from ..io.rows import as_csv
 from ..io.structures import TRAJECTORY
 from ..runtime.errors import InputError
+from . import records
 
 FORMAT_VERSION = 1
 EMPTY = {"log_bytes": 0, "trajectory_bytes": 0, "trajectory_header": ""}
@@ -46,12 +49,25 @@ class FolderLock:
             self._handle = None
 
 
+def _header(name: str) -> bytes:
+    return as_csv([("step", "time_fs", *records.COLUMNS[name])])
+
+
+def _is_table(path: Path) -> bool:
+    """Whether a run has written this file, and not the user another of its name."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return _header(path.name).startswith(file.readline())
+
+
 class Outputs:
-    """Appends to both files, after cutting off whatever was written after `mark`."""
+    """Appends to the files, after cutting off whatever was written after `mark`."""
 
     def __init__(self, folder: Path, mark: dict[str, Any], atoms: Atoms) -> None:
         self._path = folder / TRAJECTORY
         lengths = {folder / LOG: mark["log_bytes"], self._path: mark["trajectory_bytes"]}
+        lengths |= {folder / name: length for name, length in mark.get("tables", {}).items()}
         for path, length in lengths.items():
             if (path.stat().st_size if path.exists() else 0) < length:
                 raise InputError(
@@ -66,24 +82,55 @@ class Outputs:
         with self._path.open("r+b") as trajectory:
             trajectory.write(bytes.fromhex(mark["trajectory_header"]))
             trajectory.truncate(mark["trajectory_bytes"])
-        self._log = (folder / LOG).open("ab")
+        self._folder, self._log = folder, (folder / LOG).open("ab")
         self._trajectory = TrajectoryWriter(str(self._path), "a", master=True, comm=DummyMPI())
         self._trajectory.set_description({"ase_css_format": FORMAT_VERSION} | stored_names(atoms))
         if not mark["log_bytes"]:
-            self._log.write(",".join(COLUMNS).encode() + b"\n")
+            self._log.write(",".join(COLUMNS + LATER_COLUMNS[: None if atoms.pbc.all() else 1]).encode() + b"\n")
+            self._log.flush()
+        with (folder / LOG).open("rb") as log:  # A log of version 1 goes on with the columns that it has.
+            self._width = log.readline().count(b",") + 1
+        self._tables: dict[str, BinaryIO] = {}
+        for name in records.COLUMNS:
+            if length := mark.get("tables", {}).get(name, 0):
+                os.truncate(folder / name, length)
+                self._tables[name] = (folder / name).open("ab")
+            elif _is_table(folder / name):
+                (folder / name).unlink()
 
-    def add_row(self, step: int, *values: float) -> None:
-        time_fs, temperature, *energies, seconds = values
+    def add_row(
+        self,
+        step: int,
+        time_fs: float,
+        temperature: float,
+        energies: Sequence[float],
+        seconds: float,
+        later: Sequence[float],
+    ) -> None:
         cells = [str(step), f"{time_fs:.10g}", f"{temperature:.4f}", *(f"{e:.8f}" for e in energies), f"{seconds:.4f}"]
-        self._log.write(",".join(cells).encode() + b"\n")
+        self._log.write(",".join([*cells, *(f"{value:.8g}" for value in later)][: self._width]).encode() + b"\n")
         self._log.flush()
+
+    def add_rows(self, step: int, time_fs: float, tables: records.Rows) -> None:
+        for name, rows in tables.items():
+            if rows and name not in self._tables:
+                if (self._folder / name).exists():
+                    raise InputError(
+                        f"{self._folder / name} is not the run's own, and would be lost. Move it, and resume."
+                    )
+                self._tables[name] = (self._folder / name).open("ab")
+                self._tables[name].write(_header(name))
+            if rows:
+                self._tables[name].write(as_csv((step, time_fs, *row) for row in rows))
+                self._tables[name].flush()
 
     def add_frame(self, atoms: Atoms, identity: Identity) -> None:
         self._trajectory.write(as_output(atoms, identity))
 
     def mark(self) -> dict[str, Any]:
-        """Put both files on disk, and return their state."""
-        os.fsync(self._log.fileno())
+        """Put the files on disk, and return their state."""
+        for file in (self._log, *self._tables.values()):
+            os.fsync(file.fileno())
         with self._path.open("r+b") as trajectory:
             os.fsync(trajectory.fileno())
             header = trajectory.read(_HEADER_BYTES).hex()
@@ -91,10 +138,11 @@ class Outputs:
             "log_bytes": self._log.tell(),
             "trajectory_bytes": self._path.stat().st_size,
             "trajectory_header": header,
+            "tables": {name: file.tell() for name, file in self._tables.items()},
         }
 
     def close(self) -> None:
         # Closing ASE's writer would complete a half-written frame, so only its file is closed.
-        for file in (self._log, self._trajectory.backend.fd):
+        for file in (self._log, self._trajectory.backend.fd, *self._tables.values()):
             with suppress(OSError):  # All was flushed, unless a write has already failed and been reported.
                 file.close()

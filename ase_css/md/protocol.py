@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from ..runtime.errors import InputError, check_choice
 from .interface import Resumable
 
 THERMOSTATS = ("langevin", "bussi", "nose-hoover", "none")
+CELL_MOTIONS = ("isotropic", "axes", "z")
 CHARGE_DYNAMICS = ("extended", "converged")
 _SHORTEST_STEP = 1e-6  # fs
+_BAROSTAT_STEPS = 10  # With fewer, the cell overshoots.
 _MOST = {"temperature": 1e6, "final_temperature": 1e6}  # K; no molecule is left long before
 
 
@@ -36,10 +39,16 @@ class Protocol:
     ramp_steps: int | None = None
     fix: str | None = None
     isotopes: dict[str, float] | None = None
+    barostat_time: float = 500.0
+    cell_motion: str = "isotropic"
+    plumed: str | None = None
+    bond_orders: bool = False
+    frontier_orbitals: int | None = None
+    projected_dos: str | None = None
 
     @classmethod
     def of(cls, **keywords: Any) -> "Protocol":
-        """Return the protocol with these fields; a pressure brings the thermostat that it needs."""
+        """Return the protocol with these fields; with a pressure, the default thermostat is Nosé-Hoover."""
         for name in keywords:
             check_choice("a setting of the dynamics", name, (field.name for field in fields(cls)))
         if keywords.get("pressure") is not None:
@@ -49,10 +58,15 @@ class Protocol:
     def __post_init__(self) -> None:
         check_choice("thermostat", self.thermostat, THERMOSTATS)
         check_choice("dynamics", self.dynamics, CHARGE_DYNAMICS)
+        check_choice("cell_motion", self.cell_motion, CELL_MOTIONS)
+        if self.plumed is not None:
+            object.__setattr__(self, "plumed", str(Path(self.plumed).resolve()))
+        object.__setattr__(self, "bond_orders", bool(self.bond_orders))
         bounds: dict[str, tuple[type, float, bool]] = {
             "timestep": (float, _SHORTEST_STEP, True),
             "temperature": (float, 0, self.thermostat in ("langevin", "none")),
             "thermostat_time": (float, 0, False),
+            "barostat_time": (float, 0, False),
             "interval": (int, 1, True),
             "seed": (int, 0, True),
         }
@@ -61,6 +75,7 @@ class Protocol:
             "hydrogen_mass": (float, 0, False),
             "final_temperature": bounds["temperature"],
             "ramp_steps": (int, 0, True),
+            "frontier_orbitals": (int, 1, True),
         }
         bounds |= {name: bound for name, bound in optional.items() if getattr(self, name) is not None}
         if self.isotopes is not None:
@@ -80,12 +95,16 @@ class Protocol:
             raise InputError(
                 f"thermostat_time is in fs, and {self.thermostat_time:g} is less than a step. 100 is usual."
             )
-        if self.pressure is not None and self.thermostat != "nose-hoover":
-            raise InputError(f"Constant pressure needs the nose-hoover thermostat, not {self.thermostat}.")
-        if self.pressure is not None and self.rigid_xh:
+        if self.pressure is None and (self.cell_motion, self.barostat_time) != (
+            Protocol.cell_motion,
+            Protocol.barostat_time,
+        ):
             raise InputError(
-                "Constant pressure does not work with rigid bonds. Find the density with --pressure and flexible "
-                "bonds, and start the rigid run from that one's folder."
+                "cell_motion and barostat_time belong to a run at constant pressure. Give the pressure too."
+            )
+        if self.pressure is not None and self.barostat_time < _BAROSTAT_STEPS * self.timestep:
+            raise InputError(
+                f"barostat_time is in fs, and {self.barostat_time:g} is less than {_BAROSTAT_STEPS} steps. 500 is usual."
             )
 
     def charge_dynamics(self, calculator: Resumable) -> AbstractContextManager[None]:

@@ -8,7 +8,7 @@ from ase.constraints import FixAtoms, FixConstraint
 from ase.data import covalent_radii
 from numba import get_num_threads
 
-from ..build.molecules import LONGEST_HH
+from ..chemistry.molecules import LONGEST_HH
 from ..geometry.cells import build_grid, nearest_other
 from ..geometry.layout import shortest
 from ..runtime.errors import CalculationFailed, InputError

@@ -1,5 +1,7 @@
 """A run in words: what is about to run, and how it went."""
 
+import csv
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +12,16 @@ from ase.data import atomic_masses
 from ase.units import _amu
 
 from ..calculator import Identity
-from ..io.log import LOG, read_log
+from ..io.log import BONDS, LOG, read_log
 from ..io.structures import TRAJECTORY
-from . import checkpoint
+from . import checkpoint, records
 from .protocol import Protocol
 from .watch import EnergyWatch
 
 _FS_PER_DAY_TO_PS = 86_400 / 1000
+_BLOCKS = 5  # of the second half, whose spread gives the error of a mean
+_STEADY, _SIGNIFICANT = 0.005, 3  # A trend must exceed this share of the density, and so many of its fluctuations.
+_MOST_LISTED = 10
 
 
 def density_of(atoms: Atoms) -> float:
@@ -64,10 +69,58 @@ def describe_outcome(folder: Path, atoms: Atoms) -> str:
             f"conserved energy drifting by {1e6 * drift:.0f} µeV/atom/ps",
             f"Speed:    {seconds:.3g} s per step, {_FS_PER_DAY_TO_PS * log['time_fs'][1] / seconds:.1f} ps per day",
         ]
-    lines += _energy_warnings(log, checkpoint.read_checkpoint(folder))
+        lines[-1] += f", {log['densities'][late].mean():.2f} densities per step" if "densities" in log else ""
+    stored = checkpoint.read_checkpoint(folder)
+    lines += _energy_warnings(log, stored)
     if atoms.pbc.all():
-        lines.append(f"Density:  {density_of(atoms):.3f} g/cm³ at the end")
-    return "\n".join([*lines, f"Wrote {', '.join(str(folder / name) for name in (TRAJECTORY, LOG, checkpoint.NAME))}"])
+        lines += [
+            f"Density:  {density_of(atoms):.3f} g/cm³ at the end",
+            *_cell_means(log, stored.protocol["pressure"] is not None),
+        ]
+    names = (TRAJECTORY, LOG, checkpoint.NAME, *(name for name in records.COLUMNS if (folder / name).exists()))
+    return "\n".join(
+        [*lines, *_bond_changes(folder / BONDS), f"Wrote {', '.join(str(folder / name) for name in names)}"]
+    )
+
+
+def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
+    means = [block.mean() for block in np.array_split(values, _BLOCKS)]
+    return float(values.mean()), float(np.std(means, ddof=1) / np.sqrt(_BLOCKS))
+
+
+def _cell_means(log: dict[str, np.ndarray], changing: bool) -> list[str]:
+    if "pressure_bar" not in log or len(log["step"]) < 4 * _BLOCKS:
+        return []
+    late = {name: column[len(column) // 2 :] for name, column in log.items()}
+    means = ["pressure {:.0f} ± {:.0f} bar".format(*_mean_and_error(late["pressure_bar"]))] * bool(
+        np.isfinite(late["pressure_bar"]).all()
+    )
+    warnings = []
+    if changing:
+        density, times = late["density_g_cm3"], late["time_fs"]
+        means.append("volume {:.1f} ± {:.1f} Å³".format(*_mean_and_error(late["volume_A3"])))
+        means.append("density {:.3f} ± {:.3f} g/cm³".format(*_mean_and_error(density)))
+        line = np.polyval(np.polyfit(times, density, 1), times)
+        if abs(line[-1] - line[0]) > max(_STEADY * density.mean(), _SIGNIFICANT * np.std(density - line)):
+            warnings.append(
+                f"WARNING:  The density is still moving: {log['density_g_cm3'][0]:.3f} g/cm³ at the start, {line[0]:.3f} "
+                f"halfway and {line[-1]:.3f} at the end. Run on before you use these means."
+            )
+    return [f"Means:    {', '.join(means)}, over the second half"] * bool(means) + warnings
+
+
+def _bond_changes(path: Path) -> list[str]:
+    if not path.exists():
+        return ["Bonds:    none formed or broke"]
+    with path.open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    counts = Counter(f"{row['elements']} {row['change']}" for row in rows)
+    first = [
+        f"          {row['elements']} {row['first']}-{row['second']} {row['change']} by {row['time_fs']} fs"
+        for row in rows[:_MOST_LISTED]
+    ]
+    more = [f"          and {len(rows) - len(first):,} more, in {path}"] * (len(rows) > len(first))
+    return [f"Bonds:    {', '.join(f'{count:,} {kind}' for kind, count in counts.items())}", *first, *more]
 
 
 def _energy_warnings(log: dict[str, np.ndarray], stored: checkpoint.Checkpoint) -> list[str]:

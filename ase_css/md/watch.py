@@ -56,6 +56,8 @@ class EnergyWatch:
         start, last, self._last = self._start or row, self._last or row, row
         jump, drift, span = conserved - last.conserved, conserved - start.conserved, row.time - start.time
         finding = None
+        if self._protocol.plumed:  # A bias that changes with time does work.
+            return None
         if abs(jump) > self._explained(last, row, kinetic):
             finding = Finding("jump", f"The conserved energy jumped by {jump:.3g} eV at step {step}.")
         elif abs(drift) > self._explained(start, row, kinetic) + _HEATING[self._settings.level] * self._atoms * span:

@@ -30,14 +30,19 @@ class TwoSpins:
         for solver in self._solvers.values():
             solver.prepare(sites, matrices, stepping)
 
-    def solve(self, potential: np.ndarray, electrons: Electrons, demand: Demand) -> Density:
-        densities = []
+    def each(self, potential: np.ndarray, electrons: Electrons) -> list[tuple[Solver, np.ndarray, Electrons]]:
+        """Return each spin's solver, its potential, and twice its electrons."""
+        spins = []
         for sign, solver in zip((1, -1), self._solvers.values(), strict=True):
             own = potential[:, :-1].copy()
             own[:, : self._channels] += sign * potential[:, -1:]
-            doubled = Electrons(electrons.count + sign * electrons.unpaired, electrons.temperature)
-            densities.append(solver.solve(own, doubled, demand))
-        return _joined(*densities)
+            spins.append((solver, own, Electrons(electrons.count + sign * electrons.unpaired, electrons.temperature)))
+        return spins
+
+    def solve(self, potential: np.ndarray, electrons: Electrons, demand: Demand) -> Density:
+        return _joined(
+            *(solver.solve(own, doubled, demand) for solver, own, doubled in self.each(potential, electrons))
+        )
 
     def release(self) -> None:
         for solver in self._solvers.values():

@@ -6,7 +6,7 @@ from ase.calculators.calculator import InputError
 from ase.geometry import get_distances
 
 from ase_css import solvate, water_box
-from ase_css.build.selection import select
+from ase_css.chemistry.selection import select
 
 WATER_VOLUME = 30.0  # Å³
 

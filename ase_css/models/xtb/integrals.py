@@ -28,7 +28,7 @@ OPERATORS: tuple[Powers, ...] = (
     (0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1), (2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (0, 1, 1), (1, 0, 1),
 )  # fmt: skip
 _ROOT3 = 3**0.5
-_HARMONICS: tuple[list[dict[Powers, float]], ...] = (
+HARMONICS: tuple[list[dict[Powers, float]], ...] = (
     [{(0, 0, 0): 1.0}],
     [{(1, 0, 0): 1.0}, {(0, 1, 0): 1.0}, {(0, 0, 1): 1.0}],
     [
@@ -88,7 +88,7 @@ def _along_axis(left: int, right: int) -> list[tuple[int, int, int, int]]:
 def _shell_terms(left: int, right: int, operator: int) -> list[tuple]:
     """Return the terms between two shells as (m, n, (i, j, k), monomial, factor)."""
     sums: dict[tuple, float] = defaultdict(float)
-    for (m, first), (n, second) in product(enumerate(_HARMONICS[left]), enumerate(_HARMONICS[right])):
+    for (m, first), (n, second) in product(enumerate(HARMONICS[left]), enumerate(HARMONICS[right])):
         for (own, a), (other, b) in product(first.items(), second.items()):
             axes = [_along_axis(own[c], other[c] + OPERATORS[operator][c]) for c in range(3)]
             for choice in product(*axes):

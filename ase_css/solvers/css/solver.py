@@ -7,15 +7,17 @@ import numpy as np
 
 from ...geometry.sites import Sites
 from ...runtime.accuracy import Settings
-from ...runtime.checks import until_checks_pass
+from ...runtime.checks import Attempt, until_checks_pass
 from ...runtime.ranks import Ranks
 from ...runtime.timing import Timer
-from ...sparse.matrix import Rows
+from ...sparse.matrix import Rows, TiledMatrix
+from ...sparse.probing import Probes
 from ..protocol import Demand, Density, Electrons, Matrices, effective_gap
 from .algorithm import css_density
 from .basis import Basis, Resources
-from .budget import ErrorBudget
+from .budget import ErrorBudget, Remedy
 from .local import HardRegions
+from .orthogonal import Operators
 from .variants import NoDraft
 
 
@@ -53,6 +55,17 @@ class CSSSolver:
             return self.solve(potential, electrons, demand._replace(tolerated=0.0))
         basis.kept.fermi, basis.kept.gap = float(density.levels.fermi), effective_gap(density.levels, electrons)
         return density
+
+    def orthogonalised(self, potential: np.ndarray) -> tuple[TiledMatrix, TiledMatrix, Probes]:
+        """Return X, H′ and the probes of a full density."""
+        basis = self.basis
+        basis.budget.begin(Demand(forces=True), may_draft=False)
+
+        def attempt() -> Attempt[tuple[Operators, float]]:
+            return (yield from basis.operators((yield from basis.inverse_root()), potential, False))
+
+        operators = until_checks_pass(attempt, basis.budget.must_repeat)[0]
+        return operators.root, operators.orthogonal, basis.probes(basis.budget[Remedy.COLORS])
 
     def release(self) -> None:
         self.basis.release()

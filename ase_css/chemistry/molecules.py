@@ -77,10 +77,10 @@ def molecule_labels(atoms: Atoms) -> np.ndarray:
     return connected(bonds(atoms), len(atoms))
 
 
-def in_water(atoms: Atoms, labels: np.ndarray) -> np.ndarray:
-    """Return which atoms belong to an H₂O, given their `molecule_labels`."""
+def in_water(atoms: Atoms, labels: np.ndarray, charge: int = 0) -> np.ndarray:
+    """Return which atoms belong to an H₂O, or with a `charge` to an H₃O⁺ or OH⁻, given their `molecule_labels`."""
     oxygens, hydrogens = (np.bincount(labels, atoms.numbers == number) for number in (8, 1))
-    return ((np.bincount(labels) == 3) & (oxygens == 1) & (hydrogens == 2))[labels]
+    return ((np.bincount(labels) == 3 + charge) & (oxygens == 1) & (hydrogens == 2 + charge))[labels]
 
 
 def anchors(pairs: np.ndarray, count: int) -> np.ndarray:

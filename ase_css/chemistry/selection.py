@@ -1,4 +1,4 @@
-"""Choosing atoms by a short text, such as "solute O", "not H" or "0-11,20". docs/md.md lists the words."""
+"""Choosing atoms by a short text, such as "solute O", "not H" or "0-11,20". docs/preparing.md lists the words."""
 
 import re
 from functools import cached_property
@@ -11,10 +11,18 @@ from ..runtime.errors import InputError
 from .molecules import in_water, molecule_labels
 
 _ARRAYS = {"name": "atomtypes", "resname": "residuenames"}
-_WORDS = "an element, water, solute, all, an index or a range like 0-11, name=OW, resname=ALA, or z<5.2"
+_WORDS = "an element, water, solute, hydronium, hydroxide, all, an index or a range like 0-11, name=OW, resname=ALA, or z<5.2"
 
 
-def select(atoms: Atoms, text: str) -> np.ndarray:
+IONS = {"hydronium": 1, "hydroxide": -1}
+
+
+def follows_ions(*texts: str) -> bool:
+    """Whether selections name an ion that hops, so that they must be made anew in each frame."""
+    return any(name in str(text) for name in IONS for text in texts)
+
+
+def select(atoms: Atoms, text: str, may_be_empty: bool = False) -> np.ndarray:
     """Return which atoms (n,) fit every word. A word may list alternatives with commas, and `not` negates the next."""
     if not isinstance(text, str):
         raise InputError(f"A selection is a text, like 'solute O' or '0-11'; not {text!r}.")
@@ -28,7 +36,7 @@ def select(atoms: Atoms, text: str) -> np.ndarray:
             negated = False
     if negated or not words:
         raise InputError(f"The selection {text!r} is incomplete. Its words can be {_WORDS}.")
-    if not chosen.any():
+    if not (chosen.any() or may_be_empty):
         raise InputError(f"The selection {text!r} fits no atom of {atoms.get_chemical_formula()}. Check its words.")
     return chosen
 
@@ -38,13 +46,15 @@ class _Terms:
         self._atoms = atoms
 
     @cached_property
-    def _water(self) -> np.ndarray:
-        return in_water(self._atoms, molecule_labels(self._atoms))
+    def _labels(self) -> np.ndarray:
+        return molecule_labels(self._atoms)
 
     def mask(self, term: str) -> np.ndarray:
         atoms, indices = self._atoms, np.arange(len(self._atoms))
         if term in ("water", "solute"):
-            return self._water == (term == "water")
+            return in_water(atoms, self._labels) == (term == "water")
+        if term in IONS:
+            return in_water(atoms, self._labels, IONS[term])
         if term == "all":
             return indices >= 0
         if term in atomic_numbers:

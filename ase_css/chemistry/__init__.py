@@ -1,0 +1,1 @@
+"""What atoms are, from their positions: bonds, molecules, ions and selections."""

@@ -1,0 +1,119 @@
+"""Formal charges, on the atoms that bear them. They are read from the bonds, so from the hydrogens that are there."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers
+from scipy.sparse import coo_array
+
+from .molecules import NON_METALS, bonds
+
+AMINO_ACIDS = frozenset(
+    ["ALA", "ARG", "ASN", "ASP", "CYS", "GLN", "GLU", "GLY", "HIS", "ILE", "LEU", "LYS", "MET", "PHE", "PRO", "SER", "THR", "TRP", "TYR", "VAL", "ASH", "GLH", "CYX", "CYM", "LYN", "HID", "HIE", "HIP", "HSD", "HSE", "HSP", "ACE", "NME", "NH2"]
+)  # fmt: skip
+NUCLEOTIDES = frozenset(base + end for base in ["A", "C", "G", "U", "DA", "DC", "DG", "DT"] for end in ("", "3", "5"))  # fmt: skip
+_BY_CHARGE = {1: "Li Na K Rb Cs Ag", 2: "Mg Ca Sr Ba Zn Cd", 3: "Al", -1: "F Cl Br I", 0: "He Ne Ar Kr Xe"}
+LONE_IONS = {atomic_numbers[name]: charge for charge, names in _BY_CHARGE.items() for name in names.split()}
+"""The elements that have only one usual charge when they stand alone."""
+
+_MOST_NAMED = 8
+_FEWEST_HYDROGENS = 0.75  # per carbon
+
+
+class Residues(NamedTuple):
+    """What the residues' names tell. `unknown` are the names of those whose charge they do not."""
+
+    charges: np.ndarray
+    labels: np.ndarray  # Each atom's residue, counted from 0.
+    unknown: list[str]
+    lacks_hydrogens: bool
+
+
+def by_bonds(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
+    """Return the charges of lone ions, water's ions and the usual charged groups; and which atoms they settle alone."""
+    numbers, pairs, count = atoms.numbers, bonds(atoms), len(atoms)
+    first, second = np.r_[pairs, pairs[:, ::-1]].T
+    graph = coo_array((np.ones(len(first)), (first, second)), (count, count)).tocsr()
+    degree, hydrogens = graph.sum(axis=1), graph @ (numbers == 1)
+    carbon, nitrogen, oxygen, sulfur = (numbers == number for number in (6, 7, 8, 16))
+    charges, lone = np.zeros(count), (degree == 0) & np.isin(numbers, list(LONE_IONS))
+    charges[lone] = [LONE_IONS[number] for number in numbers[lone]]
+    of_water = oxygen & (degree == hydrogens) & (degree > 0)
+    charges[of_water] = degree[of_water] - 2
+    charges[nitrogen & (degree == 4)] = 1
+    charges[sulfur & (degree == 1) & (graph @ (carbon & (degree == 4)) == 1)] = -1  # A thiolate.
+
+    def share(centres: np.ndarray, bearers: np.ndarray, totals: np.ndarray | int) -> None:
+        """Give each centre's charge to its last neighbours among the `bearers`, one unit to each."""
+        for centre, total in zip(np.flatnonzero(centres), np.broadcast_to(totals, count)[centres], strict=True):
+            around = graph.indices[graph.indptr[centre] : graph.indptr[centre + 1]]
+            charges[np.sort(around[bearers[around]])[::-1][: abs(int(total))]] = np.sign(total)
+
+    bare, flat = oxygen & (degree == 1) & ~of_water, degree == 3
+    ends, amine = graph @ bare, nitrogen & flat
+    share((ends > 1) & ((carbon & flat) | ((numbers == 15) & (degree == 4))), bare, 1 - ends)  # Carboxylate, phosphate.
+    share((ends > 2) & sulfur & (degree == 4), bare, 2 - ends)
+    ring_oxygen = carbon & flat & (ends == 1) & (graph @ (carbon & flat & (hydrogens == 1)) == 2)
+    share(ring_oxygen, bare, -1)  # A phenolate.
+    # Guanidinium and imidazolium: a flat carbon whose nitrogens all have three bonds, and no carbonyl beside them.
+    plain_amine = amine & (graph @ (carbon & (ends > 0)) == 0)
+    share(carbon & flat & (graph @ plain_amine + hydrogens == 3) & (hydrogens < 2), amine, 1)
+    return charges, lone | of_water | (graph @ of_water > 0)
+
+
+def residue_labels(atoms: Atoms) -> np.ndarray:
+    names, numbers = atoms.arrays["residuenames"], atoms.arrays.get("residuenumbers", np.zeros(len(atoms)))
+    return np.r_[0, np.cumsum((names[1:] != names[:-1]) | (numbers[1:] != numbers[:-1]))]
+
+
+def by_residues(atoms: Atoms) -> Residues:
+    """The atoms must have residue names. A residue without hydrogens has no charge."""
+    names, labels = np.char.upper(np.char.strip(atoms.arrays["residuenames"].astype(str))), residue_labels(atoms)
+    standard, (charges, settled) = np.isin(names, [*AMINO_ACIDS, *NUCLEOTIDES]), by_bonds(atoms)
+    standard &= np.isin(atoms.numbers, [1, *NON_METALS])
+    hydrogens, carbons = (np.bincount(labels, standard & (atoms.numbers == number)) for number in (1, 6))
+    # Aspartate and tryptophan have the fewest: one for each carbon. With polar hydrogens alone there are far fewer.
+    bare = (hydrogens < _FEWEST_HYDROGENS * carbons)[labels]
+    known = (standard & ~bare) | settled
+    unknown = ~known & ~bare & ~np.isin(names, ["HOH", "WAT", "SOL"])
+    return Residues(charges * known, labels, np.unique(names[unknown]).tolist(), bool(bare.any()))
+
+
+def charged_residues(atoms: Atoms) -> list[str]:
+    """Return each amino acid or nucleotide that bears initial charges, like "ASP 3 -1"."""
+    names, charges = atoms.arrays["residuenames"], atoms.get_initial_charges()
+    numbers = atoms.arrays.get("residuenumbers", residue_labels(atoms))
+    charged = (i for i in np.flatnonzero(np.rint(charges)) if str(names[i]).strip() in AMINO_ACIDS | NUCLEOTIDES)
+    return [f"{str(names[i]).strip()} {numbers[i]} {charges[i]:+.0f}" for i in charged]
+
+
+def unknown_ligands(names: list[str]) -> str:
+    listed = ", ".join(names[:_MOST_NAMED]) + (" and others" if len(names) > _MOST_NAMED else "")
+    return (
+        f"the charge of {listed} is unknown, and taken as 0; if that is wrong, give the total with --charge, "
+        "or the atoms' own in the columns 79 and 80 of a PDB file"
+    )
+
+
+def check_residues(atoms: Atoms, charge: float) -> None:
+    """Warn of a protein without hydrogens, or of a total `charge` that its residues contradict."""
+    if (
+        not atoms.has("residuenames")
+        or not np.isin(np.char.strip(atoms.arrays["residuenames"].astype(str)), [*AMINO_ACIDS, *NUCLEOTIDES]).any()
+    ):
+        return
+    residues = by_residues(atoms)
+    if residues.lacks_hydrogens:
+        warnings.warn(
+            "This protein or nucleic acid lacks hydrogens, as a crystal structure does, so its electrons are those of "
+            "another molecule. Add them with ase-css solvate --ph 7.",
+            stacklevel=2,
+        )
+    elif not residues.unknown and round(residues.charges.sum()) != round(charge):
+        warnings.warn(
+            f"The charge is {charge:g}, but by their hydrogens the residues and ions add up to "
+            f"{residues.charges.sum():+.0f}. Unless that is meant, pass --charge {residues.charges.sum():.0f}.",
+            stacklevel=2,
+        )

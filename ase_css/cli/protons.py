@@ -1,0 +1,37 @@
+"""Follow each H3O+ and OH- through its hops."""
+
+import argparse
+from pathlib import Path
+
+from ..io.log import BONDS, CURRENT, LOG
+from ..io.rows import write_table
+from ..runtime.ranks import Ranks
+from .options import PICTURES, add_trajectory, check_target, chosen_frames
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_trajectory(parser)
+    parser.add_argument("--output", type=Path, metavar="CSV", help="write each ion's oxygen in each frame")
+    parser.add_argument("--plot", type=Path, metavar="PNG")
+
+
+def run(options: argparse.Namespace, ranks: Ranks) -> None:
+    ranks.from_first(lambda: _analyse(options))
+
+
+def _analyse(options: argparse.Namespace) -> None:
+    from ..analysis.plots import plot_protons  # Here, so that the other commands start sooner.
+    from ..analysis.protons import describe_ions, follow_protons
+
+    for source in (options.trajectory, *(options.trajectory / name for name in (LOG, CURRENT, BONDS))):
+        check_target(options.output, source)
+    check_target(options.plot, options.trajectory, PICTURES)
+    ions = follow_protons(chosen_frames(options))
+    if options.output:
+        rows = [(time, ion.charge, atom) for ion in ions for time, atom in zip(ion.times, ion.atoms, strict=True)]
+        write_table(options.output, ("time_fs", "charge", "atom"), sorted(rows, key=lambda row: row[0]))
+    if options.plot:
+        plot_protons(ions, options.plot)
+    print(describe_ions(ions))
+    if written := [str(path) for path in (options.output, options.plot) if path]:
+        print(f"Wrote {', '.join(written)}")

@@ -1,0 +1,63 @@
+"""What a run adds to our calculator's forces, and how that is stored and resumed."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ..engine.state import State
+from .forces import Combined, Results, describe
+from .interface import Resumable
+from .plumed import Bias, input_of
+from .protocol import Protocol
+
+
+class Surroundings:
+    """`calculator` is the one to attach to the atoms. Set `step` before each. PLUMED runs on the first rank alone."""
+
+    def __init__(self, ours: Resumable, outer: Any, protocol: Protocol, folder: Path) -> None:
+        self._protocol, self._folder, self._ranks, self.step = protocol, folder, ours.ranks, 0
+        self._bias: Bias | None = None
+        self._plain = outer is ours and protocol.plumed is None
+        self.calculator: Any = ours if self._plain else Combined(outer, ours, self._biased if protocol.plumed else None)
+        digest = protocol.plumed and self._ranks.from_first(lambda: input_of(Path(protocol.plumed or ""))[1])
+        self._identity = {"wrappers": None if outer is ours else describe(outer), "plumed": digest}
+
+    def _biased(self, results: Results, atoms: Atoms) -> Results:
+        return self._ranks.from_first(lambda: self._bias and self._bias.added_to(results, atoms, self.step))
+
+    def _start_plumed(self, atoms: Atoms, sizes: dict[str, int] | None) -> None:
+        def start() -> None:
+            self._bias = Bias(atoms, self._protocol, self._folder, sizes)
+
+        if self._protocol.plumed:
+            self._ranks.from_first(start)
+
+    def begin(self, atoms: Atoms) -> None:
+        self._start_plumed(atoms, None)
+        atoms.get_forces()
+
+    def differences(self, stored: State) -> list[str]:
+        wrappers, plumed = (stored.values.get(name) for name in self._identity)
+        found = [f"the calculator was {wrappers or 'not wrapped'}"] * (wrappers != self._identity["wrappers"])
+        return found + ["PLUMED's input is not the one that it had"] * (plumed != self._identity["plumed"])
+
+    def resume(self, atoms: Atoms, step: int, stored: State) -> None:
+        if not self._plain:
+            self.step = step
+            self._start_plumed(atoms, stored.values["plumed_files"])
+            atoms.get_forces()
+            # A hill of this very step has changed the bias since.
+            self.calculator.results = {name: array[()] for name, array in stored.section("results/").items()}
+
+    def save(self) -> State:
+        if self._plain:
+            return State({}, {})
+        files = self._ranks.from_first(lambda: self._bias and self._bias.sizes())
+        results = {f"results/{name}": np.asarray(value) for name, value in self.calculator.results.items()}
+        return State(self._identity | {"plumed_files": files}, results)
+
+    def close(self) -> None:
+        if self._bias is not None:
+            self._bias.close()

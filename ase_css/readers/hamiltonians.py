@@ -1,0 +1,52 @@
+"""The converged Hamiltonian of each spin, in the form that its solver can afford."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+
+from ..engine.matrices import BandMatrices
+from ..engine.problem import Problem
+from ..runtime.threads import blas_threads
+from ..solvers.css.solver import CSSSolver
+from ..solvers.protocol import Demand, Levels
+from ..solvers.spins import TwoSpins
+from ..sparse.matrix import TiledMatrix
+from ..sparse.probing import Probes
+
+
+class Dense(NamedTuple):
+    energies: np.ndarray
+    vectors: np.ndarray  # c
+    duals: np.ndarray  # S c
+    filled: int  # The states that hold electrons.
+
+
+class Sparse(NamedTuple):
+    overlap: TiledMatrix
+    hamiltonian: TiledMatrix
+    root: TiledMatrix  # X = S^-1/2
+    orthogonal: TiledMatrix  # X H X
+    probes: Probes
+    levels: Levels
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """An interval that holds the spectrum. The outermost levels of a quadrature lie a little inside its ends."""
+        low, high = self.levels.energies[[0, -1]]
+        return float(low - (high - low) / 10), float(high + (high - low) / 10)
+
+
+def hamiltonians(problem: Problem, moments: np.ndarray) -> Iterator[Dense | Sparse]:
+    whole = problem.solver, problem.potential(moments)[1], problem.electrons
+    for solver, potential, electrons in whole[0].each(*whole[1:]) if isinstance(whole[0], TwoSpins) else [whole]:
+        matrices = BandMatrices(problem.model, problem.system, solver, problem.timer)
+        overlap, hamiltonian = matrices.overlap(), matrices.hamiltonian(potential)
+        if isinstance(solver, CSSSolver):
+            levels = solver.solve(potential, electrons, Demand()).levels
+            yield Sparse(overlap, hamiltonian, *solver.orthogonalised(potential), levels)
+        else:
+            with blas_threads(problem.system.sites.size):
+                energies, vectors = eigh(hamiltonian.to_dense(), dense := overlap.to_dense())
+            yield Dense(energies, vectors, dense @ vectors, int(np.ceil(electrons.count / 2 - 1e-9)))

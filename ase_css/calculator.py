@@ -126,6 +126,17 @@ class CSSCalculator(ElectronReading, Calculator):
         self.results, self.report, self._engine = {}, None, None
         return self._embedding
 
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """A step asks several times, and ASE's comparison with a tolerance is a twentieth of a small system's step."""
+        own = self.atoms
+        if own is not None and own.arrays.keys() == atoms.arrays.keys():
+            compared = [(array, atoms.arrays[name]) for name, array in own.arrays.items() if name != "momenta"]
+            if all(
+                np.array_equal(*pair) for pair in [(own.cell.array, atoms.cell.array), (own.pbc, atoms.pbc), *compared]
+            ):
+                return []
+        return super().check_state(atoms, tol)
+
     def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
         """The magnetic moments of a closed shell are zeros, which are not stored with the other results."""
         if name not in ("magmom", "magmoms") or not allow_calculation:

@@ -58,7 +58,8 @@ def with_hydrogens(atoms: Atoms, ph: float, seed: int) -> Atoms:
 
 def _as_chains(atoms: Atoms) -> str:
     """Return the text of a PDB file in which a chain ends wherever two residues are not joined."""
-    atoms, labels = Atoms(atoms, cell=np.zeros(3), pbc=False), residue_labels(atoms)
+    atoms, labels = atoms.copy(), residue_labels(atoms)
+    atoms.cell, atoms.pbc = None, False
     records = [line[:78] for line in pdb_lines(atoms) if line.startswith(("ATOM", "HETATM"))]
     starts, names, numbers = (
         np.flatnonzero(np.diff(labels, prepend=-1)),

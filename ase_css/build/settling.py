@@ -22,7 +22,8 @@ from .seams import displace
 _CUTOFF, _COULOMB, _THERMAL = 8.5, 14.3996, 250 * kB  # A little cool, so that a short run gains order.
 _PER_ELECTRONEGATIVITY, _PER_BOND_ORDER = 0.26, 0.35  # e that a single bond moves; Å by which its order changes by e
 _SPC = -0.82, 3.166, 0.00674  # Water's oxygen: q, σ and ε (Berendsen et al., 1981).
-_SIGMA_PER_VDW, _SIGMA_PER_METAL, _ANION_SWELLING, _POLAR_SIGMA = 2.0, 1.55, 1.25, 1.0
+_SIGMA_PER_VDW, _SIGMA_PER_METAL, _POLAR_SIGMA = 2.0, 1.55, 1.0
+_SWELLING = (-1.0, -0.7), (1.25, 1.0)  # An atom's charge, and its size; without this an anion pulls hydrogens in.
 _WELL, _HYDROGEN_WELL = 0.0045, 0.0004
 _TRIALS, _MOST_SWEEPS, _FEWEST_SWEEPS = 12, 80, 12
 _WORK = 1.2e6  # Sweeps times atoms, about 12 s; a large box gets fewer sweeps.
@@ -55,7 +56,7 @@ def _sites(box: Atoms) -> _Sites:
         ~np.isin(numbers, [1, 2, 10, 18, 36, 54, *NON_METALS]),
         np.sqrt(pairs[:, 5]) - radii[first] - radii[second],
     )
-    water, alone = in_water(box, labels), np.bincount(labels)[labels] == 1
+    water = in_water(box, labels)
     in_solid = (
         (metal[first] | metal[second]) & ~(water[first] | water[second]) & (formal[first] == 0) & (formal[second] == 0)
     )
@@ -79,7 +80,7 @@ def _sites(box: Atoms) -> _Sites:
     sigmas = np.where(
         metal,
         _SIGMA_PER_METAL * radii,
-        _SIGMA_PER_VDW * vdw_radii[numbers] * np.where(alone & (formal < 0), _ANION_SWELLING, 1),
+        _SIGMA_PER_VDW * vdw_radii[numbers] * np.interp(charges, *_SWELLING),
     )
     wells, oxygen = np.where(numbers == 1, _HYDROGEN_WELL, _WELL), water & (numbers == 8)
     sigmas[polar], charges[water] = _POLAR_SIGMA, -_SPC[0] / 2

@@ -5,8 +5,10 @@ import warnings
 
 import numpy as np
 
+from ..build.solvation import solvate
 from ..build.water import water_box
 from ..calculator import CSSCalculator
+from ..md.current import offsets
 from ..md.rigid import FixXHBonds
 from ..parameters.tables import XTB_MODELS
 from ..runtime.accuracy import Settings
@@ -42,14 +44,16 @@ def _compile(with_xtb: bool) -> None:
                 CSSCalculator(**keywords, max_memory_gb=1e-9).get_forces(box)
             except MemoryBudgetError as refusal:  # The least budget calls for the lean strategy.
                 CSSCalculator(**keywords, max_memory_gb=1.01 * refusal.needed / 1e9).get_forces(box)
-            for model in XTB_MODELS if with_xtb else ():
+            for model in ("water-2", *(XTB_MODELS if with_xtb else ())):
                 for atoms in (water_box(_XTB_MOLECULES), droplet):
                     CSSCalculator(model, **keywords).get_forces(atoms)
-        print("The other solvers, dispersion, rigid bonds, MPI and analysis", flush=True)
+        print("The other solvers, dispersion, rigid bonds, building, MPI and analysis", flush=True)
         for solver in ("exact", "sp2"):
             calculator = CSSCalculator(solver=solver, dispersion="d3bj")
             calculator.embed([1.0]).set_positions([(-5, 0, 0)])
             calculator.get_forces(droplet)
+        solvate(droplet, 3.0)
+    offsets(box)
     FixXHBonds(box).adjust_positions(box, box.get_positions())
     mark_tiers(np.zeros(1, np.int64), np.zeros((1, 0), np.int64), np.zeros(0, np.int32), np.zeros(0, np.int8))
     compute_rdf([box], intermolecular=True)

@@ -38,16 +38,19 @@ class Frontier(Protocol):
 def frontiers_of(problem: Problem, at: Iterate) -> list[Frontier]:
     density = at.density
     temperature = max(density.temperature, LEAST_HEAT)
+    signs = (1, -1) if density.spin_levels else (0,)
     if density.frontier:
-        signs = (1, -1) if len(density.frontier) == 2 else (0,)
         return [
             _FewStates(problem, states, sign, temperature)
             for states, sign in zip(density.frontier, signs, strict=True)
             if 0 < states.electrons < 2 * len(states.energies) and len(states.energies) > 1
         ]
-    levels = density.levels
-    softness = -levels.capacities @ Filling(levels.fermi, temperature).slope(levels.energies) / len(problem.channels)
-    return [_EvenStates(problem, softness)] if softness > _SOFT else []
+    frontiers: list[Frontier] = []
+    for levels, sign in zip(density.spin_levels or (density.levels,), signs, strict=True):
+        states = -levels.capacities @ Filling(levels.fermi, temperature).slope(levels.energies) / len(signs)
+        if states > _SOFT * len(problem.channels):
+            frontiers.append(_EvenStates(problem, states / len(problem.channels), sign))
+    return frontiers
 
 
 class _FewStates:
@@ -96,15 +99,16 @@ class _FewStates:
 
 
 class _EvenStates:
-    def __init__(self, problem: Problem, per_orbital: float) -> None:
+    def __init__(self, problem: Problem, per_orbital: float, spin: int) -> None:
         shape = len(problem.system.species), problem.model.orbitals.charge_width
         self._softness = per_orbital * np.bincount(problem.channels, minlength=shape[0] * shape[1]).reshape(shape)
+        self._spin = spin
 
     def _slope(self, change: np.ndarray) -> np.ndarray:
         moments, width = np.zeros_like(change), self._softness.shape[1]
-        moments[:, :width] = self._softness * (
-            np.average(change[:, :width], weights=self._softness) - change[:, :width]
-        )
+        felt = change[:, :width] + self._spin * change[:, -1:]
+        moments[:, :width] = self._softness * (np.average(felt, weights=self._softness) - felt)
+        moments[:, -1] += self._spin * moments[:, :width].sum(axis=1)
         return moments
 
     def filled(self, change: np.ndarray) -> Filled:

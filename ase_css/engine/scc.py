@@ -77,6 +77,7 @@ def _iterate(
 ) -> Solution:
     """Go on until it converges, stalls or has no iterations left. At first the solver may err by what is `expected`."""
     mixer, progress, response, tolerated = AndersonMixer(), _Progress(), None, 0.0 if energies else expected
+    heat = problem.electrons.temperature
     while True:
         ending = len(energies) + 1 == limits.most_iterations
         forces = ending or expected < _FORCES_FROM * limits.tolerance
@@ -89,7 +90,9 @@ def _iterate(
         _log(len(energies), result)
         if ending or result.residual <= limits.tolerance:
             return Solution(result, energies, result.found, result.residual <= limits.tolerance)
-        response = Response(problem, result, response)
+        if result.density.temperature < heat:  # The drafts so far were heated, and lead to other charges.
+            mixer, progress = AndersonMixer(), _Progress()
+        response, heat = Response(problem, result, response), result.density.temperature
         given = mixer.propose(result, _noise(problem, result), response)
         if progress.stalls_at(result.residual):
             return Solution(result, energies, given, False)

@@ -58,7 +58,7 @@ def at_one_bar(regression: Regression, keywords: dict[str, Any], model: dict[str
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as folder:
             regression.correction(coefficients, model).write(path := Path(folder, "trial.json"))
-            atoms.calc = CSSCalculator(**keywords, correction=path, accuracy="fast", solver="css")
+            atoms.calc = CSSCalculator(**keywords, correction=path, accuracy="fast")
             pressure, per_coefficient = _mean_pressure(atoms, regression)
         print(f"Mean pressure: {pressure / units.bar:.0f} bar", flush=True)
         coefficients = regression.solve((per_coefficient, per_coefficient @ coefficients + units.bar - pressure))

@@ -182,6 +182,6 @@ def _note_missing_hydrogens(source: Source, counts: Counter) -> None:
         if is_biological(label.residue):
             (in_water if is_water(label.residue) else in_others)["H" if symbol in ISOTOPES else symbol] += count
     if any(group["C"] + group["N"] + group["O"] and not group["H"] for group in (in_water, in_others)):
-        source.note("its residues have no hydrogens, which a quantum calculation needs, so add them first")
+        source.note("its residues have no hydrogens, which a quantum calculation needs; solvate --ph adds them")
     elif in_others["H"] < _FEWEST_HYDROGENS * in_others["C"]:
-        source.note("its residues lack most hydrogens, as with united atoms, so add them first")
+        source.note("its residues lack most hydrogens, as with united atoms; solvate --ph adds them")

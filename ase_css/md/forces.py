@@ -64,7 +64,8 @@ def describe(calculator: Any) -> str:
         f"{name}={value!r}" for name, value in sorted(parameters.items()) if isinstance(value, str | int | float)
     ]
     weights = [f"weight {weight:g}" for weight in getattr(getattr(calculator, "mixer", None), "weights", [])]
-    return f"{type(calculator).__name__}({', '.join([*map(describe, _parts(calculator)), *weights, *settings])})"
+    kind = type(calculator)
+    return f"{kind.__name__}({', '.join([*map(describe, _parts(calculator)), *weights, *settings])})"
 
 
 class Combined(Calculator):

@@ -127,6 +127,7 @@ class Density:
     temperature: float = 0.0  # k_B T; a solver may raise it for a rough density
     # These two are for one spin after the other if those may differ, each as if its states held two electrons.
     entries: tuple[Entries, ...] = ()
+    spin_levels: tuple[Levels, ...] = ()  # Of up and down, each with room for two electrons.
     frontier: tuple[States, ...] = ()  # Only a solver that has eigenstates gives them.
 
 

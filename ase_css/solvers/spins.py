@@ -77,6 +77,7 @@ def _joined(up: Density, down: Density) -> Density:
         errors={name: max(up.errors.get(name, 0.0), down.errors.get(name, 0.0)) for name in up.errors | down.errors},
         temperature=max(up.temperature, down.temperature),
         entries=up.entries + down.entries,
+        spin_levels=(up.levels, down.levels),
         frontier=up.frontier + down.frontier,
     )
 

@@ -40,7 +40,7 @@ def test_md_then_rdf(capsys, tmp_path):
     assert (
         (tmp_path / "run/md.csv")
         .read_text()
-        .startswith("step,time_fs,temperature_K,potential_eV,kinetic_eV,conserved_eV,seconds\n0,")
+        .startswith("step,time_fs,temperature_K,potential_eV,kinetic_eV,conserved_eV,seconds,densities,volume_A3,")
     )
     assert command("rdf run/trajectory.traj --output rdf.csv --plot rdf.png --last-ps 0.005 --bins 50 --rmax 4") == 0
     assert (tmp_path / "rdf.csv").read_text().startswith("r,g_OO,g_OH,g_HH,n_OO,n_OH,n_HO,n_HH\n0.04,")
@@ -67,7 +67,7 @@ def test_md_then_rdf(capsys, tmp_path):
         ("md --water 2 --steps -1 --output run", "steps must be"),
         ("md --water 2 --steps 1 --output dimer.xyz", "Cannot write"),
         ("md --water 2 --steps 1 --output run --timestep 0", "timestep must be"),
-        ("md --water 2 --steps 1 --output run --pressure 1 --thermostat bussi", "nose-hoover"),
+        ("md --water 2 --steps 1 --output run --cell-motion z", "pressure"),
         ("md dimer.xyz --steps 1 --output run --pressure 1", "periodic cell"),
         ("rdf dimer.xyz --output rdf.csv", "--cell"),
         ("rdf --cell 9 dimer.xyz --bins 1000000000", "at most 100,000"),

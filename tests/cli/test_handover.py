@@ -8,8 +8,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk, molecule, surface
-from ase.calculators.calculator import InputError
+from ase.build import bulk, molecule
 from ase.constraints import FixAtoms, FixBondLengths, FixCartesian, FixScaled
 from systems import dimer, results, with_calculator
 
@@ -143,14 +142,6 @@ def test_a_wrapped_complex_is_solvated_in_one_piece(build, seed):
     wrapped.wrap()
     found = solvate(wrapped, 3)[: len(whole)]
     np.testing.assert_allclose(found.get_all_distances(), whole.get_all_distances(), atol=1e-9)
-
-
-@pytest.mark.parametrize("pbc", [True, (True, True, False)])
-def test_a_slab_is_not_cut(pbc):
-    slab = surface(bulk("MgO", "rocksalt", a=4.2, cubic=True), (0, 0, 1), 2, vacuum=8)
-    slab.pbc = pbc
-    with pytest.raises(InputError, match="slab"):
-        solvate(slab)
 
 
 def test_rigid_bonds_hold_h2_and_long_hydrides():

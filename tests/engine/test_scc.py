@@ -52,7 +52,7 @@ def densities_of(atoms, steps, kick=None, **protocol):
         integrator = Integrator(atoms, Protocol(thermostat="none", **protocol))
         for step in range(steps):
             if step == kick:
-                atoms.positions[1] += 0.04
+                atoms.positions[1] += 0.08
             integrator.step()
             counts.append(atoms.calc.report.scc_iterations)
     return counts

@@ -26,11 +26,14 @@ from ase_css.runtime import accuracy
 
 
 def log(folder):
-    return np.loadtxt(folder / "md.csv", delimiter=",", skiprows=1, ndmin=2)[:, :-1]
+    table = np.loadtxt(folder / "md.csv", delimiter=",", skiprows=1, ndmin=2)
+    table[0, 7] = 0  # A start that is read from the checkpoint takes no density.
+    return np.delete(table, 6, axis=1)  # The seconds.
 
 
 def assert_same_run(first, second):
     np.testing.assert_array_equal(log(first), log(second))
+    assert (first / "current.csv").read_bytes() == (second / "current.csv").read_bytes()
     frames = [ase.io.read(folder / "trajectory.traj", ":") for folder in (first, second)]
     for a, b in zip(*frames, strict=True):
         assert a == b and a.info == b.info
@@ -43,6 +46,7 @@ def md(folder, steps, *flags):
 
 
 ENSEMBLES = [{"thermostat": name} for name in ("langevin", "bussi", "nose-hoover", "none")] + [{"pressure": 1.0}]
+ENSEMBLES += [{"pressure": 1.0, "thermostat": "bussi"}, {"pressure": 1.0, "rigid_xh": True, "cell_motion": "z"}]
 
 
 @pytest.mark.parametrize("protocol", [*ENSEMBLES, {"dynamics": "converged"}], ids=str)
@@ -72,7 +76,7 @@ def test_a_resume_keeps_the_numbers_that_the_first_geometry_set(melts, tmp_path,
 @pytest.mark.parametrize("protocol", ENSEMBLES, ids=str)
 def test_the_conserved_energy_is_conserved(protocol, tmp_path):
     run_md(with_calculator(water_box(8)), tmp_path, 300, timestep=0.25, temperature=600, **protocol)
-    _, _, _, potential, kinetic, conserved = log(tmp_path).T
+    _, _, _, potential, kinetic, conserved = log(tmp_path).T[:6]
     assert np.ptp(conserved) < 0.02 * np.ptp(potential)
     assert protocol.get("thermostat") == "none" or np.ptp(potential + kinetic) > 5 * np.ptp(conserved)
 

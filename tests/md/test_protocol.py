@@ -80,7 +80,8 @@ def test_fixed_atoms_and_isotopes_survive_a_resume(thermostat, tmp_path):
         ({"fix": "all"}, "every atom"),
         ({"fix": "N"}, "fits no atom"),
         ({"isotopes": {"H": "heavy"}}, "mass of H"),
-        ({"rigid_xh": True, "pressure": 1}, "rigid bonds"),
+        ({"cell_motion": "z"}, "Give the pressure"),
+        ({"barostat_time": 0.5, "pressure": 1}, "in fs"),
         ({"hydrogen_mass": 9}, "smaller one"),
     ],
 )

@@ -169,7 +169,7 @@ class ErrorBudget:
             self._calm[name] = calm + 1 if calm < 0 or room >= min(_LEAST_STEP, tightened) > 1 else 0
             if self._calm[name] >= patience:
                 self._numbers[name] = self._start[name] * (tightened / room) ** power
-                self._calm[name] = -patience  # On trial while it is negative.
+                self._calm[name] = -2 * patience  # On trial while it is negative.
         self._worst = {}
         self._failures.clear()
 

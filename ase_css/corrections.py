@@ -17,10 +17,8 @@ AQUEOUS = "aqueous"
 
 def describe_model(keywords: dict[str, Any], elements: list[str], parameters: ParameterSet | None) -> dict[str, Any]:
     """Return what a correction's file says of the model beneath it. `parameters` is None for xTB."""
-    name, dispersion = (
-        xtb_name(keywords["parameters"]) or Path(keywords["parameters"] or BUILT_IN).name,
-        keywords["dispersion"],
-    )
+    name = xtb_name(keywords["parameters"]) or Path(keywords["parameters"] or BUILT_IN).name
+    dispersion = keywords["dispersion"]
     own = "+correction" * (keywords["parameters"] == WATER_2.name)
     digests = {
         f"{elements[a]}-{elements[b]}": parameters.only(sorted({a, b})).fingerprint + own if parameters else name

@@ -68,10 +68,8 @@ class ElectronReading:
 
         For xTB, `cubes` is a folder in which to write them as homo.cube, homo-1.cube, lumo.cube, lumo+1.cube and so on.
         """
-        count, model = (
-            checked_number("count", count, int, 1, True, _MOST_ORBITALS),
-            xtb_name(self.parameters["parameters"]),
-        )
+        count = checked_number("count", count, int, 1, True, _MOST_ORBITALS)
+        model = xtb_name(self.parameters["parameters"])
         if cubes is not None and not model:
             raise InputError(
                 "Cube files need the orbitals' shapes, which Slater-Koster files lack. Use gfn2-xtb or gfn1-xtb."

@@ -35,10 +35,8 @@ def lattice(side: int) -> Atoms:
     return box
 
 
-calculator, start = (
-    CSSCalculator("gfn2-xtb", accuracy="fast", electronic_temperature=300),
-    options.output / "start.traj",
-)
+calculator = CSSCalculator("gfn2-xtb", accuracy="fast", electronic_temperature=300)
+start = options.output / "start.traj"
 if not start.exists():
     atoms = lattice(options.side)
     atoms.calc = calculator

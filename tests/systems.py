@@ -144,3 +144,13 @@ SAVED_AS = {
     "utf16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
     "blank lines": lambda text: (text + "\n \n\n").encode(),
 }
+
+
+def write_peptide(path, sequence="ADKEG"):
+    """Write a peptide as a crystal structure has it: a PDB file without hydrogens."""
+    chem = pytest.importorskip("rdkit.Chem.AllChem")
+    peptide = chem.AddHs(chem.MolFromSequence(sequence))
+    chem.EmbedMolecule(peptide, randomSeed=1)
+    chem.MMFFOptimizeMolecule(peptide)
+    chem.MolToPDBFile(chem.RemoveHs(peptide), str(path))
+    return path

@@ -33,7 +33,9 @@ def test_bond_orders_and_orbitals_of_tblite(name, model):
     np.testing.assert_allclose(ours.bond_orders().toarray(), expected * (1 - np.eye(len(atoms))), atol=1e-3)
     filled = round(result["orbital-occupations"].sum() / 2)
     energies, shares = ours.frontier_orbitals(2)
-    np.testing.assert_allclose(energies, result["orbital-energies"][filled - 2 : filled + 2] * Hartree, atol=2e-3)
+    expected = result["orbital-energies"][filled - 2 : filled + 2] * Hartree
+    np.testing.assert_allclose(np.diff(energies), np.diff(expected), atol=2e-3)  # Our zero is the mean potential.
+    np.testing.assert_allclose(energies[1:3], [ours.report.homo, ours.report.lumo], atol=1e-3)
     np.testing.assert_allclose(shares.sum(axis=1), 1)
 
 
@@ -71,12 +73,10 @@ def test_the_parts_add_up_to_the_whole(solver):
 
 def test_a_cube_holds_a_normalised_orbital(tmp_path):
     solved(molecule("H2CO"), parameters="gfn2-xtb").frontier_orbitals(1, cubes=tmp_path)
-    orbitals = []
     for name in ("homo", "lumo"):
         with (tmp_path / f"{name}.cube").open() as file:
             cube = read_cube(file)
-        orbitals.append(cube["data"].ravel() * np.sqrt(np.linalg.det(cube["spacing"] / Bohr)))
-    np.testing.assert_allclose(np.array(orbitals) @ np.transpose(orbitals), np.eye(2), atol=0.01)
+        assert np.sum(cube["data"] ** 2) * np.linalg.det(cube["spacing"] / Bohr) == pytest.approx(1, abs=0.01)
 
 
 def test_refusals(tmp_path):

@@ -64,11 +64,9 @@ def test_a_sparse_slab_is_a_molecule(model):
 @pytest.mark.parametrize("model", MODELS)
 def test_forces_and_stress_of_a_slab_in_a_field(model):
     atoms = with_calculator(slab(), parameters=model, electric_field=(0, 0, 0.2), **TIGHT)
-    stress, start, strain = (
-        atoms.get_stress(voigt=False),
-        atoms.copy(),
-        np.array([[1, 0.3, 0], [0.3, -0.4, 0], [0, 0, 0]]),
-    )
+    stress = atoms.get_stress(voigt=False)
+    start = atoms.copy()
+    strain = np.array([[1, 0.3, 0], [0.3, -0.4, 0], [0, 0, 0]])
 
     def energy(step):
         strained = start.copy()

@@ -1,9 +1,9 @@
 """Sample small clusters of water, H₃O⁺ and OH⁻, and label them with revPBE0-D3. Needs the extra `labels`.
 
-python tools/make_clusters.py sample FILE --count 70 --seed 0                        # by GFN2, at random
-python tools/make_clusters.py sample FILE --count 30 --seed 1 --unsure-of WATER      # where a fit to it and to WATER is least sure
-python tools/make_clusters.py tests FILE                                             # never fitted to
-python tools/make_clusters.py label FILE                                             # resumes
+python tools/make_clusters.py sample FILE --count 70 --seed 0                     # by GFN2, at random
+python tools/make_clusters.py sample FILE --count 30 --seed 1 --unsure-of WATER   # where a fit is least sure
+python tools/make_clusters.py tests FILE                                          # never fitted to
+python tools/make_clusters.py label FILE                                          # resumes
 
 The labels are computed by PySCF, with the pseudopotentials and the basis of the liquid's data.
 """
@@ -85,7 +85,7 @@ def sample(count: int, seed: int, parameters: str) -> list[Atoms]:
 
 
 def least_sure(count: int, seed: int, sources: list[Path]) -> list[Atoms]:
-    """Return the candidates from runs of water-2 whose forces the data so far leave most open, and a few single molecules."""
+    """Return the clusters from runs of water-2 whose forces the data leave most open, and a few single molecules."""
     from ase_css.fitting.built_in import DFTB3, regression_of
     from ase_css.parameters.catalogue import DATA
 

@@ -152,10 +152,8 @@ def d4(wheels: Wheels) -> dict:
     names = ("refcovcn", "refc", "refalpha", "refascale", "refscount", "refsys", "secscale", "secalpha")
     table = {name: wheels.numbers("tad_dftd4/reference/d4/params.py", name) for name in names}
     charges, others = (wheels.numbers("tad_dftd4/reference/d4/charge_gfn2.py", name) for name in ("refq", "refh"))
-    nuclear, hardness = (
-        wheels.numbers("tad_mctc/data/zeff.py", "_ZEFF"),
-        wheels.numbers("tad_mctc/data/hardness.py", "_GAM"),
-    )
+    nuclear = wheels.numbers("tad_mctc/data/zeff.py", "_ZEFF")
+    hardness = wheels.numbers("tad_mctc/data/hardness.py", "_GAM")
     electronegativity, elements = wheels.numbers("tad_mctc/data/en.py", "_PAULING"), {}
     for number in range(1, XTB_ELEMENTS + 1):
         used = table["refc"][number] > 0

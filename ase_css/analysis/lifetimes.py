@@ -39,8 +39,9 @@ def _decay(lags: np.ndarray, by_group: np.ndarray) -> Decay:
     fitted = (lags >= _LIBRATIONS) & (np.minimum.accumulate(total) > _FAINT * total[0])
     if fitted.sum() < 3 or total[fitted][-1] > _DECAYED * total[fitted][0]:
         raise InputError(
-            f"The correlation falls to {total[-1] / total[0]:.2f} in {lags[-1] / 1000:g} ps, in {fitted.sum()} usable steps, which "
-            "does not show its decay. Run for at least four times as long as it lasts, with frames a tenth of that apart."
+            f"The correlation falls to {total[-1] / total[0]:.2f} in {lags[-1] / 1000:g} ps, in {fitted.sum()} usable "
+            "steps, which does not show its decay. Run for at least four times as long as it lasts, with frames a "
+            "tenth of that apart."
         )
     curves = np.column_stack([total, total[:, None] - by_group])[fitted]
     whole, *without_one = -1 / np.polyfit(lags[fitted], np.log(np.maximum(curves, 1e-12)), 1)[0]

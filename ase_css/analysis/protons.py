@@ -97,14 +97,14 @@ def describe_ions(ions: list[Ion]) -> str:
             span = sum(ion.times[-1] - ion.times[0] for ion in own) / 1000
             hops, transfers = sum(len(ion.hops) for ion in own), sum(ion.transfers for ion in own)
             lines.append(
-                f"{name}: {len(own):,} followed for {span:g} ps in all; {hops:,} hops, and {transfers - hops:,} transfers that were rattling"
+                f"{name}: {len(own):,} followed for {span:g} ps in all; {hops:,} hops, and {transfers - hops:,} "
+                "transfers that were rattling"
             )
             if span:
                 lines.append(f"  Rate:      {hops / span:.3g} ± {np.sqrt(max(hops, 1)) / span:.2g} hops per ps and ion")
             if len(samples := [1e5 * each for ion in own for each in ion.diffusion_samples()]) > 1:
-                lines.append(
-                    f"  Diffusion: ({np.mean(samples):.2f} ± {np.std(samples, ddof=1) / np.sqrt(len(samples)):.2f})e-5 cm²/s"
-                )
+                error = np.std(samples, ddof=1) / np.sqrt(len(samples))
+                lines.append(f"  Diffusion: ({np.mean(samples):.2f} ± {error:.2f})e-5 cm²/s")
             else:
                 lines.append(
                     f"  Diffusion: too short to tell; follow an ion for {2 * _BLOCKS * _LAGS[1] / 1000:g} ps or more"

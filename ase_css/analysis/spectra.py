@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms, units
@@ -73,13 +73,12 @@ def infrared_spectrum(run: str | Path, last_ps: float | None = None, window_fs: 
     path = Path(run) / CURRENT
     if not path.is_file():
         raise InputError(
-            f"There is no {path}. Give the folder of a run of ase-css md; one from before version 0.2 has it from where it is resumed."
+            f"There is no {path}. Give the folder of a run of ase-css md; one from before version 0.2 has it from "
+            "where it is resumed."
         )
     stored, log = read_checkpoint(Path(run)), read_log(run)
-    table, timestep = (
-        read_table(path, "It has the step, the time and three components.", least_rows=1).values,
-        stored.protocol["timestep"],
-    )
+    table = read_table(path, "It has the step, the time and three components.", least_rows=1).values
+    timestep = stored.protocol["timestep"]
     table = table[np.argsort(table[:, 0], kind="stable")]
     if last_ps is not None:
         table = table[table[:, 1] > table[-1, 1] - 1000 * checked_number("last_ps", last_ps, float, 0, False)]
@@ -97,14 +96,16 @@ def infrared_spectrum(run: str | Path, last_ps: float | None = None, window_fs: 
 
 
 def vibrational_dos(frames: Iterable[Atoms], selection: str = "all", window_fs: float = 2000.0) -> Spectrum:
-    """Return the modes per cm⁻¹ of the selected atoms, from their mass-weighted velocities. They add up to 3 per atom."""
-    times, series, first = [], [], None
+    """Return the selected atoms' modes per cm⁻¹, from mass-weighted velocities. They add up to 3 per atom."""
+    times: list[Any] = []
+    series, first = [], None
     for atoms in frames:
         if first is None:
             first, chosen = atoms, select(atoms, selection)
         if not atoms.has("momenta") or len(atoms) != len(first):
             raise InputError(
-                f"Frame {len(times) + 1} has no velocities, or other atoms. Use a trajectory from ase-css md, or .traj or .trr files."
+                f"Frame {len(times) + 1} has no velocities, or other atoms. Use a trajectory from ase-css md, or .traj "
+                "or .trr files."
             )
         times.append(frame_time(atoms))
         series.append((atoms.get_momenta() / np.sqrt(atoms.get_masses())[:, None])[chosen].astype(np.float32).ravel())
@@ -135,5 +136,6 @@ def _check_spacing(atoms: Atoms, spacing: float, rigid: bool) -> None:
             f"Run with --interval {int(longest / step)} or less." if step and step < longest else "Keep more frames."
         )
         raise InputError(
-            f"The frames are {spacing:g} fs apart, but these atoms vibrate at up to {fastest:.0f} cm⁻¹, which needs {longest:.1f} fs or less. {remedy}"
+            f"The frames are {spacing:g} fs apart, but these atoms vibrate at up to {fastest:.0f} cm⁻¹, which needs "
+            f"{longest:.1f} fs or less. {remedy}"
         )

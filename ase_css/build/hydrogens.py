@@ -37,7 +37,8 @@ def with_hydrogens(atoms: Atoms, ph: float, seed: int) -> Atoms:
         name for name in np.unique(names[~known]) if 6 in (own := atoms.numbers[names == name]) and 1 not in own
     ]:
         warnings.warn(
-            f"{', '.join(bare)} is no standard residue, and gets no hydrogens. Remove it, or add them with another program.",
+            f"{', '.join(bare)} is no standard residue, and gets no hydrogens. Remove it, or add them with another "
+            "program.",
             stacklevel=2,
         )
     if atoms.constraints or atoms.has("masses") or atoms.get_initial_magnetic_moments().any():
@@ -61,11 +62,9 @@ def _as_chains(atoms: Atoms) -> str:
     atoms, labels = atoms.copy(), residue_labels(atoms)
     atoms.cell, atoms.pbc = None, False
     records = [line[:78] for line in pdb_lines(atoms) if line.startswith(("ATOM", "HETATM"))]
-    starts, names, numbers = (
-        np.flatnonzero(np.diff(labels, prepend=-1)),
-        np.char.strip(atoms.arrays["atomtypes"].astype(str)),
-        atoms.arrays["residuenumbers"],
-    )
+    starts = np.flatnonzero(np.diff(labels, prepend=-1))
+    names = np.char.strip(atoms.arrays["atomtypes"].astype(str))
+    numbers = atoms.arrays["residuenumbers"]
     lines: list[str] = []
     before: dict[str, np.ndarray] = {}
     for start, stop in zip(starts, [*starts[1:], len(atoms)], strict=True):
@@ -77,8 +76,8 @@ def _as_chains(atoms: Atoms) -> str:
             lines.append("TER")
             if distances and "OXT" not in before and numbers[start] > numbers[start - 1]:
                 warnings.warn(
-                    f"The chain has a gap between residues {numbers[start - 1]} and {numbers[start]}. The missing loop is not "
-                    "built: both sides become charged ends. Model it with another program if it matters.",
+                    f"The chain has a gap between residues {numbers[start - 1]} and {numbers[start]}. The missing loop "
+                    "is not built: both sides become charged ends. Model it with another program if it matters.",
                     stacklevel=3,
                 )
         lines, before = lines + records[start:stop], own

@@ -67,13 +67,14 @@ def check_fit(contents: list[tuple[Atoms, int]], volume: float, sides: np.ndarra
     filled = sum(count * volume_of(molecule, 0.0) for molecule, count in contents) / volume
     if not _EMPTIEST < filled < _FULLEST:
         raise InputError(
-            f"At {density:g} g/cm³ the atoms' own volume would be {filled:.2%} of the box, where a liquid has 50 to 75%. "
-            "Check the density; it is in g/cm³."
+            f"At {density:g} g/cm³ the atoms' own volume would be {filled:.2%} of the box, where a liquid has 50 to "
+            "75%. Check the density; it is in g/cm³."
         )
     for molecule, _ in contents:
         if 2 * np.linalg.norm(molecule.positions, axis=1).max() + _TOLERANCE > sides.min():
             raise InputError(
-                f"{molecule.get_chemical_formula()} would touch its own image in a box of {sides.min():.1f} Å. Add more molecules."
+                f"{molecule.get_chemical_formula()} would touch its own image in a box of {sides.min():.1f} Å. Add "
+                "more molecules."
             )
 
 

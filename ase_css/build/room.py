@@ -75,8 +75,6 @@ def _above_slab(box: Atoms, axis: int, padding: float) -> Room:
         cell[axis] = height * normal
     box.cell, box.pbc, along = cell, True, first / np.linalg.norm(first)
     axes = np.array([along, np.cross(normal, along), normal])
-    sides, middle = (
-        np.array([first @ along, abs(second @ axes[1]), height]),
-        (box.positions @ normal).min() + thickness / 2,
-    )
+    sides = np.array([first @ along, abs(second @ axes[1]), height])
+    middle = (box.positions @ normal).min() + thickness / 2
     return Room(box, sides, axes, middle * normal, sides[0] * sides[1] * (height - thickness - 2 * _SURFACE), True)

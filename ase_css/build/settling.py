@@ -52,10 +52,8 @@ def _sites(box: Atoms) -> _Sites:
     )[numbers]
     pairs = close_pairs(build_grid(positions, box.cell.array), positions, np.arange(count), 2.2 * radii.max())
     labels, (first, second) = molecule_labels(box), pairs[:, :2].T.astype(int)
-    metal, stretch = (
-        ~np.isin(numbers, [1, 2, 10, 18, 36, 54, *NON_METALS]),
-        np.sqrt(pairs[:, 5]) - radii[first] - radii[second],
-    )
+    metal = ~np.isin(numbers, [1, 2, 10, 18, 36, 54, *NON_METALS])
+    stretch = np.sqrt(pairs[:, 5]) - radii[first] - radii[second]
     water = in_water(box, labels)
     in_solid = (
         (metal[first] | metal[second]) & ~(water[first] | water[second]) & (formal[first] == 0) & (formal[second] == 0)
@@ -91,10 +89,8 @@ def _sites(box: Atoms) -> _Sites:
 @kernel(reorder=True)
 def _energy(molecule: np.ndarray, sites: _Sites, start: int, others: np.ndarray, count: int) -> float:
     """Return Lennard-Jones's energy, and Coulomb's with its force shifted to zero at the cutoff."""
-    (xs, ys, zs, charges, radii, wells), energy = (
-        (others[0], others[1], others[2], others[3], others[4], others[5]),
-        0.0,
-    )
+    xs, ys, zs, charges, radii, wells = (others[0], others[1], others[2], others[3], others[4], others[5])
+    energy = 0.0
     for a in range(len(molecule)):
         x, y, z = molecule[a, 0], molecule[a, 1], molecule[a, 2]
         charge, radius, well = sites.charges[start + a], sites.radii[start + a], sites.wells[start + a]

@@ -42,8 +42,8 @@ _MOST_IONS = 0.3  # of the solvent's molecules; no salt dissolves so well
 
 
 def solvate(
-    solute: Atoms, padding: float = 10.0, seed: int = 0, *, neutralize: bool = False, salt: tuple[str, float] | None = None,
-    ph: float | None = None, solvent: Any = None, density: float | None = None,
+    solute: Atoms, padding: float = 10.0, seed: int = 0, *, neutralize: bool = False,
+    salt: tuple[str, float] | None = None, ph: float | None = None, solvent: Any = None, density: float | None = None,
 ) -> Atoms:  # fmt: skip
     """Return the solute, followed by the liquid and any ions, in a periodic box with `padding` (Å) on each side of it.
 
@@ -126,7 +126,8 @@ def _in_water(room: Room, ions: list[tuple[Atoms, int]], seed: int) -> list[Batc
     wanted, most = round(room.volume / molecule), int(_MOST_COMPRESSION * count)
     if sum(number for _, number in ions) > _MOST_IONS * wanted:
         raise InputError(
-            f"{sum(number for _, number in ions):,} ions do not dissolve in {wanted:,} waters. Use less salt, or a larger padding."
+            f"{sum(number for _, number in ions):,} ions do not dissolve in {wanted:,} waters. Use less salt, or a "
+            "larger padding."
         )
     for _ in range(_MOST_ROUNDS):
         # Water keeps clear of more than the solute's own volume. So it starts a little denser, and then closes in.

@@ -60,8 +60,8 @@ def salt_ions(formula: str) -> list[tuple[Atoms, int]]:
             if str(formula).lower() == (written(cation, counts[0]) + written(anion, counts[1])).lower():
                 return [(ion(cation), counts[0]), (ion(anion), counts[1])]
     raise InputError(
-        f"{formula!r} is not a known salt. Write a neutral formula, like NaCl, CaCl2 or (NH4)2SO4, from {', '.join(cations)} "
-        f"and {', '.join(anions)}. ase-css pack takes any other ions."
+        f"{formula!r} is not a known salt. Write a neutral formula, like NaCl, CaCl2 or (NH4)2SO4, from "
+        f"{', '.join(cations)} and {', '.join(anions)}. ase-css pack takes any other ions."
     )
 
 
@@ -104,7 +104,8 @@ def _from_smiles(text: str) -> list[Atoms]:
                 if len(atoms) > 1 and atom.GetNumRadicalElectrons()
             ]:
                 raise InputError(
-                    f"{text!r} has {sum(radicals)} unpaired electrons. Check its charges, or give a file with magnetic moments."
+                    f"{text!r} has {sum(radicals)} unpaired electrons. Check its charges, or give a file with magnetic "
+                    "moments."
                 )
             atoms.positions = _embedded(molecule, atoms.numbers, embedding, text)
             found.append(atoms)

@@ -60,10 +60,8 @@ def liquid(count: int, sides: np.ndarray, density: float, seed: int) -> Atoms:
     depths = (sides / 2 - np.abs(centres)).min(axis=1)
     chosen = np.sort(np.argpartition(-depths, count - 1)[:count])
     molecules = (centres[chosen] + sides / 2)[:, None] + (template - template[:, :1])[chosen % len(template)]
-    seamless, compressed = (
-        np.allclose(sides / period, np.rint(sides / period), 0, 1e-9),
-        density > 1.1 * TEMPLATE_DENSITY,
-    )
+    seamless = np.allclose(sides / period, np.rint(sides / period), 0, 1e-9)
+    compressed = density > 1.1 * TEMPLATE_DENSITY
     if compressed or not seamless:
         with announce_compilation():
             anneal(molecules, sides, np.flatnonzero((depths[chosen] < _SEAM) | compressed), rng)

@@ -10,10 +10,10 @@ from scipy.sparse import coo_array
 
 from .molecules import NON_METALS, bonds
 
-AMINO_ACIDS = frozenset(
-    ["ALA", "ARG", "ASN", "ASP", "CYS", "GLN", "GLU", "GLY", "HIS", "ILE", "LEU", "LYS", "MET", "PHE", "PRO", "SER", "THR", "TRP", "TYR", "VAL", "ASH", "GLH", "CYX", "CYM", "LYN", "HID", "HIE", "HIP", "HSD", "HSE", "HSP", "ACE", "NME", "NH2"]
-)  # fmt: skip
-NUCLEOTIDES = frozenset(base + end for base in ["A", "C", "G", "U", "DA", "DC", "DG", "DT"] for end in ("", "3", "5"))  # fmt: skip
+_STANDARD = "ALA ARG ASN ASP CYS GLN GLU GLY HIS ILE LEU LYS MET PHE PRO SER THR TRP TYR VAL"
+_VARIANTS_AND_CAPS = "ASH GLH CYX CYM LYN HID HIE HIP HSD HSE HSP ACE NME NH2"
+AMINO_ACIDS = frozenset(_STANDARD.split() + _VARIANTS_AND_CAPS.split())
+NUCLEOTIDES = frozenset(base + end for base in ("A", "C", "G", "U", "DA", "DC", "DG", "DT") for end in ("", "3", "5"))
 _BY_CHARGE = {1: "Li Na K Rb Cs Ag", 2: "Mg Ca Sr Ba Zn Cd", 3: "Al", -1: "F Cl Br I", 0: "He Ne Ar Kr Xe"}
 LONE_IONS = {atomic_numbers[name]: charge for charge, names in _BY_CHARGE.items() for name in names.split()}
 """The elements that have only one usual charge when they stand alone."""

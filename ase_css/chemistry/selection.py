@@ -11,7 +11,10 @@ from ..runtime.errors import InputError
 from .molecules import in_water, molecule_labels
 
 _ARRAYS = {"name": "atomtypes", "resname": "residuenames"}
-_WORDS = "an element, water, solute, hydronium, hydroxide, all, an index or a range like 0-11, name=OW, resname=ALA, or z<5.2"
+_WORDS = (
+    "an element, water, solute, hydronium, hydroxide, all, an index or a range like 0-11, name=OW, resname=ALA, "
+    "or z<5.2"
+)
 
 
 IONS = {"hydronium": 1, "hydroxide": -1}

@@ -1,6 +1,7 @@
 """Put a solute or a slab in water or another liquid, with ions, ready for MD."""
 
 import argparse
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from ..build.solvation import CONCENTRATION_KEY, solvate
 from ..chemistry.charges import charged_residues
 from ..chemistry.molecules import molecule_labels
 from ..io.charge import set_total_charge
+from ..io.frame import ADDING_HYDROGENS
 from ..io.writing import STRUCTURE_FORMATS, check_format, write_structure
 from ..keywords import checked_number, clean
 from ..md.summary import density_of
@@ -49,12 +51,13 @@ def _solvate(options: argparse.Namespace) -> None:
         raise InputError(
             f"--salt takes a formula and its mol/L, like NaCl 0.15; not {' '.join(options.salt)}."
         ) from None
-    solute = chosen_structure(options)
+    with warnings.catch_warnings():
+        if options.ph is not None:  # It is about to be done.
+            warnings.filterwarnings("ignore", f".*{ADDING_HYDROGENS}$")
+        solute = chosen_structure(options)
     if options.ph is not None:
-        count, solute = (
-            len(solute),
-            with_hydrogens(solute, options.ph, checked_number("seed", options.seed, int, 0, True)),
-        )
+        count = len(solute)
+        solute = with_hydrogens(solute, options.ph, checked_number("seed", options.seed, int, 0, True))
         print(f"Added:    {len(solute) - count:,} atoms, for pH {options.ph:g}")
     if options.charge is not None:
         set_total_charge(solute, clean("charge", options.charge))
@@ -63,11 +66,13 @@ def _solvate(options: argparse.Namespace) -> None:
     keywords = {name: getattr(options, name) for name in ("neutralize", "solvent", "density")}
     box = solvate(solute, options.padding, options.seed, salt=salt, **keywords)
     print(
-        f"System:   {solute.get_chemical_formula()} with charge {total_charge(solute):g}, and {contents(box[len(solute) :])}; {len(box):,} atoms"
+        f"System:   {solute.get_chemical_formula()} with charge {total_charge(solute):g}, and "
+        f"{contents(box[len(solute) :])}; {len(box):,} atoms"
     )
     if salt:
         print(
-            f"Salt:     {box.info[CONCENTRATION_KEY]:.3g} mol/L of {salt[0]}, where {salt[1]:g} was asked; counter-ions are extra"
+            f"Salt:     {box.info[CONCENTRATION_KEY]:.3g} mol/L of {salt[0]}, where {salt[1]:g} was asked; "
+            "counter-ions are extra"
         )
     finish(box, options.output)
 

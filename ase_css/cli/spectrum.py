@@ -44,11 +44,9 @@ def _analyse(options: argparse.Namespace) -> None:
     else:
         folder = options.trajectory.parent if options.trajectory.is_file() else options.trajectory
         spectrum = infrared_spectrum(folder, options.last_ps, options.window)
-        title, columns = (
-            "Infrared spectrum",
-            ["intensity_km_mol_per_cm-1", "error", *["alpha_n_cm-1"] * (spectrum.absorption is not None)],
-        )
-    table = [*spectrum[:3], spectrum.absorption][: 1 + len(columns)]
+        title = "Infrared spectrum"
+        columns = ["intensity_km_mol_per_cm-1", "error", *["alpha_n_cm-1"] * (spectrum.absorption is not None)]
+    table = [*spectrum[:3], *([] if spectrum.absorption is None else [spectrum.absorption])]
     write_table(options.output, ["wavenumber_cm-1", *columns], np.transpose(table))
     if options.plot:
         plot_spectrum(spectrum, title, options.plot)

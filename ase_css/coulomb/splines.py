@@ -71,10 +71,8 @@ def spread(points: np.ndarray, sources: np.ndarray, mesh: np.ndarray, parts: int
             for a in range(ORDER):
                 if low <= indices[0, a] < high:
                     for b in range(ORDER):
-                        line, weight = (
-                            lines[np.uint64(indices[0, a]), np.uint64(indices[1, b])],
-                            weights[0, a] * weights[1, b],
-                        )
+                        line = lines[np.uint64(indices[0, a]), np.uint64(indices[1, b])]
+                        weight = weights[0, a] * weights[1, b]
                         for m in range(unbroken):
                             line[start + m] += weight * run[m]
                         for m in range(unbroken, np.uint64(len(run))):

@@ -272,12 +272,10 @@ class Engine:
     def restore(self, saved: Saved) -> None:
         history = self._history
         history.positions, history.auxiliary, history.best = saved.positions, saved.auxiliary, saved.best
-        history.coupling, history.correcting, self._heat, self._stepping = (
-            saved.coupling,
-            saved.correcting,
-            saved.heat,
-            True,
-        )
+        history.coupling = saved.coupling
+        history.correcting = saved.correcting
+        self._heat = saved.heat
+        self._stepping = True
         if lacking := self.model.width - saved.best.shape[2]:  # GFN1 was stored without its dipoles.
             places = [self.model.orbitals.charge_width] * lacking
             history.auxiliary, history.best = (np.insert(each, places, 0, 2) for each in (saved.auxiliary, saved.best))

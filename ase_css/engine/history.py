@@ -15,7 +15,7 @@ _UNEXPLAINED_SHARE = 0.25  # of the step's square; beyond it, the past does not 
 
 
 class History:
-    """The last few geometries, newest first, with the auxiliary moments n and the best known q* of each. Atoms in the user's order."""
+    """The last few geometries, newest first, with their auxiliary moments n and best known q*. In the user's order."""
 
     def __init__(self, atoms: int, width: int) -> None:
         self.positions = np.empty((0, atoms, 3))

@@ -37,12 +37,11 @@ class AndersonMixer:
             if moves < _STUCK * np.linalg.norm(last.found - last.given):
                 del self._points[: len(self._points) // 2]
         self._points = [*self._points[1 - _MEMORY :], _Point(last.given, last.potential, last.found, noise)]
-        weighted = list(zip(self._weights(), self._points, strict=True))
-        given = sum(weight * point.given for weight, point in weighted)
-        potential = sum(weight * point.potential for weight, point in weighted)
-        offset = sum(weight * point.found for weight, point in weighted) - response.mean_moments(
-            [(weight, point.potential) for weight, point in weighted]
-        )
+        weights = self._weights()
+        given = _mean(weights, [point.given for point in self._points])
+        potential = _mean(weights, [point.potential for point in self._points])
+        modelled = response.mean_moments(list(zip(weights, (point.potential for point in self._points), strict=True)))
+        offset = _mean(weights, [point.found for point in self._points]) - modelled
         proposal = response.consistent(given, potential, offset)
         if last.density.frontier and np.abs(proposal - last.given).max() < _REFINED:
             proposal = response.refined(proposal, offset)
@@ -53,24 +52,19 @@ class AndersonMixer:
         """Return weights that add up to 1. A point counts for less if it is far away, or noisy."""
         *earlier, last = self._points
         residual = (last.found - last.given).ravel()
-        changes = np.array([(point.found - point.given).ravel() - residual for point in earlier]).reshape(
-            -1, len(residual)
-        )
+        changes = np.reshape([(point.found - point.given).ravel() - residual for point in earlier], (-1, len(residual)))
         doubts = []
         for point in earlier:
             step = point.given - last.given
-            doubts.append(
-                np.hypot(_CURVATURE * np.linalg.norm(step) * np.abs(step).max(), max(point.noise - last.noise, 0))
-            )
+            bend = _CURVATURE * np.linalg.norm(step) * np.abs(step).max()
+            doubts.append(np.hypot(bend, max(point.noise - last.noise, 0)))
         gram = changes @ changes.T
-        weights = np.linalg.solve(
-            gram
-            + np.diag(
-                _RIDGE * np.diag(gram)
-                + np.square(doubts)
-                + _RESTRAINT * (residual @ residual) * min(np.abs(residual).max(), 1) ** 2
-                + 1e-300
-            ),
-            -changes @ residual,
-        )
+        restraint = _RESTRAINT * (residual @ residual) * min(np.abs(residual).max(), 1) ** 2
+        penalties = _RIDGE * np.diag(gram) + np.square(doubts) + restraint + 1e-300
+        weights = np.linalg.solve(gram + np.diag(penalties), -changes @ residual)
         return np.r_[weights, 1 - weights.sum()]
+
+
+def _mean(weights: np.ndarray, arrays: list[np.ndarray]) -> np.ndarray:
+    terms = (weight * array for weight, array in zip(weights, arrays, strict=True))
+    return sum(terms, np.zeros_like(arrays[0]))

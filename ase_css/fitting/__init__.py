@@ -1,4 +1,4 @@
-"""Makes learned corrections, and parameter sets: confined atoms, two-centre tables, repulsive fits and Boltzmann inversion."""
+"""Makes learned corrections, and parameter sets: confined atoms, two-centre tables and repulsives."""
 
 from ..md.protocol import Protocol
 from .inversion import Correction, Inversion

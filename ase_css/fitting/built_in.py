@@ -42,7 +42,8 @@ def regression_of(sources: Sequence[Any], keywords: dict[str, Any], elements: li
         ]
         errors = predicted(regression.correction(coefficients, {}), held).errors()["all"]
         print(
-            f"Source {source + 1}, held back: {1000 * errors[0]:.0f} to {1000 * errors[1]:.0f} meV/Å; ridge {regression.ridge:.1g}",
+            f"Source {source + 1}, held back: {1000 * errors[0]:.0f} to {1000 * errors[1]:.0f} meV/Å; ridge "
+            f"{regression.ridge:.1g}",
             flush=True,
         )
     return regression

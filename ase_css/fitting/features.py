@@ -125,8 +125,9 @@ def _add_pairs(
 
 @kernel()
 def _add_triples(
-    starts: np.ndarray, partners: np.ndarray, bonds: np.ndarray, r: np.ndarray, species: np.ndarray, corners: np.ndarray,
-    places: np.ndarray, values: np.ndarray, slopes: np.ndarray, energy: np.ndarray, gradient: np.ndarray, strain: np.ndarray,
+    starts: np.ndarray, partners: np.ndarray, bonds: np.ndarray, r: np.ndarray, species: np.ndarray,
+    corners: np.ndarray, places: np.ndarray, values: np.ndarray, slopes: np.ndarray,
+    energy: np.ndarray, gradient: np.ndarray, strain: np.ndarray,
 ) -> None:  # fmt: skip
     """For each bond j of atom i: sum R_q P_l over the bonds k, with its derivative by j's bond, and multiply by R_p."""
     functions, slope, sums = values.shape[1], np.empty(3), np.empty((len(places), DEGREES, 4))

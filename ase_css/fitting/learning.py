@@ -109,15 +109,18 @@ def _checked_elements(sources: dict[str, list], tests: dict[str, list]) -> list[
     counts = Counter(name for atoms in frames for name in atoms.symbols)
     if len(frames) < _FEWEST_FRAMES:
         raise InputError(
-            f"{len(frames)} frames are too little data to fit and to validate. Give at least {_FEWEST_FRAMES}; 50 is usual."
+            f"{len(frames)} frames are too little data to fit and to validate. Give at least {_FEWEST_FRAMES}; 50 is "
+            "usual."
         )
     if rare := [f"{count} of {name}" for name, count in counts.items() if count < _FEWEST_ATOMS]:
         raise InputError(
-            f"That is too little data: all frames together have only {', '.join(rare)}. Give at least {_FEWEST_ATOMS} atoms of each element."
+            f"That is too little data: all frames together have only {', '.join(rare)}. Give at least {_FEWEST_ATOMS} "
+            "atoms of each element."
         )
     if unknown := {name for listed in tests.values() for atoms in listed for name in atoms.symbols} - counts.keys():
         raise InputError(
-            f"The test frames have the element {', '.join(sorted(unknown))}, and the training frames do not. Add some that do."
+            f"The test frames have the element {', '.join(sorted(unknown))}, and the training frames do not. Add some "
+            "that do."
         )
     return sorted(counts, key=atomic_numbers.__getitem__)
 

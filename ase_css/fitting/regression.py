@@ -43,10 +43,8 @@ class Regression:
 
     def _rows(self, k: int, sample: Sample) -> np.ndarray:
         features, species = self.basis.of(sample.atoms), self.basis.species(sample.atoms)
-        self._energies[k], self._shortest = (
-            np.r_[features.energy, sample.energy or 0.0],
-            np.minimum(self._shortest, features.shortest),
-        )
+        self._energies[k] = np.r_[features.energy, sample.energy or 0.0]
+        self._shortest = np.minimum(self._shortest, features.shortest)
         np.minimum.at(self._crowding[:, 0], species, features.crowding)
         np.maximum.at(self._crowding[:, 1], species, features.crowding)
         rows = [np.column_stack([features.gradient.reshape(-1, self.basis.size), -sample.forces.ravel()])]
@@ -111,8 +109,8 @@ class Regression:
             scales[:, None] * counts, scales * (self._energies[:, :-1] @ coefficients), rcond=None
         )[0]
         return LearnedCorrection(
-            self.basis.elements, model, aqueous, PAIR_CUTOFF, THREE_BODY_CUTOFF, self._shortest, self._crowding, offsets,
-            *self.basis.unpacked(coefficients), note,
+            self.basis.elements, model, aqueous, PAIR_CUTOFF, THREE_BODY_CUTOFF, self._shortest, self._crowding,
+            offsets, *self.basis.unpacked(coefficients), note,
         )  # fmt: skip
 
 
@@ -141,6 +139,6 @@ def _sharing_a_zero(samples: list[Sample]) -> list[np.ndarray]:
     parts = []
     for (_, kind), members in groups.items():
         per_atom = np.array([(samples[k].energy or 0.0) / len(samples[k].atoms) for k in members])
-        breaks = np.flatnonzero(np.diff(np.sort(per_atom)) > _OTHER_ZERO) + 1 if kind else []
+        breaks = np.flatnonzero(np.diff(np.sort(per_atom)) > (_OTHER_ZERO if kind else np.inf)) + 1
         parts += np.split(np.array(members)[np.argsort(per_atom)], breaks)
     return parts

@@ -147,7 +147,8 @@ def _check_units(samples: list[Sample], name: str) -> None:
         ratio = np.median(np.abs(of_both)) / (np.median(np.abs(of_model)) + 1e-12)
         if not 1 / _LIKE_ENERGIES < ratio < _LIKE_ENERGIES:
             raise InputError(
-                f"The energies of {name} vary {ratio:.3g} times as much as the model's. Convert their unit to eV, or remove them."
+                f"The energies of {name} vary {ratio:.3g} times as much as the model's. Convert their unit to eV, or "
+                "remove them."
             )
     strains = [np.abs(each.strain).max() / each.atoms.cell.volume for each in samples if each.strain is not None]
     if strains and np.median(strains) > 0.2:  # 32 GPa

@@ -22,10 +22,8 @@ class Basis:
         self.radial = {
             "spd"[shell[1]]: CubicSpline(r, for_orbitals.orbitals[shell] / r ** shell[1]) for shell in valence
         }
-        self.density, self.screened_charge = (
-            CubicSpline(r, for_density.density),
-            CubicSpline(r, for_density.screened_charge),
-        )
+        self.density = CubicSpline(r, for_density.density)
+        self.screened_charge = CubicSpline(r, for_density.screened_charge)
 
 
 class _Field(NamedTuple):

@@ -78,10 +78,8 @@ def basis(symbol: str, element: Element | None = None) -> Basis:
 
 def gas_phase_set(elements: dict[str, Element] = ELEMENTS, **keywords: Any) -> Files:
     """Return the tables, with repulsives fitted to H2, H2O and H2O2: water-1 before its fit to the liquid."""
-    bases, distances = (
-        {symbol: basis(symbol, element) for symbol, element in elements.items()},
-        _STEP * np.arange(1, _ROWS + 1),
-    )
+    bases = {symbol: basis(symbol, element) for symbol, element in elements.items()}
+    distances = _STEP * np.arange(1, _ROWS + 1)
     none = Repulsive((0.0, 0.0, 0.0), np.array([0.0, 0.1]), np.zeros((1, 6)))
     files = {
         (a, b): SlaterKosterFile(

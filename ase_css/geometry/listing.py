@@ -66,11 +66,9 @@ def _list(
                 layer = np.uint64(max(np.sqrt(vectors[n, 3]) - radii[species[i], species[j]] + LAYER, 0.0) / LAYER)
                 if layer < LAYERS:
                     if len(partners):
-                        x, y, z = (
-                            vectors[n, 0] + positions[i, 0] - positions[j, 0],
-                            vectors[n, 1] + positions[i, 1] - positions[j, 1],
-                            vectors[n, 2] + positions[i, 2] - positions[j, 2],
-                        )
+                        x = vectors[n, 0] + positions[i, 0] - positions[j, 0]
+                        y = vectors[n, 1] + positions[i, 1] - positions[j, 1]
+                        z = vectors[n, 2] + positions[i, 2] - positions[j, 2]
                         image = 0
                         for axis in range(3):
                             cells = x * grid.inverse[0, axis] + y * grid.inverse[1, axis] + z * grid.inverse[2, axis]

@@ -1,4 +1,4 @@
-"""Finding an atom's neighbours, with a range for each pair of species: from a stored listing, or else from cell lists."""
+"""An atom's neighbours, with a range for each pair of species: from a stored listing, or from cell lists."""
 
 from typing import NamedTuple
 
@@ -126,12 +126,10 @@ def _read_listing(reach: Reach, i: int, limit: float, found: np.ndarray, vectors
         dx, dy = points[j, 0] - x + shifts[image, 0], points[j, 1] - y + shifts[image, 1]
         dz = points[j, 2] - z + shifts[image, 2]
         squared = dx * dx + dy * dy + dz * dz
-        found[count], vectors[count, 0], vectors[count, 1], vectors[count, 2], vectors[count, 3] = (
-            j,
-            dx,
-            dy,
-            dz,
-            squared,
-        )
+        found[count] = j
+        vectors[count, 0] = dx
+        vectors[count, 1] = dy
+        vectors[count, 2] = dz
+        vectors[count, 3] = squared
         count += np.uint64(squared < limit)
     return int(np.int64(count))

@@ -42,7 +42,7 @@ class Sites:
         start, strain = self.reference.wrapped, 0.0
         if self.cell is None:
             return self.positions, np.linalg.norm(self.positions - start, axis=1), strain
-        if not np.array_equal(self.cell, self.reference.cell):
+        if np.any(self.cell != self.reference.cell):
             deformation = self.reference.grid.inverse @ self.cell
             start, strain = start @ deformation, float(np.linalg.norm(deformation - np.eye(3)))
         positions = self.positions - np.rint((self.positions - start) @ np.linalg.inv(self.cell)) @ self.cell

@@ -35,7 +35,7 @@ class Bodies:
         return np.column_stack([np.bincount(self._labels, column) for column in values.T])
 
     def carried(self) -> np.ndarray:
-        """Return for each atom (n, 3) the vector that a strain stretches: its body's centre, in the atom's own image."""
+        """Return the vectors (n, 3) that a strain stretches: each atom's body's centre, in the atom's image."""
         positions = self._atoms.positions
         if self._anchors is not None:
             whole = whole_positions(self._atoms, self._anchors)
@@ -60,7 +60,8 @@ class CellRescaling:
         known = FixAtoms | FixCartesian | FixCom | FixXHBonds | FixBondLengths
         if others := sorted({type(each).__name__ for each in atoms.constraints if not isinstance(each, known)}):
             raise InputError(
-                f"Constant pressure works with fixed atoms and rigid bonds, but not with {', '.join(others)}. Run at NVT."
+                f"Constant pressure works with fixed atoms and rigid bonds, but not with {', '.join(others)}. Run at "
+                "NVT."
             )
         self._atoms, self._protocol, self._rng, self._bodies = atoms, protocol, rng, Bodies(atoms)
 
@@ -69,9 +70,8 @@ class CellRescaling:
         atoms, protocol, axes = self._atoms, self._protocol, _AXES[self._protocol.cell_motion]
         volume, thermal, virial = atoms.cell.volume, units.kB * temperature, self._bodies.virial()
         counts = axes.sum(axis=1)
-        excess = (self._bodies.moving.sum() * thermal + axes @ virial / counts) / volume - (
-            protocol.pressure or 0.0
-        ) * units.bar
+        pressures = (self._bodies.moving.sum() * thermal + axes @ virial / counts) / volume
+        excess = pressures - (protocol.pressure or 0.0) * units.bar
         mobility = _COMPRESSIBILITY * protocol.timestep / protocol.barostat_time * counts / 3
         growth = mobility * excess + np.sqrt(2 * thermal * mobility / volume) * self._rng.standard_normal(len(axes))
         strain = np.expm1(growth / counts @ axes)

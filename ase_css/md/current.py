@@ -32,12 +32,10 @@ def _network(grid: Grid, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     """Return the links (m, 2), each once; their conductances; and the pulls Σ w (r_i − r_j)."""
     widest = radii.max()
     found, vectors = neighbor_buffers(grid, 2 * widest + _REACH)
-    links, weights, pulls, count = (
-        np.empty((4 * len(radii), 2), np.uint32),
-        np.empty(4 * len(radii)),
-        np.zeros((len(radii), 3)),
-        0,
-    )
+    links = np.empty((4 * len(radii), 2), np.uint32)
+    weights = np.empty(4 * len(radii))
+    pulls = np.zeros((len(radii), 3))
+    count = 0
     for k, i in enumerate(grid.members):
         # Of two atoms, the larger looks for the other.
         for n in range(gather(grid, grid.points[k], 2 * radii[i] + _REACH, found, vectors)):

@@ -14,17 +14,15 @@ Results = dict[str, Any]
 
 
 def _parts(wrapper: Any) -> list[Any]:
-    return list(getattr(getattr(wrapper, "mixer", wrapper), "calcs", [])) or [
-        each for each in [getattr(wrapper, "calc", None)] if each
-    ]
+    if mixed := getattr(getattr(wrapper, "mixer", wrapper), "calcs", None):
+        return list(mixed)
+    return [wrapper.calc] if getattr(wrapper, "calc", None) else []
 
 
 def _all_of_ours(calculator: Any) -> list[CSSCalculator]:
-    return (
-        [calculator]
-        if isinstance(calculator, CSSCalculator)
-        else [each for part in _parts(calculator) for each in _all_of_ours(part)]
-    )
+    if isinstance(calculator, CSSCalculator):
+        return [calculator]
+    return [each for part in _parts(calculator) for each in _all_of_ours(part)]
 
 
 def ours_in(calculator: Any) -> CSSCalculator:
@@ -81,16 +79,10 @@ class Combined(Calculator):
         outer = self._outer
         energy, forces = outer.get_potential_energy(atoms), outer.get_forces(atoms)
         own, offered = self._ours.results, outer.implemented_properties
-        free = (
-            outer.get_property("free_energy", atoms)
-            if "free_energy" in offered
-            else energy + own["free_energy"] - own["energy"]
-        )
-        results = {name: value for name, value in own.items() if name != "stress"} | {
-            "energy": energy,
-            "free_energy": free,
-            "forces": forces,
-        }
+        results = {name: value for name, value in own.items() if name != "stress"}
+        results |= {"energy": energy, "free_energy": energy + own["free_energy"] - own["energy"], "forces": forces}
+        if "free_energy" in offered:
+            results["free_energy"] = outer.get_property("free_energy", atoms)
         if "stress" in own and "stress" in offered:
             results["stress"] = outer.get_stress(atoms)
         self.results, self.atoms = self._bias(results, atoms) if self._bias else results, atoms.copy()

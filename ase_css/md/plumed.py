@@ -98,8 +98,9 @@ class Bias:
         # PLUMED keeps pointers to these until it has calculated.
         virial = np.ascontiguousarray(volume * voigt_6_to_full_3x3_stress(results.get("stress", np.zeros(6))))
         arrays = {
-            "setBox": np.array(periodic_cell(atoms) if atoms.pbc.any() else np.zeros((3, 3))), "setMasses": atoms.get_masses(),
-            "setCharges": np.array(results["charges"]), "setPositions": atoms.get_positions(), "setForces": forces,
+            "setBox": np.array(periodic_cell(atoms) if atoms.pbc.any() else np.zeros((3, 3))),
+            "setMasses": atoms.get_masses(), "setCharges": np.array(results["charges"]),
+            "setPositions": atoms.get_positions(), "setForces": forces,
             "setVirial": virial, "setEnergy": np.array([results["free_energy"]]),
         }  # fmt: skip
         with self._inside(CalculationFailed, "PLUMED failed"):

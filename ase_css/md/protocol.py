@@ -95,16 +95,15 @@ class Protocol:
             raise InputError(
                 f"thermostat_time is in fs, and {self.thermostat_time:g} is less than a step. 100 is usual."
             )
-        if self.pressure is None and (self.cell_motion, self.barostat_time) != (
-            Protocol.cell_motion,
-            Protocol.barostat_time,
-        ):
+        as_default = self.cell_motion == Protocol.cell_motion and self.barostat_time == Protocol.barostat_time
+        if self.pressure is None and not as_default:
             raise InputError(
                 "cell_motion and barostat_time belong to a run at constant pressure. Give the pressure too."
             )
         if self.pressure is not None and self.barostat_time < _BAROSTAT_STEPS * self.timestep:
             raise InputError(
-                f"barostat_time is in fs, and {self.barostat_time:g} is less than {_BAROSTAT_STEPS} steps. 500 is usual."
+                f"barostat_time is in fs, and {self.barostat_time:g} is less than {_BAROSTAT_STEPS} steps. 500 is "
+                "usual."
             )
 
     def charge_dynamics(self, calculator: Resumable) -> AbstractContextManager[None]:

@@ -92,10 +92,9 @@ def _cell_means(log: dict[str, np.ndarray], changing: bool) -> list[str]:
     if "pressure_bar" not in log or len(log["step"]) < 4 * _BLOCKS:
         return []
     late = {name: column[len(column) // 2 :] for name, column in log.items()}
-    means = ["pressure {:.0f} ± {:.0f} bar".format(*_mean_and_error(late["pressure_bar"]))] * bool(
-        np.isfinite(late["pressure_bar"]).all()
-    )
-    warnings = []
+    means, warnings = [], []
+    if np.isfinite(late["pressure_bar"]).all():
+        means.append("pressure {:.0f} ± {:.0f} bar".format(*_mean_and_error(late["pressure_bar"])))
     if changing:
         density, times = late["density_g_cm3"], late["time_fs"]
         means.append("volume {:.1f} ± {:.1f} Å³".format(*_mean_and_error(late["volume_A3"])))
@@ -103,8 +102,8 @@ def _cell_means(log: dict[str, np.ndarray], changing: bool) -> list[str]:
         line = np.polyval(np.polyfit(times, density, 1), times)
         if abs(line[-1] - line[0]) > max(_STEADY * density.mean(), _SIGNIFICANT * np.std(density - line)):
             warnings.append(
-                f"WARNING:  The density is still moving: {log['density_g_cm3'][0]:.3f} g/cm³ at the start, {line[0]:.3f} "
-                f"halfway and {line[-1]:.3f} at the end. Run on before you use these means."
+                f"WARNING:  The density is still moving: {log['density_g_cm3'][0]:.3f} g/cm³ at the start, "
+                f"{line[0]:.3f} halfway and {line[-1]:.3f} at the end. Run on before you use these means."
             )
     return [f"Means:    {', '.join(means)}, over the second half"] * bool(means) + warnings
 

@@ -1,1 +1,1 @@
-"""What is read from the electrons beyond the energy. Each reader solves the last geometry again, so none costs unasked."""
+"""What is read from the electrons. Each reader solves the last geometry again, so none costs unasked."""

@@ -19,7 +19,7 @@ _MOST_POINTS = 2e7  # A spread-out orbital gets a coarser grid.
 
 
 def write_orbital(path: Path, basis: Basis, system: System, vector: np.ndarray, title: str) -> None:
-    """The grid spans the atoms that the orbital lies on. In a cell, those are the images nearest to its largest part."""
+    """The grid spans the atoms that the orbital lies on. In a cell, the images nearest to its largest part."""
     sites, sizes = system.sites, np.maximum.reduceat(np.abs(vector), system.sites.first[:-1])
     peak, drawn = sites.positions[sizes.argmax()], np.flatnonzero(sizes > _FAINT * sizes.max())
     positions = peak + shortest(sites.positions - peak, sites.cell)

@@ -1,4 +1,4 @@
-"""The highest filled and the lowest empty orbitals. Through CSS they come from a few vectors, filtered by polynomials."""
+"""The highest filled and the lowest empty orbitals. Through CSS they are a few vectors, filtered by polynomials."""
 
 from typing import NamedTuple
 
@@ -32,7 +32,8 @@ def frontier(problem: Problem, moments: np.ndarray, count: int) -> list[Orbital]
             filled, empty = filled + _edge(each, count, -1), empty + _edge(each, count, 1)
     if min(len(filled), len(empty)) < count:
         raise InputError(
-            f"There are only {len(filled)} filled and {len(empty)} empty orbitals near the gap. Ask for fewer than {count}."
+            f"There are only {len(filled)} filled and {len(empty)} empty orbitals near the gap. Ask for fewer than "
+            f"{count}."
         )
     filled, empty = (sorted(orbitals, key=lambda orbital: orbital.energy) for orbitals in (filled, empty))
     return sorted(filled[-count:] + empty[:count], key=lambda orbital: orbital.energy)
@@ -47,11 +48,9 @@ def _edge(spectrum: Sparse, count: int, side: int) -> list[Orbital]:
     levels, rows, rng = spectrum.levels, spectrum.probes.rows, np.random.default_rng(0)
     count = min(count, round(levels.capacities[side * (levels.energies - levels.fermi) > 0].sum() / 2))
     centre = (levels.fermi + (levels.lumo if side > 0 else levels.homo)) / 2
-    top, block, width = (
-        max(abs(end - centre) for end in spectrum.extent) ** 2,
-        np.zeros((rows.count, 0)),
-        2 * count + _SPARE,
-    )
+    top = max(abs(end - centre) for end in spectrum.extent) ** 2
+    block = np.zeros((rows.count, 0))
+    width = 2 * count + _SPARE
     for _ in range(_MOST_ROUNDS if count else 0):
         added = np.zeros((rows.count, min(width, rows.size) - block.shape[1]))
         added[: rows.size] = rng.normal(size=(rows.size, added.shape[1]))

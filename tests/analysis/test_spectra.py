@@ -21,7 +21,9 @@ def current(folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("model", "cell", "tolerance"), [("water-1", None, 0.03), ("gfn2-xtb", None, 0.03), ("water-1", 14, 0.08)])
+@pytest.mark.parametrize(
+    ("model", "cell", "tolerance"), [("water-1", None, 0.03), ("gfn2-xtb", None, 0.03), ("water-1", 14, 0.08)]
+)
 def test_a_cold_molecule_has_ases_harmonic_intensities(model, cell, tolerance, tmp_path):
     atoms = with_calculator(molecule("H2O"), parameters=model, accuracy="tight")
     BFGS(atoms, logfile=None).run(fmax=1e-4)
@@ -37,7 +39,9 @@ def test_a_cold_molecule_has_ases_harmonic_intensities(model, cell, tolerance, t
     areas = np.histogram(spectrum.wavenumbers, [800, 2400, 5000], weights=spectrum.intensities)[0]
     intensities = KM_PER_MOL * harmonic.intensities[-3:]
     # Three of the six degrees of freedom that the temperature counts are at rest.
-    np.testing.assert_allclose(areas * spectrum.wavenumbers[1] / 2, [intensities[0], intensities[1:].sum()], rtol=tolerance)
+    np.testing.assert_allclose(
+        areas * spectrum.wavenumbers[1] / 2, [intensities[0], intensities[1:].sum()], rtol=tolerance
+    )
     bend = spectrum.wavenumbers < 2400
     assert spectrum.wavenumbers[spectrum.intensities[bend].argmax()] == pytest.approx(frequencies[0], abs=25)
 
@@ -90,4 +94,7 @@ def test_the_command_says_what_rigid_bonds_remove(tmp_path, capsys, monkeypatch)
         table = np.loadtxt("s.csv", delimiter=",", skiprows=1)
         assert table[0, 0] == 0 and table[:, 1].max() > 0
     ase.io.write("bare.xyz", [Atoms(each.numbers, each.positions, info=each.info) for each in read_frames("run")])
-    assert main("spectrum bare.xyz --kind vdos --output t.csv".split()) and "no velocities" in capsys.readouterr().err
+    assert (
+        main(["spectrum", "bare.xyz", "--kind", "vdos", "--output", "t.csv"])
+        and "no velocities" in capsys.readouterr().err
+    )

@@ -131,10 +131,8 @@ def test_the_iteration_limit_is_a_keyword():
 def test_charges_are_extrapolated_along_a_trajectory_and_survive_a_jump(solver):
     atoms = with_calculator(water_box(40), solver=solver)
     atoms.get_forces()
-    cold, integrator = (
-        atoms.calc.report.scc_iterations,
-        Integrator(atoms, Protocol(dynamics="converged", thermostat="none")),
-    )
+    cold = atoms.calc.report.scc_iterations
+    integrator = Integrator(atoms, Protocol(dynamics="converged", thermostat="none"))
     for _ in range(8):
         integrator.step()
     assert atoms.calc.report.scc_iterations < cold

@@ -43,10 +43,8 @@ def test_a_molecule_of_every_element_agrees_with_tblite(model):
         radius, hot = covalent_radii[number], 5000  # The heat keeps partly filled d shells from having two solutions.
         atoms = Atoms([number, 9, 1], [(0, 0, 0), (-0.5, radius + 0.6, 0.1), (radius + 0.4, 0, 0)])
         atoms = atoms[: 3 - int(xtb_orbitals(model, [chemical_symbols[number]]).neutral.sum().round()) % 2]
-        found, expected = (
-            results(atoms, parameters=model, **EXACT | {"electronic_temperature": hot}),
-            tblite(atoms, model, hot),
-        )
+        found = results(atoms, parameters=model, **EXACT | {"electronic_temperature": hot})
+        expected = tblite(atoms, model, hot)
         assert found["free_energy"] == pytest.approx(expected["free_energy"], abs=5e-6), atoms
         np.testing.assert_allclose(found["forces"], expected["forces"], atol=1e-4, err_msg=str(atoms))
 

@@ -80,10 +80,8 @@ class D4Triples:
         # A few combinations of the frequencies give every C6, and make the innermost loop short.
         directions = np.linalg.svd(weights.roots.reshape(-1, weights.roots.shape[2]), False)[2]
         self._roots = weights.roots @ directions[:RANK].T
-        self._weights, self._triples = (
-            weights,
-            ThreeBody(damping, weights.multipoles, s9, reach, settings.limits.force_rms, settings.dtype),
-        )
+        self._weights = weights
+        self._triples = ThreeBody(damping, weights.multipoles, s9, reach, settings.limits.force_rms, settings.dtype)
 
     def evaluate(self, system: System) -> tuple[float, Gradient]:
         reference = system.reference

@@ -83,10 +83,8 @@ def _uniform_integrals(radius: float, cutoff: float, reach: float) -> np.ndarray
             x, y, z = (
                 np.clip(((stretch * side) ** 2 - shortest**2) / (cutoff**2 - shortest**2), 0, 1) for side in (a, b, c)
             )
-            kept, volume = (
-                ((1 - x) * (1 - y) * (1 - z)) ** 2 * (1 + 2 * x) * (1 + 2 * y) * (1 + 2 * z),
-                stretch**3 * product,
-            )
+            kept = ((1 - x) * (1 - y) * (1 - z)) ** 2 * (1 + 2 * x) * (1 + 2 * y) * (1 + 2 * z)
+            volume = stretch**3 * product
             factor = (1 - kept) * (1 + 3 * cosines) / volume**3 / (1 + 6 * (radius**3 / volume) ** (16 / 3))
             totals[k] += 8 * np.pi**2 * np.sum(weight * element * product * factor)
     return np.array([totals.mean(), (totals[1] - totals[0]) / (2 * 3 * _STRETCH)])

@@ -90,12 +90,10 @@ def _sum_part(
                 for w in range(RANK):
                     block[_ROOTS + w * _LANES], block[_SLOPES + w * _LANES] = roots[j, w], slopes[j, w]
                     c6 += roots[i, w] * roots[j, w]
-                block[_X], block[_Y], block[_Z], block[_SQUARE] = (
-                    vectors[n, 0],
-                    vectors[n, 1],
-                    vectors[n, 2],
-                    vectors[n, 3],
-                )
+                block[_X] = vectors[n, 0]
+                block[_Y] = vectors[n, 1]
+                block[_Z] = vectors[n, 2]
+                block[_SQUARE] = vectors[n, 3]
                 side = _side(vectors[n, 3], c6, sizes[i] * sizes[j] + offset, fading, np.float64)
                 block[_PER_SQUARE], block[_STRENGTH], block[_RATIO], block[_FADE] = side
                 count += 1
@@ -156,10 +154,8 @@ def _add_triangles(block: np.ndarray, partner: tuple, roots: tuple, offset: floa
         angular = weight * p * q * s
         energy = size * (one + angular)
         # Twice the derivatives by b and c: the part that is alike in their logarithms, and then the angles'.
-        alike, bent = (
-            energy * (number(16 / 3) * damped * damping - number(3)) - two * size * angular,
-            two * size * weight,
-        )
+        alike = energy * (number(16 / 3) * damped * damping - number(3)) - two * size * angular
+        bent = two * size * weight
         by_b = alike * block[_PER_SQUARE + n] + bent * (q * (p + s) - p * s) + energy * block[_FADE + n]
         by_c = alike * per_c + bent * (s * (p + q) - p * q) + energy * fade
         block[_GX + n] += by_b * block[_X + n] + by_c * dx

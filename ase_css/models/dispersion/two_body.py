@@ -43,10 +43,8 @@ class TwoBody:
         self.far = None
         if far is not None:
             present = np.einsum("aapp->ap", c6) > 0
-            (species, places), kinds = (
-                np.nonzero(present),
-                np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1),
-            )
+            species, places = np.nonzero(present)
+            kinds = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
             of_kinds = c6[species[:, None], species, places[:, None], places][..., None]
             self.far = FarSum(lambda r: of_kinds * far(r)[species[:, None], species], kinds, cutoff, tolerance, reach)
 

@@ -6,6 +6,7 @@ is for the water in a system alone.
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from ase.units import Bohr, Hartree
@@ -41,32 +42,24 @@ class Learned:
         )
         pairs, functions = np.ix_(known, known), correction.channels // len(correction.elements)
         shortest = correction.shortest[pairs][..., None]
-        self._offsets, self._crowding = (
-            correction.offsets[known] / Hartree,
-            correction.crowding[known] * [_TOO_FEW, _TOO_MANY],
-        )
+        self._offsets = correction.offsets[known] / Hartree
+        self._crowding = correction.crowding[known] * [_TOO_FEW, _TOO_MANY]
 
         def radial(r: np.ndarray, cutoff: float, count: int) -> np.ndarray:
             return radial_functions(levelled(r * Bohr, shortest), cutoff, count)[0]
 
+        def channel(n: int, r: np.ndarray) -> np.ndarray:
+            return radial(r, correction.three_body_cutoff, functions)[..., n]
+
         def pair(r: np.ndarray) -> np.ndarray:
-            return (
-                np.einsum(
-                    "abrn,abn->abr", radial(r, correction.pair_cutoff, correction.pair.shape[2]), correction.pair[pairs]
-                )
-                / Hartree
-            )
+            values = radial(r, correction.pair_cutoff, correction.pair.shape[2])
+            return np.einsum("abrn,abn->abr", values, correction.pair[pairs]) / Hartree
 
         self._pair = PairTable(pair, np.full(shortest.shape[:2], correction.pair_cutoff / Bohr))
         self._radii = np.full(shortest.shape[:2], correction.three_body_cutoff / Bohr)
-        tables = [
-            PairTable(lambda r, n=n: radial(r, correction.three_body_cutoff, functions)[..., n], self._radii)
-            for n in range(functions)
-        ]  # type: ignore[misc]
-        full, (p, q) = (
-            np.zeros((len(correction.elements), *[correction.channels] * 2, DEGREES)),
-            np.triu_indices(correction.channels),
-        )
+        tables = [PairTable(partial(channel, n), self._radii) for n in range(functions)]
+        full = np.zeros((len(correction.elements), *[correction.channels] * 2, DEGREES))
+        p, q = np.triu_indices(correction.channels)
         full[:, p, q] = full[:, q, p] = correction.three_body / Hartree
         channels = (functions * np.array(known)[:, None] + np.arange(functions)).ravel()
         self._tables = three_body.Tables(
@@ -109,8 +102,8 @@ class Learned:
                 self._warned = True
                 warnings.warn(
                     f"The correction {self._source} is outside what it was fitted to: atoms "
-                    f"{', '.join(f'{number} ({self._elements[a]})' for number, a in named)}{more} are {reason} than any "
-                    "in its data. Their forces are extrapolated. Check the structure, or fit to frames like it.",
+                    f"{', '.join(f'{number} ({self._elements[a]})' for number, a in named)}{more} are {reason} than "
+                    "any in its data. Their forces are extrapolated. Check the structure, or fit to frames like it.",
                     stacklevel=2,
                 )
                 return

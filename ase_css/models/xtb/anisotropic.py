@@ -30,8 +30,8 @@ from .basis import MULTIPOLES, SHELLS, Basis
 _LARGEST_RADIUS, _RADIUS_STEEPNESS, _RADIUS_SHIFT = 5.0, 4.0, 1.2
 _FADE_FROM = 0.7  # of the cutoff
 _TAIL_FORCE = 0.12  # The rms force of the damping beyond r is about this times R³/r^4.5 (a.u.) in water.
-# It may be these shares of the limit: at Ewald's cutoff, and at its own range. There the energy counts too, whose errors
-# add up in polar crystals and do not average out over few atoms; ice needs the least range (bohr).
+# It may be these shares of the limit: at Ewald's cutoff, and at its own range. There the energy counts too, whose
+# errors add up in polar crystals and do not average out over few atoms; ice needs the least range (bohr).
 _EWALD_SHARE, _SHARE, _MANY_ATOMS, _LEAST_RANGE = 1 / 3, 1 / 12, 3000, 21.0
 _EVERYWHERE = 1e5  # bohr; in a molecule, every pair counts
 _BESIDE_VOIDS = 1.6  # times the range. The dipoles of a surface point alike, so their errors add up.
@@ -188,21 +188,17 @@ def _gradient(
             a = sources[i]
             for n in range(find(common, rare, reach, i, 0, found, vectors)):
                 if vectors[n, 3] > SELF:
-                    j, x, y, z, r = (
-                        np.uint32(found[n]),
-                        vectors[n, 0],
-                        vectors[n, 1],
-                        vectors[n, 2],
-                        np.sqrt(vectors[n, 3]),
-                    )
+                    j = np.uint32(found[n])
+                    x = vectors[n, 0]
+                    y = vectors[n, 1]
+                    z = vectors[n, 2]
+                    r = np.sqrt(vectors[n, 3])
                     b, (values, slopes, by_radius) = sources[j], _factors(r, (radii[i] + radii[j]) / 2, split)
                     own, other = a[1] * x + a[2] * y + a[3] * z, b[1] * x + b[2] * y + b[3] * z
                     of_own, of_other = _quadrupole_times(a, x, y, z), _quadrupole_times(b, x, y, z)
-                    first, second, third = (
-                        b[0] * own - a[0] * other,
-                        a[1] * b[1] + a[2] * b[2] + a[3] * b[3],
-                        -3 * own * other,
-                    )
+                    first = b[0] * own - a[0] * other
+                    second = a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
+                    third = -3 * own * other
                     for c in range(3):
                         third += (a[0] * of_other[c] + b[0] * of_own[c]) * vectors[n, c]
                     radial = (slopes[0] * first + slopes[1] * second + slopes[2] * third) / r

@@ -345,11 +345,9 @@ def _weighted_slopes(
     along = gx = gy = gz = 0.0
     for t in range(np.uint64(span[FIRST_TERM]), np.uint64(span[ALL_TERMS])):
         term = terms[t]
-        radial, monomial, weight = (
-            term.factor * radials[0, term.radial],
-            monomials[0, term.monomial],
-            moments[1, term.place],
-        )
+        radial = term.factor * radials[0, term.radial]
+        monomial = monomials[0, term.monomial]
+        weight = moments[1, term.place]
         moments[0, term.place] += radial * monomial
         monomials[1, term.monomial] += weight * radial
         along += weight * term.factor * radials[1, term.radial] * monomial

@@ -13,7 +13,6 @@ from collections import defaultdict
 from functools import cache, lru_cache
 from itertools import product
 from math import comb, prod
-from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -141,10 +140,7 @@ def _pair_tables(model: str, pair: tuple[str, str], operators: int, tolerance: f
     """Return the integrals of one pair of elements. They outlive the calculator, since screening makes thousands."""
     left, right = Basis(model, pair).contractions
     terms, radials, span = _pair_terms(*(tuple(shell.momentum for shell in atom) for atom in (left, right)), operators)
-    cutoff = _cutoff(
-        *(contractions for _, contractions in sorted(zip(pair, (left, right), strict=True), key=itemgetter(0))),
-        tolerance,
-    )
+    cutoff = _cutoff(left, right, tolerance) if pair[0] <= pair[1] else _cutoff(right, left, tolerance)
     r = _STEP * np.arange(int(cutoff / _STEP) + 3)
     values, slopes = np.empty((2, len(r), len(radials)))
     for shells in product(range(len(left)), range(len(right))):

@@ -85,11 +85,9 @@ def _fields(positions: np.ndarray, kinds: np.ndarray, areas: np.ndarray, charges
     for i in prange(len(charges)):
         own, gx, gy, gz, potential = areas[kinds[i]], 0.0, 0.0, 0.0, 0.0
         for j in range(len(charges)):
-            dx, dy, dz = (
-                positions[j, 0] - positions[i, 0],
-                positions[j, 1] - positions[i, 1],
-                positions[j, 2] - positions[i, 2],
-            )
+            dx = positions[j, 0] - positions[i, 0]
+            dy = positions[j, 1] - positions[i, 1]
+            dz = positions[j, 2] - positions[i, 2]
             gamma = 1 / np.sqrt(dx * dx + dy * dy + dz * dz + own[np.uint64(kinds[j])])
             pull = charges[j] * gamma * gamma * gamma
             gx, gy, gz, potential = gx + pull * dx, gy + pull * dy, gz + pull * dz, potential + charges[j] * gamma

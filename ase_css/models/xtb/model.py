@@ -54,21 +54,17 @@ def _of_molecules(name: str, elements: tuple[str, ...], settings: Settings) -> M
 def _build(
     name: str, elements: list[str], counts: np.ndarray, settings: Settings, periodic: bool, dipoles: bool
 ) -> Model:
-    basis, orbitals, tolerance = (
-        Basis(name, elements),
-        xtb_orbitals(name, elements, dipoles),
-        settings.coulomb_tolerance,
-    )
+    basis = Basis(name, elements)
+    orbitals = xtb_orbitals(name, elements, dipoles)
+    tolerance = settings.coulomb_tolerance
     shells, derivatives = Shells(basis.of_shells("hardness")), basis.of_shells("third_order")
     hardness = shells.hardness
     moment_terms: dict[str, MomentTerm] = {}
     geometry_terms: dict[str, GeometryTerm] = {}
     meshes: list = []
     if name == "gfn1-xtb":
-        mean, dispersion = (
-            2 / np.add.outer(1 / hardness, 1 / hardness),
-            D3(elements, _GFN1_DAMPING, _REACH, tolerance, periodic),
-        )
+        mean = 2 / np.add.outer(1 / hardness, 1 / hardness)
+        dispersion = D3(elements, _GFN1_DAMPING, _REACH, tolerance, periodic)
         coordination, meshes = dispersion.coordination, [dispersion.pairs.far]
         moment_terms["third order"] = OnSiteThirdOrder(derivatives[:, :1])
         geometry_terms |= {"repulsive": Repulsion(basis, 1.5, tolerance), "dispersion": dispersion}

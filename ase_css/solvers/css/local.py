@@ -42,6 +42,7 @@ class HardRegions:
         self._stored: dict[str, Any] | None = None
         self._prepared: tuple[Regions, Matrices] | None = None
         self._sites: Sites | None = None
+        self._at_fault = np.zeros(0, int)  # The rim's fragments whose error was too large.
 
     def prepare(self, stepping: bool) -> None:
         """Take up the basis's new geometry."""
@@ -85,7 +86,7 @@ class HardRegions:
             self.regions = find_regions(pilot.matrix, basis.sites, basis.matrices.neutral_electrons(), shell)
         if self.regions is not None and not self._pay(self.regions, pilot):
             self.regions, self._failures = None, _MOST_FAILURES
-        plan = self.regions and _solvent_plan(pilot, self.regions, min(steps, easy), int(_HARDEST * unit))
+        plan = _solvent_plan(pilot, self.regions, min(steps, easy), int(_HARDEST * unit)) if self.regions else None
         if plan and plan.expansion:
             self._hardness = max(plan.expansion.steps / unit, _EASY / _WORSE)
             return plan

@@ -41,9 +41,8 @@ class Regions:
         """Within this distance, fragments touch. In a gas it grows until the typical one touches three others."""
         sample = np.unique(self.fragments[:: max(len(self.fragments) // 50, 1)])
         centres, distance = np.flatnonzero(np.isin(self.fragments, sample)), _CONTACT
-        while distance < _FARTHEST and np.unique(self._pairs(centres, distance), axis=1).shape[1] < (1 + 3) * len(
-            sample
-        ):
+        enough = (1 + 3) * len(sample)  # Each touches itself too.
+        while distance < _FARTHEST and np.unique(self._pairs(centres, distance), axis=1).shape[1] < enough:
             distance += 1
         return distance
 

@@ -122,10 +122,9 @@ def settled(solute: Atoms, batches: list[Batch], reach: float | None, seed: int)
         mobile = mobile[nearest_other(sources, box.positions[starts[:-1]], reach, 1)[0] >= 0]
     settle(box, starts, mobile, np.random.default_rng(seed))
     positions = box.get_positions()
-    close = close_pairs(build_grid(positions, box.cell.array), positions, np.arange(len(box)), _CLOSEST)[:, :2].astype(
-        int
-    )
-    if np.any(molecule_of[close[:, 0]] != molecule_of[close[:, 1]]):
+    close = close_pairs(build_grid(positions, box.cell.array), positions, np.arange(len(box)), _CLOSEST)
+    first, second = molecule_of[close[:, :2].astype(int)].T
+    if np.any(first != second):
         raise InputError(
             "The molecules do not fit into the box without overlapping. Lower the density, or try another seed."
         )

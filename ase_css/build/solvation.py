@@ -77,13 +77,13 @@ def _ions(room: Room, charge: float, salt: tuple[str, float] | None) -> tuple[li
     if abs(charge - round(charge)) > CHARGE_ROUNDING:
         raise InputError(f"No ions cancel a charge of {charge:g}. Correct the solute's charge.")
     formula, wanted = salt or ("NaCl", 0.0)
+    (cation, per_unit), (anion, anions_per_unit) = salt_ions(formula)
     per_molar = _Nav * 1e-27 * room.volume
     units = round(checked_number("The salt's concentration", wanted, float, 0, True, 30) * per_molar)
     if wanted and not units:
         raise InputError(
             f"One {formula} in this box is {1 / per_molar:.2g} mol/L, far more than {wanted:g}. Use a larger padding."
         )
-    (cation, per_unit), (anion, anions_per_unit) = salt_ions(formula)
     plus, minus = round(total_charge(cation)), -round(total_charge(anion))
     extra_anions = next(
         count
@@ -91,10 +91,8 @@ def _ions(room: Room, charge: float, salt: tuple[str, float] | None) -> tuple[li
         if (rest := count * minus - round(charge)) >= 0 and rest % plus == 0
     )
     extra_cations = (extra_anions * minus - round(charge)) // plus
-    return [
-        (cation, units * per_unit + extra_cations),
-        (anion, units * anions_per_unit + extra_anions),
-    ], units / per_molar
+    ions = [(cation, units * per_unit + extra_cations), (anion, units * anions_per_unit + extra_anions)]
+    return ions, units / per_molar
 
 
 def _in_solvent(room: Room, solvent: Any, density: Any, ions: list[tuple[Atoms, int]], seed: int) -> list[Batch]:

@@ -53,7 +53,7 @@ def _solvate(options: argparse.Namespace) -> None:
         ) from None
     with warnings.catch_warnings():
         if options.ph is not None:  # It is about to be done.
-            warnings.filterwarnings("ignore", f".*{ADDING_HYDROGENS}$")
+            warnings.filterwarnings("ignore", f".*{ADDING_HYDROGENS}[.]$")
         solute = chosen_structure(options)
     if options.ph is not None:
         count = len(solute)

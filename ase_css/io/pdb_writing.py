@@ -21,6 +21,13 @@ def in_standard_cell(positions: np.ndarray, cell: np.ndarray) -> tuple[np.ndarra
     return positions @ np.linalg.solve(right_handed, cellpar_to_cell(lengths_and_angles)), lengths_and_angles
 
 
+def formal_charges(atoms: Atoms) -> np.ndarray:
+    """Return the initial charges if two columns can hold each, and else zeros."""
+    charges = atoms.get_initial_charges()
+    fit = np.all((charges == np.rint(charges)) & (np.abs(charges) < 10))
+    return charges.astype(int) if fit else np.zeros(len(atoms), int)
+
+
 def pdb_lines(atoms: Atoms) -> Iterator[str]:
     """Numbers start again from 0 where their columns are full, as in GROMACS's files."""
     positions, count, symbols = atoms.positions, len(atoms), atoms.get_chemical_symbols()
@@ -37,6 +44,7 @@ def pdb_lines(atoms: Atoms) -> Iterator[str]:
         "bfactor": [0.0] * count,
     }
     columns = [atoms.arrays.get(key, default) for key, default in defaults.items()]
+    charges = [f"{abs(charge)}{'+-'[charge < 0]}" if charge else "" for charge in formal_charges(atoms).tolist()]
     yield "MODEL        1"
     for serial, (symbol, (x, y, z), *fields) in enumerate(zip(symbols, positions.tolist(), *columns, strict=True), 1):
         name, residue = (str(text).strip()[:NAME_WIDTH] for text in fields[:2])
@@ -45,6 +53,6 @@ def pdb_lines(atoms: Atoms) -> Iterator[str]:
         occupancy, b_factor = (min(max(value, -99.99), 999.99) for value in fields[3:])
         yield (
             f"ATOM  {serial % (_MOST_ATOMS + 1):5d} {name:4s} {residue.rjust(3):4s} {number:4d}    "
-            f"{x:8.3f}{y:8.3f}{z:8.3f}{occupancy:6.2f}{b_factor:6.2f}{symbol.upper():>12s}"
+            f"{x:8.3f}{y:8.3f}{z:8.3f}{occupancy:6.2f}{b_factor:6.2f}{symbol.upper():>12s}{charges[serial - 1]}"
         )
     yield "ENDMDL"

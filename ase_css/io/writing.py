@@ -16,7 +16,7 @@ from ase.parallel import DummyMPI
 from ..runtime.errors import InputError
 from ..runtime.files import replacing
 from .names import escape_texts, stored_names
-from .pdb_writing import MOST_RESIDUES, NAME_WIDTH, pdb_lines
+from .pdb_writing import MOST_RESIDUES, NAME_WIDTH, formal_charges, pdb_lines
 
 XYZ_FORMATS = (".extxyz", ".xyz")
 WHOLE_FORMATS = (*XYZ_FORMATS, ".traj", ".json")
@@ -39,8 +39,9 @@ def warn_of_losses(path: Path, atoms: Atoms) -> None:
         lost = [f"constraints {', '.join(sorted(kinds))}"] if kinds and suffix in XYZ_FORMATS else []
     else:
         names = [atoms.arrays[key].astype(str) for key in ("atomtypes", "residuenames") if atoms.has(key)]
+        charge = atoms.info.get("charge", atoms.get_initial_charges().sum())
         held = {
-            "total charge": abs(atoms.get_initial_charges().sum()) > 0.5 or atoms.info.get("charge"),
+            "total charge": abs(charge - formal_charges(atoms).sum()) > 0.5,
             "magnetic moments": atoms.get_initial_magnetic_moments().any(),
             "masses": atoms.has("masses"),
             "constraints": atoms.constraints,

@@ -7,8 +7,10 @@ first step that it sees. Whatever it writes then is cut off, like all that was w
 import hashlib
 import os
 import re
-from collections.abc import Iterator
-from contextlib import chdir, contextmanager
+import subprocess
+import sys
+from contextlib import suppress
+from multiprocessing import Pipe
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,7 @@ from ..runtime.text import text_lines
 from ..validation import periodic_cell
 from .protocol import Protocol
 
-_LOG = "plumed.log"
+_LOG, _MESSAGES = "plumed.log", "plumed.out"
 _HOW_TO_GET = (
     "Install its Python module with `pip install plumed`, and its kernel with `micromamba install -c conda-forge "
     "'plumed=2.9.2=nompi*'`. Then set PLUMED_KERNEL to the path of libplumedKernel.so."
@@ -46,42 +48,67 @@ def input_of(path: Path) -> tuple[str, str]:
     return re.sub(rf"({_READING})=(\S+)", located, text), hashlib.sha256(" ".join(said).encode()).hexdigest()[:16]
 
 
+class _Kernel:
+    """PLUMED, in a process that works in the run's folder."""
+
+    def __init__(self, folder: Path) -> None:
+        environment = dict(os.environ)
+        if kernel := environment.get("PLUMED_KERNEL"):
+            environment["PLUMED_KERNEL"] = str(path := Path(kernel).absolute())
+            if (library := path.with_name("libstdc++.so.6")).is_file():  # conda-forge's is newer than most systems'.
+                environment["LD_PRELOAD"] = f"{library} {environment.get('LD_PRELOAD', '')}"
+        self._folder, (self._connection, theirs) = folder, Pipe()
+        with theirs, (folder / _MESSAGES).open("w") as messages:
+            command = [sys.executable, "-P", str(Path(__file__).with_name("plumed_server.py")), str(theirs.fileno())]
+            self._process = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=messages, stderr=messages, cwd=folder, env=environment,
+                pass_fds=[theirs.fileno()], start_new_session=True,
+            )  # fmt: skip
+        self.ask(None, CalculatorSetupError, f"PLUMED cannot be loaded. {_HOW_TO_GET} It says")
+
+    def ask(self, commands: dict[str, Any] | None, kind: type, what: str) -> dict[str, Any]:
+        """Return the commands' values once they have been carried out. An error ends the process."""
+        try:
+            if commands:
+                self._connection.send(commands)
+            answer = self._connection.recv()
+        except (EOFError, OSError):
+            answer = f"it has stopped; see {self._folder / _MESSAGES}"
+        if isinstance(answer, str):
+            self.close()
+            said = [line.strip() for line in answer.splitlines() if not line.lstrip().startswith(("+++", "("))]
+            raise kind(f"{what}: {' '.join(filter(None, said)) or answer}")
+        return answer
+
+    def open_files(self) -> set[str]:
+        """Return the names of those in the folder that it writes."""
+        opened = psutil.Process(self._process.pid).open_files()
+        paths = (Path(each.path) for each in opened if getattr(each, "mode", "w") != "r")
+        return {str(path.relative_to(self._folder)) for path in paths if path.is_relative_to(self._folder)}
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._connection.send({})
+        self._connection.close()
+        self._process.wait()
+
+
 class Bias:
     def __init__(self, atoms: Atoms, protocol: Protocol, folder: Path, sizes: dict[str, int] | None) -> None:
         """`sizes` are those of its files at the checkpoint, or None for a new run."""
         assert protocol.plumed is not None
         self._folder, self._sizes, text = folder.resolve(), sizes, input_of(Path(protocol.plumed))[0]
-        self._rewritten = {_LOG, *re.findall(r"_WFILE=(\S+)", text)}  # These do not grow row by row.
-        self._plumed, self._ours = _kernel(), self._open_files()
         self._wind_back()
-        settings = {
+        commands = {
             "setMDEngine": "ase_css", "setMDEnergyUnits": units.mol / units.kJ, "setMDLengthUnits": 0.1,
             "setMDTimeUnits": 1e-3, "setNatoms": len(atoms), "setTimestep": protocol.timestep,
             "setKbT": units.kB * protocol.temperature, "setRestart": int(sizes is not None), "setLogFile": _LOG,
+            "init": None, "readInputLines": re.sub(r"(?m)^\s*ENDPLUMED\b(?s:.*)", "", text) + "\nFLUSH STRIDE=1\n",
         }  # fmt: skip
-        with self._inside(InputError, f"PLUMED cannot use {protocol.plumed}"):
-            for name, value in settings.items():
-                self._plumed.cmd(name, value)
-            self._plumed.cmd("init")
-            self._plumed.cmd("readInputLines", re.sub(r"(?m)^\s*ENDPLUMED\b(?s:.*)", "", text) + "\nFLUSH STRIDE=1\n")
-        self._files = self._open_files() - self._ours - self._rewritten
-
-    @contextmanager
-    def _inside(self, kind: type, what: str) -> Iterator[None]:
-        try:
-            with chdir(self._folder):
-                yield
-        except Exception as error:  # PLUMED has classes of its own, and maps others onto Python's.
-            said = [
-                line.strip()
-                for line in str(error).splitlines()
-                if line.strip() and not line.lstrip().startswith(("+++", "("))
-            ]
-            raise kind(f"{what}: {' '.join(said) or error}") from None
-
-    def _open_files(self) -> set[str]:
-        paths = (Path(each.path) for each in psutil.Process().open_files() if getattr(each, "mode", "w") != "r")
-        return {str(path.relative_to(self._folder)) for path in paths if path.is_relative_to(self._folder)}
+        self._kernel = _Kernel(self._folder)
+        self._kernel.ask(commands, InputError, f"PLUMED cannot use {protocol.plumed}")
+        rewritten = {_LOG, _MESSAGES, *re.findall(r"_WFILE=(\S+)", text)}  # These do not grow row by row.
+        self._files = self._kernel.open_files() - rewritten
 
     def _wind_back(self) -> None:
         for name, size in (self._sizes or {}).items():
@@ -94,25 +121,26 @@ class Bias:
 
     def added_to(self, results: dict[str, Any], atoms: Atoms, step: int) -> dict[str, Any]:
         """Return the results with the bias, and let PLUMED do whatever is due at this step."""
-        plumed, forces, bias, volume = self._plumed, np.array(results["forces"]), np.zeros(1), atoms.cell.volume
-        # PLUMED keeps pointers to these until it has calculated.
-        virial = np.ascontiguousarray(volume * voigt_6_to_full_3x3_stress(results.get("stress", np.zeros(6))))
-        arrays = {
-            "setBox": np.array(periodic_cell(atoms) if atoms.pbc.any() else np.zeros((3, 3))),
-            "setMasses": atoms.get_masses(), "setCharges": np.array(results["charges"]),
-            "setPositions": atoms.get_positions(), "setForces": forces,
-            "setVirial": virial, "setEnergy": np.array([results["free_energy"]]),
-        }  # fmt: skip
-        with self._inside(CalculationFailed, "PLUMED failed"):
-            plumed.cmd("setStep", step)
-            for name, array in arrays.items():
-                plumed.cmd(name, array)
-            plumed.cmd("calc")
-            plumed.cmd("getBias", bias)
+        volume, stress = atoms.cell.volume, results.get("stress", np.zeros(6))
+        commands = {
+            "setStep": step,
+            "setBox": np.array(periodic_cell(atoms) if atoms.pbc.any() else np.zeros((3, 3)), order="C"),
+            "setMasses": atoms.get_masses(),
+            "setCharges": np.array(results["charges"]),
+            "setPositions": np.ascontiguousarray(atoms.positions),
+            "setForces": np.ascontiguousarray(results["forces"]),
+            "setVirial": np.ascontiguousarray(volume * voigt_6_to_full_3x3_stress(stress)),
+            "setEnergy": np.array([results["free_energy"]]),
+            "calc": None,
+            "getBias": np.zeros(1),
+        }
+        answer = self._kernel.ask(commands, CalculationFailed, "PLUMED failed")
         self._wind_back()
         self._sizes = None
-        biased = results | {name: results[name] + bias[0] for name in ("energy", "free_energy")} | {"forces": forces}
-        return biased | ({"stress": full_3x3_to_voigt_6_stress(virial) / volume} if "stress" in results else {})
+        biased = {name: results[name] + answer["getBias"][0] for name in ("energy", "free_energy")}
+        if "stress" in results:
+            biased["stress"] = full_3x3_to_voigt_6_stress(answer["setVirial"]) / volume
+        return results | biased | {"forces": answer["setForces"]}
 
     def sizes(self) -> dict[str, int]:
         """Put its files on disk, and return their lengths."""
@@ -122,14 +150,4 @@ class Bias:
         return {name: (self._folder / name).stat().st_size for name in sorted(self._files)}
 
     def close(self) -> None:
-        with chdir(self._folder):
-            self._plumed.finalize()
-
-
-def _kernel() -> Any:
-    try:
-        import plumed
-
-        return plumed.Plumed()
-    except (ImportError, RuntimeError):
-        raise CalculatorSetupError(f"PLUMED is not installed. {_HOW_TO_GET}") from None
+        self._kernel.close()

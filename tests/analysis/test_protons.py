@@ -43,7 +43,7 @@ def test_a_random_walk_has_its_diffusion():
 def test_the_selection_follows_the_ion():
     frames = [wire(place, 100.0 * place) for place in range(LENGTH)]
     rdf = compute_rdf(frames, 1.2, between=("hydronium O", "H"))
-    assert next(iter(rdf.coordination.values()))[-1] == pytest.approx(3)
+    assert rdf.n["AB"][-1] == pytest.approx(3)
 
 
 def test_the_command_lists_each_ion_in_each_frame(tmp_path, monkeypatch, capsys):
@@ -81,7 +81,7 @@ def test_reorientation_of_rotational_diffusion():
 def test_lifetime_of_bonds_that_break_at_a_known_rate():
     """In each group an OH points at one of 12 acceptors. It picks anew at random, on average every 1 ps."""
     around = np.array([np.roll((0, a, b * 1.618), k) for k in range(3) for a in (1, -1) for b in (1, -1)]) / 1.902
-    (atoms, corners), rng, frames = on_a_grid("OHF12"), np.random.default_rng(0), []
+    (atoms, corners), rng, frames = on_a_grid("OHO12"), np.random.default_rng(0), []
     partners = rng.integers(12, size=len(corners))
     for step in range(150):
         partners = np.where(rng.random(len(corners)) < 1 - np.exp(-0.1), rng.integers(12, size=len(corners)), partners)

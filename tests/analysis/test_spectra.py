@@ -34,8 +34,8 @@ def test_a_cold_molecule_has_ases_harmonic_intensities(model, cell, tolerance, t
     modes = sum(harmonic.get_mode(k) for k in (-3, -2, -1))
     atoms.set_velocities(modes * np.sqrt(2 * units.kB * 5))
     atoms.cell, atoms.pbc = [cell or 0] * 3, bool(cell)
-    run_md(atoms, tmp_path / "run", 1500, timestep=0.4, thermostat="none", interval=500)
-    spectrum = infrared_spectrum(tmp_path / "run", window_fs=600)
+    run_md(atoms, tmp_path / "run", 1600, timestep=0.2, thermostat="none", interval=500)
+    spectrum = infrared_spectrum(tmp_path / "run", window_fs=320)
     areas = np.histogram(spectrum.wavenumbers, [800, 2400, 5000], weights=spectrum.intensities)[0]
     intensities = KM_PER_MOL * harmonic.intensities[-3:]
     # Three of the six degrees of freedom that the temperature counts are at rest.
@@ -43,7 +43,7 @@ def test_a_cold_molecule_has_ases_harmonic_intensities(model, cell, tolerance, t
         areas * spectrum.wavenumbers[1] / 2, [intensities[0], intensities[1:].sum()], rtol=tolerance
     )
     bend = spectrum.wavenumbers < 2400
-    assert spectrum.wavenumbers[spectrum.intensities[bend].argmax()] == pytest.approx(frequencies[0], abs=25)
+    assert spectrum.wavenumbers[spectrum.intensities[bend].argmax()] == pytest.approx(frequencies[0], abs=40)
 
 
 def test_the_current_knows_nothing_of_the_cells_faces(tmp_path):

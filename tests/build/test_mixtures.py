@@ -109,7 +109,7 @@ def test_a_peptide_gets_the_charges_of_its_ph(ph, charge, tmp_path, capsys):
     command = f"solvate {write_peptide(tmp_path / 'p.pdb')} --ph {ph} --padding 5 --output {tmp_path}/box.pdb"
     assert main(command.split()) == 0
     said, box = capsys.readouterr(), read_structure(tmp_path / "box.pdb")
-    assert box.get_initial_charges().sum() == charge and "no hydrogens" not in said.err
+    assert box.get_initial_charges().sum() == charge and "warning" not in said.err
     assert ("ASP 2 -1" in said.out) == (ph > 4) and ("LYS 3 +1" in said.out) == (ph < 10)
     assert set(box[box.get_initial_charges() != 0].symbols) == {"N", "O"}
 

@@ -165,9 +165,12 @@ def test_there_is_no_hole_at_short_distance_and_the_atoms_are_named():
 
 
 def test_water_2_on_clusters_that_it_has_not_seen():
-    frames = [atoms for atoms in ase.io.iread(CLUSTERS.with_stem("clusters_test")) if atoms.symbols.count("O") == 5]
-    errors = [results(atoms, parameters="water-2")["forces"] - atoms.get_forces() for atoms in frames]
-    assert len(frames) > 9 and np.concatenate(errors).std() < 0.09
+    frames = [atoms for atoms in ase.io.iread(CLUSTERS.with_stem("clusters_test")) if "hydro" in atoms.info["kind"]]
+    errors = [
+        results(atoms, parameters="water-2", charge=atoms.info["charge"])["forces"] - atoms.get_forces()
+        for atoms in frames
+    ]
+    assert len(frames) == 8 and np.concatenate(errors).std() < 0.09
 
 
 @needs_shared

@@ -60,7 +60,7 @@ def rows(path):
 
 
 def test_without_plumed_the_error_says_how_to_get_it(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "plumed", None)
+    monkeypatch.setenv("PLUMED_KERNEL", str(tmp_path / "missing.so"))
     with pytest.raises(CalculatorSetupError, match="PLUMED_KERNEL"):
         run_md(with_calculator(dimer()), tmp_path / "run", 1, plumed=with_input(tmp_path, METADYNAMICS))
 

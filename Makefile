@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Small systems gain more from processes than from threads.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo quick test lint
 
@@ -8,10 +10,10 @@ demo: .venv/installed
 	$(BIN)/ase-css rdf demo --intermolecular --output demo/rdf.csv --plot demo/rdf.png
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q
+	$(PYTEST)
 
 quick: .venv/installed-dev
-	$(BIN)/pytest -q -m "not slow"
+	$(PYTEST) -m "not slow"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

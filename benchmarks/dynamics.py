@@ -21,6 +21,8 @@ def measure(name: str) -> dict:
     build, keywords, protocol = {
         "water": (lambda: water_box(10_000), {}, {}),
         "rigid": (lambda: water_box(10_000), {}, RIGID),
+        "water-2": (lambda: water_box(10_000), {"parameters": "water-2"}, {}),
+        "small": (lambda: water_box(64), {"parameters": "water-2"}, {}),
         "mio": (lambda: water_box(4096), mio, {}),
         "c60": (lambda: with_solute(molecule("C60")), mio, {}),
         "methane": (lambda: with_solute(molecule("CH4")), mio, {}),
@@ -43,7 +45,9 @@ def measure(name: str) -> dict:
 
 
 arguments = parser(__doc__)
-arguments.add_argument("systems", nargs="+", help="water, rigid, mio, c60, methane, methyl, d3, protein, gfn2, gfn1")
+arguments.add_argument(
+    "systems", nargs="+", help="water, rigid, water-2, small, mio, c60, methane, methyl, d3, protein, gfn2, gfn1"
+)
 arguments.add_argument("--dftb3", default="3ob-3-1", help="the name or folder of 3ob")
 arguments.add_argument("--protein", default="", help="a solvated PDB file")
 arguments.add_argument("--charge", type=int, default=0, help="the protein's")

@@ -9,12 +9,13 @@ from ase_css.analysis import compute_rdf, peak_table, plot_rdf, read_frames
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--molecules", type=int, default=10_000)
+parser.add_argument("--parameters", default="water-1", help="or water-2")
 parser.add_argument("--ps", type=float, default=10.0)
 parser.add_argument("--output", type=Path, default=Path("paper"))
 options = parser.parse_args()
 
 atoms = water_box(options.molecules)
-atoms.calc = CSSCalculator(accuracy="fast")
+atoms.calc = CSSCalculator(options.parameters, accuracy="fast")
 steps = round(options.ps * 2000)
 run_md(atoms, options.output, steps, resume=True, timestep=0.5, temperature=298, interval=20)
 

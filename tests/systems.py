@@ -29,6 +29,7 @@ PATIENCE = 1800
 """Seconds after which a process counts as hung. Compiling on a busy machine takes a good part of them."""
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the reference data beside the checkout")
+needs_plumed = pytest.mark.skipif(not os.environ.get("PLUMED_KERNEL"), reason="PLUMED_KERNEL is not set")
 
 
 def with_calculator(atoms, **keywords):

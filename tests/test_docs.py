@@ -7,18 +7,21 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from ase.calculators.socketio import SocketIOCalculator
-from systems import PATIENCE, ROOT, python, results
+from systems import PATIENCE, ROOT, needs_plumed, python, results
 
 from ase_css import water_box
 
 RECIPES = dict(
     re.findall(r"^## (.*?)$.*?```python\n(.*?)```", (ROOT / "docs/recipes.md").read_text("utf-8"), re.M | re.S)
 )
+MARKS = {"PLUMED": needs_plumed}
 SCRIPTS = sorted(path for folder in ("analysis", "md_examples") for path in (ROOT / folder).glob("*.py"))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("title", [title for title in RECIPES if title not in ("i-PI", "PLUMED")])
+@pytest.mark.parametrize(
+    "title", [pytest.param(title, marks=MARKS.get(title, ())) for title in RECIPES if title != "i-PI"]
+)
 def test_recipe(title, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(RECIPES[title], {})

@@ -3,6 +3,7 @@
 import ast
 
 import ase.io
+import pytest
 from systems import ROOT, dimer, python
 
 WITHOUT_MPI = "import sys; from ase_css.cli.main import main; sys.exit(main() or 'mpi4py' in sys.modules)"
@@ -29,6 +30,24 @@ print(together == [results(box, solver="css")["energy"] for box in boxes])
 def test_python_threads_take_turns():
     done = python("-c", THREADS, environment={"NUMBA_THREADING_LAYER": "workqueue"})
     assert done.stdout == "True\n", done.stderr
+
+
+SEVERAL_THREADS = """
+import numba
+from systems import *
+for atoms, model in ((solute_in_water(), "water-2"), (water_box(64), "gfn2-xtb")):
+    found = []
+    for threads in (1, 3):
+        numba.set_num_threads(threads)
+        found.append(results(atoms, parameters=model, solver="css", accuracy="fast"))
+    assert_within("fast", *found)
+"""
+
+
+@pytest.mark.slow
+def test_several_threads_give_what_one_does():
+    done = python("-c", SEVERAL_THREADS, environment={"NUMBA_NUM_THREADS": "3", "OMP_WAIT_POLICY": "passive"})
+    assert done.returncode == 0, done.stderr
 
 
 def test_no_posix_module_is_imported_unguarded():
@@ -68,6 +87,7 @@ print("new:", versions() - before)
 """
 
 
+@pytest.mark.slow
 def test_after_compile_no_calculation_needs_another_kernel():
     done = python("-c", COMPILED)
     assert "new: set()" in done.stdout, done.stdout + done.stderr

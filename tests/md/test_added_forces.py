@@ -1,6 +1,5 @@
 """Runs with more than our forces: ASE's wrappers, and PLUMED."""
 
-import os
 import shutil
 import signal
 import subprocess
@@ -14,13 +13,12 @@ from ase.calculators.lj import LennardJones
 from ase.calculators.mixing import SumCalculator
 from ase.md.verlet import VelocityVerlet
 from ase.units import fs
-from systems import dimer, with_calculator
+from systems import dimer, needs_plumed, with_calculator
 
 from ase_css import CSSCalculator, run_md, water_box
 from ase_css.analysis import read_frames, read_log
 from ase_css.md.summary import describe_outcome
 
-needs_plumed = pytest.mark.skipif(not os.environ.get("PLUMED_KERNEL"), reason="PLUMED_KERNEL is not set")
 METADYNAMICS = """d: DISTANCE ATOMS=1,4
 m: METAD ARG=d SIGMA=0.01 HEIGHT=1 PACE=3 FILE=HILLS
 PRINT ARG=d,m.bias STRIDE=2 FILE=COLVAR

@@ -1,4 +1,4 @@
-"""The errors of water-2 and of the aqueous corrections against revPBE0-D3, on frames that no fit has seen. meV and Å."""
+"""The errors of the learned corrections against revPBE0-D3, on frames that no fit has seen. meV and Å."""
 
 import warnings
 from itertools import groupby

@@ -27,8 +27,10 @@ _CREDIT = "CC BY-SA 4.0. Fitted to revPBE0-D3 data of Schran, Brezina and Marsal
 _BRINE_CREDIT = ", of O'Neill, Shi, Fong, Michaelides and Schran (arXiv:2311.01527)"
 _BRINE_FRAMES = 150  # More do not lower the error.
 _OXYGEN = {"orbital_radius": 2.5, "density_radius": 6.0}  # bohr; confined as in 3ob
-_SETTLING, _SAMPLING, _EVERY = 1000, 6000, 100  # Steps of the runs that measure the pressure, to about 100 bar.
-_TEMPERATURE, _ROUNDS = 298.0, 2
+_SETTLING, _EVERY = 800, 100  # Steps of the runs that measure the pressure.
+_ROUGH, _FINE = 1500, 9000  # Those that are sampled; the second number gives it to about 200 bar.
+# Langevin's friction reaches every mode. Under a thermostat of the total, the stretches stay cold for picoseconds.
+_RUN = Protocol(timestep=1.2, temperature=298.0, thermostat="langevin", thermostat_time=200.0)
 
 
 def regression_of(sources: Sequence[Any], keywords: dict[str, Any], elements: list[str]) -> Regression:
@@ -49,29 +51,29 @@ def regression_of(sources: Sequence[Any], keywords: dict[str, Any], elements: li
     return regression
 
 
-def at_one_bar(regression: Regression, keywords: dict[str, Any], model: dict[str, Any], rounds: int) -> np.ndarray:
+def at_one_bar(regression: Regression, keywords: dict[str, Any], model: dict[str, Any]) -> np.ndarray:
     """Return the coefficients with which water of the measured density has a mean pressure of 1 bar.
 
     The data hold no stress, and forces hardly tell it. Each round measures it, and shifts it where that costs least.
     """
     coefficients, atoms = regression.solve(), water_box(64)
     atoms.set_masses(np.full(len(atoms), 6.0))  # Pressure does not depend on mass, and this allows a longer step.
-    for _ in range(rounds):
+    for steps in (_ROUGH, _FINE):
         with tempfile.TemporaryDirectory() as folder:
             regression.correction(coefficients, model).write(path := Path(folder, "trial.json"))
             atoms.calc = CSSCalculator(**keywords, correction=path, accuracy="fast")
-            pressure, per_coefficient = _mean_pressure(atoms, regression)
+            pressure, per_coefficient = _mean_pressure(atoms, regression, steps)
         print(f"Mean pressure: {pressure / units.bar:.0f} bar", flush=True)
         coefficients = regression.solve((per_coefficient, per_coefficient @ coefficients + units.bar - pressure))
     return coefficients
 
 
-def _mean_pressure(atoms: Atoms, regression: Regression) -> tuple[float, np.ndarray]:
+def _mean_pressure(atoms: Atoms, regression: Regression, steps: int) -> tuple[float, np.ndarray]:
     """Return the mean pressure of a run, and its derivative by each coefficient for the same frames."""
     pressures, slopes = [], []
     with atoms.calc.extended_dynamics():
-        integrator = Integrator(atoms, Protocol(timestep=1.2, temperature=_TEMPERATURE, thermostat="bussi"))
-        for step in range(_SETTLING + _SAMPLING):
+        integrator = Integrator(atoms, _RUN)
+        for step in range(_SETTLING + steps):
             integrator.step()
             if step >= _SETTLING:
                 pressures.append(-atoms.get_stress(include_ideal_gas=True)[:3].mean())
@@ -87,16 +89,14 @@ def make_water_2(water: Path, output: Path) -> None:
     keywords = {"parameters": folder, **DFTB3}
     regression, model = regression_of([water, CLUSTERS], keywords, elements), model_of(keywords, elements)
     note = f"{_CREDIT}, and to clusters of ase_css."
-    regression.correction(at_one_bar(regression, keywords, model, _ROUNDS), model, note=note).write(
-        folder / "correction.json"
-    )
+    regression.correction(at_one_bar(regression, keywords, model), model, note=note).write(folder / "correction.json")
 
 
 def make_aqueous(name: str, keywords: dict[str, Any], water: Path, brine: Path, output: Path) -> None:
     (salty,), elements = sources_of(brine).values(), ["H", "O", "Na", "Cl"]
     regression = regression_of([water, CLUSTERS, salty[:: max(len(salty) // _BRINE_FRAMES, 1)]], keywords, elements)
     model, note = model_of(keywords, elements), f"{_CREDIT}{_BRINE_CREDIT}, and to clusters of ase_css."
-    regression.correction(at_one_bar(regression, keywords, model, 1), model, True, note).write(
+    regression.correction(at_one_bar(regression, keywords, model), model, True, note).write(
         output / f"aqueous-{name}.json"
     )
 

@@ -64,7 +64,7 @@ middles, curve = (edges[1:] + edges[:-1]) / 2, free_energy([np.concatenate(windo
 without_one = [
     free_energy([np.concatenate(window[:k] + window[k + 1 :]) for window in blocks], edges) for k in range(BLOCKS)
 ]
-error = np.sqrt(BLOCKS - 1) * np.std(without_one, axis=0)
+error = np.sqrt(BLOCKS - 1) * np.std(without_one, axis=0)  # NaN where only one block has been.
 
 header = "r_A,free_energy_kcal_mol,error"
 np.savetxt(options.output / "pmf.csv", np.transpose([middles, curve, error]), "%.3f", ",", header=header, comments="")

@@ -56,10 +56,10 @@ def test_css_reads_what_diagonalising_does(atoms, model, selection):
     np.testing.assert_allclose(energies, expected[0], atol=0.01)
     np.testing.assert_allclose(shares[:2].sum(axis=0), expected[1][:2].sum(axis=0), atol=0.05)
 
-    grid, part = css.projected_dos(selection, 1.5)
-    rest = css.projected_dos("all", 1.5)[1] - part
-    np.testing.assert_allclose(part + rest, css.report.density_of_states(1.5)[1], atol=1e-8)
-    assert np.abs(part - np.interp(grid, *exact.projected_dos(selection, 1.5))).max() < 0.05 * part.max()
+    # The whole is the report's, whose quadrature is rough. What is found here is the selection's share of it.
+    (grid, part), whole = css.projected_dos(selection, 1.5), css.report.density_of_states(1.5)[1]
+    true_part, true_whole = (np.interp(grid, *exact.projected_dos(each, 1.5)) for each in (selection, "all"))
+    assert np.abs(part / whole * true_whole - true_part).max() < 0.02 * part.max()
 
 
 @pytest.mark.parametrize("solver", ["exact", "css"])

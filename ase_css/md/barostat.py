@@ -64,9 +64,10 @@ class CellRescaling:
                 "NVT."
             )
         self._atoms, self._protocol, self._rng, self._bodies = atoms, protocol, rng, Bodies(atoms)
+        self._strain, self._virial = np.zeros(3), np.zeros(3)
 
-    def rescale(self, temperature: float) -> float:
-        """Change the cell, and return the work that is done on the atoms, to first order."""
+    def rescale(self, temperature: float) -> None:
+        """Change the cell."""
         atoms, protocol, axes = self._atoms, self._protocol, _AXES[self._protocol.cell_motion]
         volume, thermal, virial = atoms.cell.volume, units.kB * temperature, self._bodies.virial()
         counts = axes.sum(axis=1)
@@ -77,4 +78,8 @@ class CellRescaling:
         strain = np.expm1(growth / counts @ axes)
         atoms.positions += self._bodies.carried() * strain
         atoms.cell = atoms.cell.array * (1 + strain)
-        return float(-virial @ strain)
+        self._strain, self._virial = strain, virial
+
+    def work(self) -> float:
+        """Return the work of the last change on the atoms, by the trapezium rule. Ask once the step is over."""
+        return float(-(self._virial + self._bodies.virial()) @ self._strain / 2)

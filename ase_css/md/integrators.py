@@ -136,7 +136,7 @@ class Integrator:
         assert self._barostat is not None
         atoms, calculator = self.atoms, self.atoms.calc
         forces = calculator.get_forces(atoms)
-        self._heat += self._barostat.rescale(self._protocol.temperature_at(self._steps))
+        self._barostat.rescale(self._protocol.temperature_at(self._steps))
         if isinstance(self._ase, NoseHooverChainNVT):
             self._ase._q = atoms.get_positions()
         atoms.calc = _StartingForces(calculator, atoms.get_positions(), forces)
@@ -144,6 +144,7 @@ class Integrator:
             yield
         finally:
             atoms.calc = calculator
+        self._heat += self._barostat.work()
 
     def _langevin_step(self) -> None:
         atoms = self.atoms

@@ -9,8 +9,8 @@ from ..sparse.blocks import Workspace, dot
 from ..sparse.spmm import multiply
 from .hamiltonians import Sparse, hamiltonians
 
-_TERMS = 3.5  # of Chebyshev's series, per width in half the spectrum; a Gaussian is then right to 0.2%
-_FAINT = 1e-3  # of the highest peak; where there is less, the share is not resolved, and is taken to be the mean one
+_TERMS = 5.5  # of Chebyshev's series, per width in half the spectrum; a solute's level must show beside a whole band
+_FAINT = 1e-6  # of the highest peak; where there is less, the share is not resolved, and is taken to be the mean one
 
 
 def shares(problem: Problem, moments: np.ndarray, chosen: np.ndarray, energies: np.ndarray, width: float) -> np.ndarray:

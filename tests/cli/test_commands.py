@@ -5,7 +5,7 @@ import sys
 import ase.io
 import numpy as np
 import pytest
-from systems import DFTB3, ROOT, dimer, results
+from systems import DFTB3, ROOT, SHARED, dimer, needs_plumed, needs_shared, results
 
 from ase_css import water_box
 from ase_css.cli.main import main
@@ -91,6 +91,15 @@ def script(monkeypatch, capsys, path, *arguments):
     return capsys.readouterr().out
 
 
+@needs_plumed
+@needs_shared
+@pytest.mark.slow
+def test_the_umbrella_example_gives_a_curve_with_errors(monkeypatch, capsys, tmp_path):
+    script(monkeypatch, capsys, "md_examples/ion_pair.py", "--ps", 0.04, "--parameters", SHARED / "skf/3ob-3-1")
+    distances, energies, errors = np.loadtxt(tmp_path / "ion_pair/pmf.csv", delimiter=",", skiprows=1).T
+    assert np.ptp(distances[np.isfinite(energies)]) > 3 and np.nanmax(errors) > 0
+
+
 def test_example_scripts(monkeypatch, capsys, tmp_path):
     ase.io.write("box.pdb", water_box(8))
     paths = np.random.default_rng(0).normal(0, 0.3, (60, 50, 3)).cumsum(axis=0)
@@ -110,7 +119,7 @@ def test_example_scripts(monkeypatch, capsys, tmp_path):
         "analysis/hydrogen_bonds.py": (["paper/trajectory.traj"], "per molecule"),
         "analysis/energy_plot.py": (["paper/md.csv"], "md.png"),
     }
-    assert set(runs) == {
+    assert {*runs, "md_examples/ion_pair.py"} == {
         str(path.relative_to(ROOT)) for name in ("md_examples", "analysis") for path in (ROOT / name).glob("*.py")
     }
     for path, (arguments, expected) in runs.items():

@@ -22,6 +22,7 @@ SCRIPTS = sorted(path for folder in ("analysis", "md_examples") for path in (ROO
 @pytest.mark.parametrize(
     "title", [pytest.param(title, marks=MARKS.get(title, ())) for title in RECIPES if title != "i-PI"]
 )
+@pytest.mark.slow
 def test_recipe(title, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(RECIPES[title], {})
@@ -42,6 +43,7 @@ def test_the_i_pi_client_serves_forces(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_every_script_has_help(script):
     assert python(script, "--help").stdout.startswith("usage:")
 

@@ -61,6 +61,7 @@ print("agreed")
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 4])
+@pytest.mark.slow
 def test_every_rank_returns_the_serial_result(ranks):
     done = mpi(ranks, "-m", "mpi4py", "-c", AGREEMENT)
     assert done.stdout.count("agreed") == ranks, done.stderr
@@ -89,6 +90,7 @@ def test_ranks_share_the_colouring_and_get_the_serial_one():
     assert done.stdout.count("agreed") == 3, done.stderr
 
 
+@pytest.mark.slow
 def test_md_writes_once_and_resumes_on_another_rank_count(tmp_path):
     command = ["-m", "ase_css", "md", "--water", 20, "--solver", "css", "--interval", 1, "--resume", "--output"]
     for ranks, steps in ((2, 3), (4, 5), (1, 8)):

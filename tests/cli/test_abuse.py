@@ -55,6 +55,7 @@ def inputs(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("command", "flag"), list(numeric_flags()))
+@pytest.mark.slow
 def test_an_absurd_number_gives_a_result_or_one_clear_line(command, flag, capsys):
     for value in ABSURD:
         arguments = [*COMMANDS[command].split(), f"{flag}={TEMPLATES.get(flag, '{}').format(value)}"]

@@ -72,6 +72,7 @@ def traits(atoms):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow
 def test_each_thing_survives_or_its_loss_is_named(seed, capsys):
     rng, name = np.random.default_rng(seed), "start.traj"
     write_structure(Path(name), atoms := random_structure(rng))

@@ -63,6 +63,7 @@ def test_water_takes_one_density_per_step_and_returns_to_it_after_a_kick():
     assert set(counts[8:20]) == {1} and max(counts[20:30]) == 2 and set(counts[-10:]) == {1}
 
 
+@pytest.mark.slow
 def test_hydronium_and_hydroxide_recombine():
     atoms = water_box(8)
     normal = np.cross(*(atoms.positions[4:6] - atoms.positions[3]))

@@ -40,6 +40,7 @@ def fitted(tmp_path_factory):
     return path, fit_correction([labelled(range(10)), labelled(range(10, 20), zero=-4000.0)], path)
 
 
+@pytest.mark.slow
 def test_a_fit_predicts_frames_that_it_has_not_seen(fitted):
     frames = labelled([50, 51])
     before, after = (

@@ -78,6 +78,7 @@ def test_a_restraint_has_its_energy_and_conserves_the_total(tmp_path):
 @pytest.mark.parametrize(
     "plan", [{"thermostat": name} for name in ("langevin", "bussi", "nose-hoover")] + [{"pressure": 1}]
 )
+@pytest.mark.slow
 def test_metadynamics_resumes_exactly(plan, tmp_path):
     atoms, plan = with_calculator(water_box(12)), plan | {"plumed": with_input(tmp_path, METADYNAMICS)}
     whole = run_md(atoms, tmp_path / "whole", 14, **plan)

@@ -22,6 +22,7 @@ class IdealGas(Calculator):
 
 
 @pytest.mark.parametrize("motion", ["isotropic", "z", "axes"])
+@pytest.mark.slow
 def test_an_ideal_gas_has_its_distribution_of_volumes(motion):
     """p(V) ∝ V^N exp(−PV/kT), whose mean is (N + 1) kT/P and whose variance is (N + 1) (kT/P)²."""
     count, pressure = 8, 20_000.0

@@ -51,6 +51,7 @@ ENSEMBLES += [{"pressure": 1.0, "thermostat": "bussi"}, {"pressure": 1.0, "rigid
 
 @pytest.mark.parametrize("protocol", [*ENSEMBLES, {"dynamics": "converged"}], ids=str)
 @pytest.mark.parametrize(("count", "solver"), [(4, "exact"), (90, "css")])
+@pytest.mark.slow
 def test_resuming_changes_no_bit(protocol, count, solver, tmp_path):
     atoms = with_calculator(water_box(count), solver=solver, accuracy="fast")
     run_md(atoms, tmp_path / "whole", 10, interval=2, **protocol)
@@ -74,6 +75,7 @@ def test_a_resume_keeps_the_numbers_that_the_first_geometry_set(melts, tmp_path,
 
 
 @pytest.mark.parametrize("protocol", ENSEMBLES, ids=str)
+@pytest.mark.slow
 def test_the_conserved_energy_is_conserved(protocol, tmp_path):
     run_md(with_calculator(water_box(8)), tmp_path, 300, timestep=0.25, temperature=600, **protocol)
     _, _, _, potential, kinetic, conserved = log(tmp_path).T[:6]
@@ -124,6 +126,7 @@ def started(folder, steps, rows):
     return process
 
 
+@pytest.mark.slow
 def test_kill_9_loses_and_doubles_nothing(tmp_path):
     for rows in (0, 30, 42, 120):  # ASE moves its index of frames at 1 and at 42.
         process = started(tmp_path / "killed", 100_000, rows)
@@ -222,6 +225,7 @@ def test_a_run_that_blows_up_stops_before_writing_nonsense(timestep, tmp_path):
     assert np.isfinite(log(tmp_path)).all() and log(tmp_path)[:, 2].max() < 3e4
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_thousands_of_steps(tmp_path, monkeypatch):
     sizes, record = {}, driver.Run._record
 

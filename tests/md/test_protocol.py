@@ -48,6 +48,7 @@ def test_rigid_bonds_at_2_fs_hold_and_resume(thermostat, tmp_path):
 
 
 @pytest.mark.parametrize("coupling", [*({"thermostat": name} for name in THERMOSTATS), {"pressure": 1}])
+@pytest.mark.slow
 def test_a_ramp_heats_keeps_its_books_and_resumes(coupling, tmp_path):
     protocol = {"temperature": 200, "final_temperature": 900, "thermostat_time": 3, "timestep": 0.25, **coupling}
     whole = run_md(box(), tmp_path / "whole", 160, ramp_steps=60, **protocol)

@@ -39,6 +39,7 @@ def test_a_fault_is_said_at_once_and_again_after_a_resume(extra, said, tmp_path,
 @pytest.mark.parametrize(
     "protocol", [{}, {"temperature": 700}, {"pressure": 1.0}, {"timestep": 2, "rigid_xh": True, "hydrogen_mass": 3}]
 )
+@pytest.mark.slow
 def test_a_sound_run_is_quiet(protocol, tmp_path):
     last = run_md(with_calculator(water_box(27), accuracy="fast"), tmp_path, 150, **protocol)
     assert last.info["step"] == 150

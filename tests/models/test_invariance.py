@@ -54,6 +54,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("solver", "keywords"), CASES)
+@pytest.mark.slow
 def test_forces_and_stress_are_derivatives_of_the_free_energy(solver, keywords):
     atoms, rng = skewed_water(), np.random.default_rng(0)
     shift, strain = rng.normal(size=(len(atoms), 3)) / 3, rng.normal(0, 0.1, (3, 3))
@@ -78,6 +79,7 @@ def test_a_supercell_of_a_large_box_has_the_same_energy_per_molecule():
     assert results(atoms * (2, 1, 1))["energy"] / 120 == pytest.approx(results(atoms)["energy"] / 60, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_cell_relaxation():
     atoms = with_calculator(water_box(2, density=1.3))
     start = atoms.get_potential_energy()

@@ -38,6 +38,7 @@ def tblite(atoms, model, temperature=300, unpaired=0):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_a_molecule_of_every_element_agrees_with_tblite(model):
     for number in range(1, 87):
         radius, hot = covalent_radii[number], 5000  # The heat keeps partly filled d shells from having two solutions.
@@ -82,6 +83,7 @@ def test_a_cell_is_near_tblite_and_does_not_depend_on_the_cell_vectors(model):
         ("gfn1-xtb", Atoms("BrHHNH", [(0, 0, 0), (1.5, 0, 0), (0, 1.5, 0), (-3, 0.2, 0), (-4, 0.3, 0)])),
     ],
 )
+@pytest.mark.slow
 def test_ties_between_equal_distances_do_not_make_the_energy_depend_on_the_orientation(model, crystal):
     energies = []
     for angle in (0, 37, 101, 200):
@@ -151,6 +153,7 @@ def test_every_term_by_finite_differences(name, build, stepping):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_every_solver_keeps_the_level(model):
     atoms = water_box(48)
     expected = results(atoms, parameters=model, solver="exact", accuracy="tight")
@@ -168,6 +171,7 @@ def test_a_time_step_keeps_the_forces_and_the_stress_of_its_level():
     assert_within("fast", atoms.calc.results, expected)
 
 
+@pytest.mark.slow
 def test_multipoles_are_propagated_and_resumed(tmp_path):
     atoms = with_calculator(water_box(8), parameters="gfn2-xtb")
     whole = run_md(atoms, tmp_path / "whole", 30, thermostat="none")

@@ -56,11 +56,13 @@ def check(name, level, accuracy=None, solver="css"):
 
 @pytest.mark.parametrize("level", ["fast", "normal", "tight"])
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_css_holds_each_level(name, level):
     check(name, level)
 
 
 @pytest.mark.parametrize("name", ["droplet", "slab", "hot compressed water", "hot electrons"])
+@pytest.mark.slow
 def test_harder_water(name):
     check(name, "normal")
 
@@ -70,11 +72,13 @@ def test_harder_water(name):
     ("name", "level"),
     [("diamond", "fast"), ("diamond", "normal"), ("rock salt", "normal"), ("polyacetylene", "normal")],
 )
+@pytest.mark.slow
 def test_crystals_and_a_conjugated_chain(name, level):
     check(name, level)
 
 
 @pytest.mark.parametrize("name", ["water", "defect", "narrow gap"])
+@pytest.mark.slow
 def test_the_estimate_follows_the_true_error(name):
     rough = Settings.for_level("fast", scc_tolerance=2e-5)
     report, error = check(name, "fast", rough)
@@ -127,6 +131,7 @@ def test_the_bias_of_the_energy_is_estimated():
 
 
 @pytest.mark.parametrize("name", ["water", "defect", "molecule", "warm metal"])
+@pytest.mark.slow
 def test_matrix_coefficients(name):
     check(name, "normal", Settings.for_level("normal", variant="matrix"))
 
@@ -157,6 +162,7 @@ def test_sp2_refuses_a_temperature():
         results(dimer(), solver="sp2", electronic_temperature=300)
 
 
+@pytest.mark.slow
 def test_a_cold_metal_falls_back_changes_variant_or_says_why_not():
     metal = bulk("H", "sc", a=1.7) * 8
     expected = results(metal, solver="exact", accuracy="tight")
@@ -197,6 +203,7 @@ def test_an_ill_conditioned_overlap_is_not_taken_for_a_singular_one():
     assert_within("normal", results(atoms, solver="css", electronic_temperature=300, **keywords), expected)
 
 
+@pytest.mark.slow
 def test_diffuse_orbitals_do_not_hide_the_contamination_of_the_energy():
     atoms = water_box(150)
     exact, css = (results(atoms, parameters="gfn1-xtb", solver=name)["free_energy"] for name in ("exact", "css"))

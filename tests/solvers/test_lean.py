@@ -36,6 +36,7 @@ def peak_gb(atoms, **keywords):
         ("normal", {"parameters": "gfn2-xtb"}),
     ],
 )
+@pytest.mark.slow
 def test_the_least_budget_holds_the_level(level, keywords):
     atoms = water_box(100)
     expected = results(atoms, solver="exact", accuracy="tight", **keywords)
@@ -54,6 +55,7 @@ def test_the_budget_is_kept_and_saves_half_the_memory():
     assert 0.7 * budget < lean < min(budget, 0.6 * roomy)
 
 
+@pytest.mark.slow
 def test_the_budget_is_kept_with_the_longer_rows_of_normal():
     small, atoms = water_box(100), water_box(1728)
     results(small, max_memory_gb=least_budget(small, solver="css"), solver="css")  # Compiling is not counted.

@@ -18,6 +18,7 @@ def case(request):
 
 @pytest.mark.parametrize("level", ["fast", "normal"])
 @pytest.mark.parametrize("way", ["dense", "nested", "lean"])
+@pytest.mark.slow
 def test_the_level_holds_with_a_polynomial_as_short_as_waters(case, level, way, monkeypatch):
     (atoms, keywords, expected), estimate = case, selection.estimate
     if way == "nested":
@@ -41,6 +42,7 @@ def test_a_run_with_a_solute_resumes_bit_for_bit(tmp_path):
     assert "cores" in read_checkpoint(tmp_path / "whole").calculator.values["learned"]["regions"]
 
 
+@pytest.mark.slow
 def test_the_density_of_states_has_the_solutes_levels(case):
     atoms, keywords, _ = case
     css, exact = (with_calculator(atoms, solver=solver, accuracy="fast", **keywords) for solver in ("css", "exact"))

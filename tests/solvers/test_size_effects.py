@@ -13,6 +13,7 @@ from ase_css.solvers.css import estimates
 from ase_css.solvers.css.pilot import Pilot
 
 
+@pytest.mark.slow
 def test_the_errors_of_a_perfect_crystal_do_not_add_up():
     expected = results(cubic_ice(4), accuracy="tight")
     for level in ("fast", "normal"):
@@ -24,6 +25,7 @@ def test_the_errors_of_a_perfect_crystal_do_not_add_up():
     [graphene("BN", a=2.5, size=(6, 6, 1)), bulk("NaCl", "rocksalt", 5.64, cubic=True) * 2],
     ids=["BN", "NaCl"],
 )
+@pytest.mark.slow
 def test_nor_do_those_of_its_meshes_and_cutoffs(crystal):
     keywords = {"parameters": "gfn1-xtb", "solver": "exact"}
     finest = Settings.for_level("tight", coulomb_tolerance=1e-12, integral_tolerance=1e-10, error_control=False)

@@ -1,3 +1,4 @@
+import pytest
 from systems import python
 
 SUMS = """

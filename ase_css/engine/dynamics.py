@@ -32,12 +32,12 @@ def step(problem: Problem, history: History, order: np.ndarray) -> Solution:
             best = first.given + history.coupling * (first.found - first.given)
             return Solution(first, [first.energy], best, first.residual < _LOST)
     mixer, response = AndersonMixer(), Response(problem, first) if first.density.entries else None
+    residual = first.found - first.given
     # With no response yet, a plain step shows how strongly the mode that has grown is screened.
-    corrected = (
-        mixer.propose(first, 0.0, response)
-        if response
-        else first.given + history.coupling * (first.found - first.given) / 2
-    )
+    change = mixer.propose(first, 0.0, response) - first.given if response else history.coupling * residual / 2
+    if history.coupling < LARGEST_COUPLING:  # It has been measured. A fullerene screens twice what its bonds tell.
+        change /= max(np.vdot(change, residual) / (history.coupling * np.vdot(residual, residual) + 1e-300), 1.0)
+    corrected = first.given + change
     second = problem.iterate(corrected, Demand(True, 0.0, None if response else LEAST_OVERLAP))
     best = mixer.propose(second, 0.0, Response(problem, second, response))
     history.coupling = min(_SAFE_COUPLING * _secant(first, second), _RECOVERY * history.coupling, LARGEST_COUPLING)

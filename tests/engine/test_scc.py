@@ -3,8 +3,9 @@ import pytest
 from ase import Atoms
 from ase.build import molecule
 from ase.calculators.calculator import SCFError
+from hard_systems import with_solute
 from harness import problem_of
-from systems import DFTB3, assert_within, dimer, hydrogen_chain, results, with_calculator
+from systems import DFTB3, SHARED, assert_within, dimer, hydrogen_chain, needs_shared, results, with_calculator
 
 from ase_css import water_box
 from ase_css.engine import engine as engine_module
@@ -141,3 +142,16 @@ def test_charges_are_extrapolated_along_a_trajectory_and_survive_a_jump(solver):
     atoms.positions = water_box(40, seed=5).positions
     atoms.get_forces()
     assert_within("normal", atoms.calc.results, results(atoms, solver="exact", accuracy="tight"))
+
+
+@needs_shared
+@pytest.mark.slow
+def test_the_corrector_does_not_overshoot_on_a_fullerene():
+    keywords = {"parameters": SHARED / "skf/mio-1-1", "accuracy": "fast", "solver": "css"}
+    atoms, lags = with_calculator(with_solute(molecule("C60"), 512), **keywords), []
+    with atoms.calc.extended_dynamics():
+        integrator = Integrator(atoms, Protocol())
+        for _ in range(12):
+            integrator.step()
+            lags.append(atoms.calc.report.errors.get("lag", np.inf))
+    assert max(lags[7:]) < 6e-3

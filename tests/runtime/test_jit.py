@@ -4,7 +4,6 @@ from systems import python
 SUMS = """
 import hashlib
 import numpy as np
-import pytest
 from ase_css.coulomb.direct import _fields
 from ase_css.coulomb.splines import interpolate
 from ase_css.sparse.blocks import combine, dot

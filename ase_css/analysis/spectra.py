@@ -12,8 +12,7 @@ from scipy import signal
 
 from ..chemistry.molecules import bonds
 from ..chemistry.selection import follows_ions, select
-from ..io.log import CURRENT, read_log
-from ..io.tables import read_table
+from ..io.log import CURRENT, read_current, read_log
 from ..keywords import checked_number
 from ..md.checkpoint import read_checkpoint
 from ..runtime.errors import InputError
@@ -77,12 +76,10 @@ def infrared_spectrum(run: str | Path, last_ps: float | None = None, window_fs: 
             "where it is resumed."
         )
     stored, log = read_checkpoint(Path(run)), read_log(run)
-    table = read_table(path, "It has the step, the time and three components.", least_rows=1).values
-    timestep = stored.protocol["timestep"]
-    table = table[np.argsort(table[:, 0], kind="stable")]
+    table, timestep = read_current(path), stored.protocol["timestep"]
     if last_ps is not None:
         table = table[table[:, 1] > table[-1, 1] - 1000 * checked_number("last_ps", last_ps, float, 0, False)]
-    if table.shape[1] != 5 or not np.isfinite(table).all() or np.any(np.diff(table[:, 0]) != 1):
+    if not np.isfinite(table).all() or np.any(np.diff(table[:, 0]) != 1):
         raise InputError(f"{path} lacks rows or cells. Restore it, or use only the part after the gap, with --last-ps.")
     _warn_of_changed_dynamics(stored.atoms, stored.protocol["rigid_xh"])
     wavenumbers, power, error = _power(table[:, 2:] / units.fs, timestep, window_fs)

@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from ..corrections import AQUEOUS
 from ..engine.selection import SOLVERS
+from ..io.log import BONDS, CURRENT, LOG
 from ..io.structures import read_structure, structure_file
 from ..keywords import DEFAULTS
 from ..md.constraints import drop_drivers_constraints
@@ -143,6 +144,13 @@ def calculator_keywords(options: argparse.Namespace) -> dict[str, Any]:
     if keywords.get("correction", AQUEOUS) != AQUEOUS:
         keywords["correction"] = str(Path(keywords["correction"]).resolve())
     return keywords
+
+
+def check_analysis_targets(options: argparse.Namespace) -> None:
+    """Refuse an --output or a --plot that would replace the trajectory, or a table of its run."""
+    for source in (options.trajectory, *(options.trajectory / name for name in (LOG, CURRENT, BONDS))):
+        check_target(options.output, source)
+    check_target(options.plot, options.trajectory, PICTURES)
 
 
 def check_target(path: Path | None, source: Path, formats: tuple[str, ...] = ()) -> None:

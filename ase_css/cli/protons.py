@@ -3,10 +3,9 @@
 import argparse
 from pathlib import Path
 
-from ..io.log import BONDS, CURRENT, LOG
 from ..io.rows import write_table
 from ..runtime.ranks import Ranks
-from .options import PICTURES, add_trajectory, check_target, chosen_frames
+from .options import add_trajectory, check_analysis_targets, chosen_frames
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,9 +22,7 @@ def _analyse(options: argparse.Namespace) -> None:
     from ..analysis.plots import plot_protons  # Here, so that the other commands start sooner.
     from ..analysis.protons import describe_ions, follow_protons
 
-    for source in (options.trajectory, *(options.trajectory / name for name in (LOG, CURRENT, BONDS))):
-        check_target(options.output, source)
-    check_target(options.plot, options.trajectory, PICTURES)
+    check_analysis_targets(options)
     ions = follow_protons(chosen_frames(options))
     if options.output:
         rows = [(time, ion.charge, atom) for ion in ions for time, atom in zip(ion.times, ion.atoms, strict=True)]

@@ -5,11 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io.log import BONDS, CURRENT, LOG
 from ..io.rows import write_table
 from ..runtime.errors import InputError
 from ..runtime.ranks import Ranks
-from .options import PICTURES, add_trajectory, check_target, chosen_frames
+from .options import add_trajectory, check_analysis_targets, chosen_frames
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,9 +30,7 @@ def _analyse(options: argparse.Namespace) -> None:
     from ..analysis import infrared_spectrum, vibrational_dos  # Here, so that the other commands start sooner.
     from ..analysis.plots import plot_spectrum
 
-    for source in (options.trajectory, *(options.trajectory / name for name in (LOG, CURRENT, BONDS))):
-        check_target(options.output, source)
-    check_target(options.plot, options.trajectory, PICTURES)
+    check_analysis_targets(options)
     if options.kind == "vdos":
         spectrum = vibrational_dos(chosen_frames(options), options.selection, options.window)
         title, columns = f"Vibrational density of states: {options.selection}", ["modes_per_cm-1", "error"]

@@ -33,7 +33,7 @@ def _words(line: Line) -> list[str]:
 def _sections(source: Source) -> Sections:
     """Return the lines of each section by its lower-case title, which is its first line. "" is the header."""
     lines = source.lines()
-    current = [next(lines)]
+    current = [next(lines, (1, ""))]
     sections = {"": current}
     for line in filter(_words, lines):
         if _SECTION.fullmatch(title := " ".join(_words(line))):

@@ -6,7 +6,7 @@ from ase.data import covalent_radii
 
 from ..chemistry.molecules import bonds
 from ..geometry.layout import shortest
-from ..io.log import BONDS, CURRENT
+from ..io.log import BONDS, CURRENT, CURRENT_COLUMNS
 from ..io.rows import BOND_COLUMNS, FRONTIER_COLUMNS, bond_rows, frontier_rows
 from ..runtime.threads import kernel_threads
 from ..validation import periodic_cell
@@ -18,7 +18,7 @@ Rows = dict[str, list[tuple]]
 """By the file's name, without the step and the time."""
 
 COLUMNS = {
-    CURRENT: ("x_eA_per_fs", "y_eA_per_fs", "z_eA_per_fs"),
+    CURRENT: CURRENT_COLUMNS,
     BONDS: ("change", "first", "second", "elements"),
     "bond_orders.csv": BOND_COLUMNS,
     "frontier_orbitals.csv": FRONTIER_COLUMNS,

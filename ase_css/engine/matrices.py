@@ -57,6 +57,11 @@ class BandMatrices:
             self._hamiltonian = potential, hamiltonian
         return hamiltonian
 
+    def lowered(self, potential: np.ndarray, energy: float) -> np.ndarray:
+        lowered = potential.copy()
+        lowered[:, : self._model.orbitals.charge_width] -= energy
+        return lowered
+
     def multipoles(self, density: TiledMatrix) -> np.ndarray:
         with self._timer("charges"):
             return self._band.multipoles(self._system, density)

@@ -33,6 +33,9 @@ class Matrices(Protocol):
     def hamiltonian(self, potential: np.ndarray, pattern: Pattern | None = None) -> TiledMatrix:
         """Return H for the `potential` (n, …) on the sites, whole or on a pattern from `pattern`."""
 
+    def lowered(self, potential: np.ndarray, energy: float) -> np.ndarray:
+        """Return the potential whose H is less by `energy`·S."""
+
     def multipoles(self, density: TiledMatrix) -> np.ndarray:
         """Return these tiles' part of whatever else the model reads off ρ, (n, …)."""
 
@@ -57,11 +60,15 @@ class Electrons:
         """Return samples of an error (n, …) as those of the whole system, over which the levels' limits hold."""
         return samples
 
-    def restore_count(self, density: "Density") -> tuple["Density", float]:
-        """Return the density scaled to hold these electrons, and how many too many it had."""
+    def restore_count(self, density: "Density", centre: float) -> tuple["Density", float]:
+        """Return the density scaled to hold these electrons, and how many too many it had.
+
+        Its energy is counted from the `centre`, and that of the result from zero.
+        """
         found = float(density.populations.sum())
         scale = self.count / found if found > 0 else 0.0
         energy = density.band_energy * (1 if density.forces else scale)  # With ρ_E, it has lost this error already.
+        energy += centre * self.count
         return replace(density, populations=density.populations * scale, band_energy=energy), found - self.count
 
 

@@ -16,6 +16,34 @@ from .entries import Entries
 from .protocol import BandForces, Demand, Density, Levels, Matrices
 
 
+class _Mulliken:
+    """The sums of a matrix times S by row and by column, and its entries beside the diagonal."""
+
+    def __init__(self, sites: Sites, dtype: type) -> None:
+        self._sites, self._band, self._sums = sites, empty_band(sites, dtype), np.zeros((2, sites.size))
+
+    def add(self, matrix: TiledMatrix, overlap: TiledMatrix) -> float:
+        """Return these tiles' part of the trace."""
+        fill_band(matrix, self._band)
+        sums = product_sums(matrix, overlap)
+        self._sums += sums
+        return float(sums[0].sum())
+
+    def join(self, ranks: Ranks) -> None:
+        ranks.sum(self._band)
+        ranks.sum(self._sums)
+
+    def populations(self) -> np.ndarray:
+        """Return ½ (MS + SM)_mm of each orbital."""
+        return (self._sums[0] + self._sums[1]) / 2
+
+    @cached_property
+    def samples(self) -> np.ndarray:
+        """Samples of the error of each site's population, from differences that vanish for a symmetric matrix."""
+        difference = np.add.reduceat(self._sums[0] - self._sums[1], self._sites.first[:-1])
+        return np.hypot(difference / 2, site_asymmetry(self._band, self._sites))
+
+
 class Tally:
     """Takes the parts of one density with `add`, and then `join` to sum over the ranks that had the other parts."""
 
@@ -26,9 +54,9 @@ class Tally:
         self._matrices, self._sites, self._potential, self.with_forces = matrices, sites, potential, demand.forces
         self._least_overlap = demand.least_overlap
         self._entries: list[Entries] = []
-        self.energy, self._pruning, self._band = 0.0, pruning, empty_band(sites, matrices.dtype)
+        self.energy, self._pruning = 0.0, pruning
+        self.charges, self.energies = _Mulliken(sites, matrices.dtype), _Mulliken(sites, matrices.dtype)  # ρ and ρ_E
         self.last_steps: np.ndarray = np.zeros(sites.size, matrices.dtype)  # The diagonal of the last two terms.
-        self._sums = np.zeros((2, sites.size))
         self._strain = np.zeros((3, 3))
         # The model decides how wide these two are. A rank with no part of ρ keeps the number, and then has zeros.
         self._halves: Any = 0.0
@@ -45,7 +73,6 @@ class Tally:
         Where X S X is not quite 1, Tr ρH errs once and Tr ρ_E S twice by the same amount.
         """
         matrices, pattern = self._matrices, density.pattern
-        fill_band(density, self._band)
         hamiltonian = matrices.hamiltonian(self._potential, pattern)
         energy = float(product_sums(density, hamiltonian)[0].sum())
         if energy_density is not None and self._pruning:  # Tr ρ_E S lacks these terms, so one Tr ρH must too.
@@ -55,9 +82,9 @@ class Tally:
         del hamiltonian
         self._multipoles += matrices.multipoles(density)
         overlap = matrices.overlap(pattern)
-        self._sums += product_sums(density, overlap)
+        self.charges.add(density, overlap)
         if energy_density is not None:
-            energy = 2 * energy - float(product_sums(energy_density, overlap)[0].sum())
+            energy = 2 * energy - self.energies.add(energy_density, overlap)
             halves, strain = matrices.gradient(density, energy_density, self._potential)
             self._halves += halves
             self._strain += strain
@@ -66,7 +93,10 @@ class Tally:
     def join(self, ranks: Ranks) -> None:
         self.energy = ranks.sum(self.energy)
         self._entries = [part for parts in ranks.gather(self._entries) for part in parts]
-        for array in (self.last_steps, self._band, self._sums, self._strain):
+        self.charges.join(ranks)
+        if self.with_forces:
+            self.energies.join(ranks)
+        for array in (self.last_steps, self._strain):
             ranks.sum(array)
         self._halves, self._multipoles = (
             ranks.sum(np.zeros(max(ranks.gather(np.shape(each)))) + each) if ranks.size > 1 else each
@@ -75,23 +105,13 @@ class Tally:
 
     def density(self, levels: Levels, entropy: float, temperature: float) -> Density:
         """Return the density, with its asymmetries as its errors."""
-        forces, errors = self.forces(), {"contamination": float(self.population_samples.max())}
+        forces, errors = self.forces(), {"contamination": float(self.charges.samples.max())}
         errors |= {"force": float(np.abs(forces.samples).max())} if forces else {}
         entries = (Entries.joined(self._entries),) if self._entries else ()
         return Density(
-            self.populations(), self._multipoles, self.energy, entropy, levels, forces,
+            self.charges.populations(), self._multipoles, self.energy, entropy, levels, forces,
             errors=errors, temperature=temperature, entries=entries,
         )  # fmt: skip
-
-    def populations(self) -> np.ndarray:
-        """Return Mulliken's ½ (ρS + Sρ)_mm of each orbital."""
-        return (self._sums[0] + self._sums[1]) / 2
-
-    @cached_property
-    def population_samples(self) -> np.ndarray:
-        """Return samples of the populations' error, from differences that vanish for a symmetric ρ."""
-        difference = np.add.reduceat(self._sums[0] - self._sums[1], self._sites.first[:-1])
-        return np.hypot(difference / 2, site_asymmetry(self._band, self._sites))
 
     def truncation_waves(self) -> LongWaves:
         """Estimate the smooth potential of the electrons that an expansion's error moves from region to region."""

@@ -96,6 +96,9 @@ class TiledMatrix:
             return 0
         return min(int(math.log2(threshold / self.threshold) + 1e-9), TIERS - 1)
 
+    def tiers_at(self, thresholds: np.ndarray) -> np.ndarray:
+        return np.array([self.tier_at(threshold) for threshold in thresholds.tolist()])
+
     def _indices(self) -> tuple[np.ndarray, np.ndarray]:
         pattern = self.pattern
         corners = np.repeat(np.arange(pattern.rows.start, pattern.rows.stop, TILE), np.diff(pattern.starts))

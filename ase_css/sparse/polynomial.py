@@ -6,6 +6,7 @@ under all of its bands: the pilot alone would give an isolated state almost no w
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..runtime.jit import kernel
 from .blocks import combine
 from .lanczos import Spectrum
 from .matrix import TiledMatrix
-from .spmm import multiply
+from .spmm import recur
 
 _MOST_BANDS = 8
 _FLOOR = 0.3  # The share of the measure that is spread over the bands.
@@ -33,6 +34,17 @@ class Expansion:
     @property
     def steps(self) -> int:
         return len(self.factors)
+
+    @cached_property
+    def with_weights(self) -> np.ndarray:
+        """(m, 6): the factors of each step k, and the shares of P_{k−1}, P_k and P_{k+1} that it adds to the sum.
+
+        A step sees three of them, so only every third step, and the last, need touch the sum.
+        """
+        orders, weights = np.arange(1, self.steps + 1), np.zeros((self.steps, 3))
+        adding = np.minimum((orders + 2) // 3 * 3, self.steps) - 1
+        weights[adding, orders - adding + 1] = self.coefficients[1:]
+        return np.hstack([self.factors, weights])
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self.coefficients @ _basis(self.factors, points)[0]
@@ -92,24 +104,20 @@ def expand(
 
 
 def replay(
-    expansion: Expansion, matrix: TiledMatrix, blocks: list[np.ndarray], thresholds: np.ndarray
+    expansion: Expansion, matrix: TiledMatrix, blocks: list[np.ndarray], tiers: np.ndarray, applied: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return p(A) V for V = blocks[0], as blocks[2], and in another block the last two steps' share of its own rows.
 
-    Step k leaves out the tiles below `thresholds[k]`. All three blocks are overwritten.
+    Step k uses `tiers[k]` of the matrix. If `applied`, blocks[1] holds A V already. All three blocks are overwritten.
     """
     current, previous, total = blocks
-    own, c, steps = slice(matrix.pattern.rows.count), expansion.coefficients, expansion.steps
-    # A step sees three consecutive vectors, so only every third step needs to touch the total.
-    done = (steps + 1) % 3
-    combine(c[0] if done else 0.0, current[own], 0.0, current[own], total[own])
-    for k, (a, b, d) in enumerate(expansion.factors.tolist()):
-        if (steps - 1 - k) % 3 or k == 0:
-            multiply(matrix, current, previous, (a, b, d), thresholds[k])
-        else:
-            multiply(matrix, current, previous, (a, b, d), thresholds[k], total, (c[k - 1], c[k], c[k + 1]))
-        if k == 0 and done == 2:
-            combine(c[1], previous[own], 1.0, total[own], total[own])
+    own, c, steps = slice(matrix.pattern.rows.count), expansion.coefficients, expansion.with_weights
+    combine(c[0], current[own], 0.0, current[own], total[own])
+    if applied:
+        combine(steps[0, 1], current[own], steps[0, 0], previous[own], previous[own])
+        current, previous, steps, tiers = previous, current, steps[1:], tiers[1:]
+    recur(matrix, current, previous, total, steps, tiers)
+    if len(steps) % 2:
         current, previous = previous, current
     combine(c[-1], current[own], c[-2], previous[own], previous[own])
     return total, previous[own]

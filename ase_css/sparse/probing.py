@@ -38,6 +38,7 @@ class Probes:
         self.count = int(self.colors.max()) + 1
         self.signs = (2 * np.random.default_rng(seed).integers(0, 2, sites.size, np.int8) - 1).astype(np.int8)
         self._owners: dict[Batch, np.ndarray] = {}
+        self._entries: dict[Batch, tuple[np.ndarray, np.ndarray]] = {}
 
     @property
     def exact(self) -> bool:
@@ -57,13 +58,27 @@ class Probes:
             inside[first : first + width] = True
         return None if inside.all() else inside[self.colors]
 
+    def _entries_of(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows and columns of a block at which the batch's columns of R are not zero."""
+        if batch not in self._entries:
+            columns = self.colors[self.rows.start : self.rows.stop] - batch.first
+            rows = np.flatnonzero((columns >= 0) & (columns < batch.width)).astype(np.int32)
+            self._entries[batch] = rows, columns[rows]
+        return self._entries[batch]
+
+    def add(self, batch: Batch, factor: float, out: np.ndarray) -> None:
+        """Add `factor` times the batch's columns of R to `out`."""
+        rows, columns = self._entries_of(batch)
+        out[rows, columns] += factor * self.signs[self.rows.start :][rows]
+
     def fill(self, batch: Batch | None, out: np.ndarray) -> None:
         """Set `out` to the batch's columns of R. With no batch, deal all rows out to the columns in turn."""
-        own = slice(self.rows.start, self.rows.stop)
-        columns = self.colors[own] - batch.first if batch else np.arange(*own.indices(self.sites.size)) % out.shape[1]
-        rows = np.flatnonzero((columns >= 0) & (columns < out.shape[1]))
         clear(out)
-        out[rows, columns[rows]] = self.signs[own][rows]
+        if batch:
+            self.add(batch, 1.0, out)
+        else:
+            rows = np.arange(self.rows.start, min(self.rows.stop, self.sites.size))
+            out[rows - self.rows.start, rows % out.shape[1]] = self.signs[rows]
 
     def apply(self, matrix: TiledMatrix, batch: Batch, out: np.ndarray, threshold: float = 0.0) -> None:
         """Set `out` to the batch's columns of M R, in one pass over M instead of a product."""
@@ -78,9 +93,8 @@ class Probes:
 
     def read_diagonal(self, block: np.ndarray, batch: Batch, diagonal: np.ndarray) -> None:
         """Given the batch's columns of M R, write the entries of M's diagonal (size,) that they hold."""
-        columns = self.colors[self.rows.start : self.rows.stop] - batch.first
-        rows = np.flatnonzero((columns >= 0) & (columns < batch.width))
-        diagonal[self.rows.start + rows] = block[rows, columns[rows]] * self.signs[self.rows.start + rows]
+        rows, columns = self._entries_of(batch)
+        diagonal[self.rows.start :][rows] = block[rows, columns] * self.signs[self.rows.start :][rows]
 
     def owners(self, batch: Batch) -> np.ndarray:
         """Return (own sites, width): the nearest row of each of the batch's colours, or -1 if none is near."""

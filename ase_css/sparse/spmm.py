@@ -14,35 +14,48 @@ def multiply(
     out: np.ndarray,
     factors: tuple[float, float, float] = (1.0, 0.0, 0.0),
     threshold: float = 0.0,
-    total: np.ndarray | None = None,
-    weights: tuple[float, float, float] = (0.0, 0.0, 0.0),
 ) -> None:
     """Set out ← a·A x + b·x + c·out, with (a, b, c) = `factors`, skipping tiles below `threshold`.
 
-    With `total`, also add d·(old out) + e·x + f·(new out) to it, where (d, e, f) = `weights`.
     Blocks are C-ordered (rows, width), as `Workspace` hands them out.
+    """
+    recur(matrix, x, out, out, np.array([[*factors, 0, 0, 0]]), np.array([matrix.tier_at(threshold)]))
+
+
+def recur(
+    matrix: TiledMatrix, x: np.ndarray, out: np.ndarray, total: np.ndarray, steps: np.ndarray, tiers: np.ndarray
+) -> None:
+    """For each row (a, b, c, d, e, f) of `steps`, multiply with that step's tier, and let x and `out` change roles.
+
+    Each step also adds d·(old out) + e·x + f·(new out) to `total`.
     """
     pattern, halo = matrix.pattern, matrix.pattern.halo
     if x.dtype != matrix.values.dtype or x.strides[0] not in (ROW_BYTES, ROW_BYTES // 2):
         raise ValueError(f"a block of {x.shape[1]} columns of {x.dtype} does not suit the SpMM kernel")
     if len(x) < halo.owned + halo.size or out.shape != x.shape:
         raise ValueError(f"blocks of shapes {x.shape} and {out.shape} do not suit {halo.owned + halo.size} rows")
-    tier = matrix.tier_at(threshold)
-    halo.exchange(x, tier)
-    mode = 2 if total is not None else int(factors[2] != 0)
-    _multiply(
-        pattern.starts, pattern.stops[tier], halo.columns, matrix.values,
-        x, out, out if total is None else total, np.array(factors + weights, x.dtype), mode,
-    )  # fmt: skip
+    tiles, steps = (pattern.starts, pattern.stops, halo.columns, matrix.values), steps.astype(x.dtype)
+    if pattern.rows.domains.size == 1:  # In a small system, a call from Python costs a fifth of a product.
+        _recur(*tiles, x, out, total, steps, tiers)
+        return
+    for k, tier in enumerate(tiers.tolist()):
+        halo.exchange(x, tier)
+        _recur(*tiles, x, out, total, steps[k : k + 1], tiers[k : k + 1])
+        x, out = out, x
 
 
 @kernel(parallel=True)
-def _multiply(
-    starts: np.ndarray, stops: np.ndarray, columns: np.ndarray, values: np.ndarray,
-    x: np.ndarray, out: np.ndarray, total: np.ndarray, factors: np.ndarray, mode: int,
+def _recur(
+    starts: np.ndarray, all_stops: np.ndarray, columns: np.ndarray, values: np.ndarray,
+    first: np.ndarray, second: np.ndarray, total: np.ndarray, steps: np.ndarray, tiers: np.ndarray,
 ) -> None:  # fmt: skip
-    last = len(stops) - 1
-    for t in prange(len(stops)):
-        row = int(np.int64(t))
-        next_stop, later_start = stops[min(row + 1, last)], starts[min(row + 4, last)]
-        tile_row_product(t, starts[t], stops[t], next_stop, later_start, columns, values, x, out, total, factors, mode)
+    last = len(starts) - 2
+    for k in range(len(steps)):
+        factors, stops = steps[k], all_stops[tiers[k]]
+        x = second if k % 2 else first
+        out = first if k % 2 else second
+        mode = 2 if factors[3] != 0 or factors[4] != 0 or factors[5] != 0 else int(factors[2] != 0)
+        for t in prange(len(stops)):
+            row = int(np.int64(t))
+            ahead, later = stops[min(row + 1, last)], starts[min(row + 4, last)]
+            tile_row_product(t, starts[t], stops[t], ahead, later, columns, values, x, out, total, factors, mode)

@@ -48,7 +48,7 @@ def test_replay_applies_the_function_within_its_tolerance(levels, tolerance):
     expansion = expand(step, spectrum.bands, tolerance, 1000, spectrum).conserving(spectrum, step, 0.0, np.dtype(float))
     blocks = Workspace().blocks(3, 32, matrix)
     blocks[0][:] = np.eye(len(levels), 32)
-    result, last = replay(expansion, matrix, blocks, np.zeros(expansion.steps))
+    result, last = replay(expansion, matrix, blocks, np.zeros(expansion.steps, int))
     assert np.abs(result - projector[:, :32]).max() < tolerance
     assert np.abs(last).max() < 4 * tolerance
 
@@ -58,7 +58,7 @@ def test_replay_notices_a_state_outside_its_bands():
     matrix, projector = matrix_with(DEFECT)
     blocks = Workspace().blocks(3, 32, matrix)
     blocks[0][:] = np.eye(300, 32)
-    result, last = replay(expansion, matrix, blocks, np.zeros(expansion.steps))
+    result, last = replay(expansion, matrix, blocks, np.zeros(expansion.steps, int))
     assert np.abs(result - projector[:, :32]).max() > 1e-3
     assert np.abs(last).max() > 1e-4
 

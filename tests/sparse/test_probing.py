@@ -29,7 +29,7 @@ def test_rows_of_one_colour_are_far_apart(cell, multiple):
     same = (colors[:, None] == colors) & ~np.eye(sites.size, dtype=bool)
     assert colors.max() < sites.size / 4
     assert (colors.max() + 1) % multiple == 0
-    assert row_distances(sites)[same].min() >= 8.0
+    assert row_distances(sites)[same].min() >= coloring.NEAREST * 8.0
 
 
 def test_the_colouring_is_the_same_on_any_number_of_threads(monkeypatch):
@@ -44,7 +44,7 @@ def test_the_colouring_is_the_same_on_any_number_of_threads(monkeypatch):
 def test_probing_recovers_a_matrix_of_half_the_colouring_range(lean):
     sites = random_sites(200, CELL)
     dense = np.random.default_rng(0).normal(size=(sites.size,) * 2) * (row_distances(sites) < 5)
-    matrix, probes = from_dense(dense), Probes(sites, Rows(sites.size), 10.0, np.float64, 0, lean)
+    matrix, probes = from_dense(dense), Probes(sites, Rows(sites.size), 10.0 / coloring.NEAREST, np.float64, 0, lean)
     assert not probes.exact and set(probes.signs) == {-1, 1}
     read, pieces = TiledMatrix.zeros(matrix.pattern, np.float64), []
     for batch in probes.own_batches(narrow=lean):

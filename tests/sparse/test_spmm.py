@@ -9,7 +9,7 @@ from ase_css.sparse.extraction import into_tiers
 from ase_css.sparse.matrix import from_dense
 from ase_css.sparse.simd import TILE
 from ase_css.sparse.spgemm import on_pattern, product, to_blocks
-from ase_css.sparse.spmm import multiply
+from ase_css.sparse.spmm import multiply, recur
 
 
 def random_matrix(size, dtype=float, seed=0):
@@ -40,7 +40,7 @@ def test_every_mode_and_width_equals_a_plain_loop(dtype):
         multiply(matrix, x, out, (1.0, 0.0, 0.25))
         second = plain_product(matrix, x) + 0.25 * first
         np.testing.assert_allclose(out, second, atol=tolerance)
-        multiply(matrix, x, out, (1.0, 1.0, -1.0), total=total, weights=(0.5, 2.0, -1.0))
+        recur(matrix, x, out, total, np.array([[1.0, 1.0, -1.0, 0.5, 2.0, -1.0]]), np.zeros(1, int))
         third = plain_product(matrix, x) + x - second
         np.testing.assert_allclose(total, 1 + 0.5 * second + 2 * x - third, atol=tolerance)
 

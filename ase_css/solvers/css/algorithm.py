@@ -24,14 +24,16 @@ def css_density(
     budget, checked = basis.budget, not basis.budget.settings.krylov_steps
 
     # 1. Make the orbitals orthogonal: X = S^-1/2 and H′ = X H X.
-    root = yield from basis.inverse_root()
-    operators, sparsity = yield from basis.operators(root, potential, demand.forces)
+    # Energies count from the last Fermi level, so that an error in the number of electrons hardly changes them.
+    root, centre = (yield from basis.inverse_root()), basis.kept.fermi or 0.0
+    centred = basis.matrices.lowered(potential, centre)
+    operators, sparsity = yield from basis.operators(root, centred, centre, demand.forces)
 
     # 2. Colour the orbitals, so that one probe vector carries all of one colour.
     probes = basis.probes(budget[Remedy.COLORS])
 
     # 3. Apply the Fermi function f to every probe. The tally reads ρ off, and sums charges, energy and forces.
-    tally = Tally(basis.matrices, basis.sites, potential, demand, basis.pruning)
+    tally = Tally(basis.matrices, basis.sites, centred, demand, basis.pruning)
     outcome = yield from apply_fermi_function(basis, hard, operators, probes, electrons, tally)
     del operators
     plan, density = outcome.plan, tally.density(outcome.levels, outcome.entropy, outcome.temperature)
@@ -50,18 +52,17 @@ def css_density(
         yield of_the_plan(estimates.truncation(budget, outcome.change, regions))
         yield of_the_plan(estimates.truncation_field(budget, waves))
         yield estimates.energy_bias(budget, bias)
-        yield estimates.contamination(
-            budget, electrons.among_all(tally.population_samples), probes.exact, basis.condition
-        )
+        yield estimates.contamination(budget, electrons.among_all(tally.charges.samples), probes.exact)
         if density.forces is not None:
+            yield estimates.energy_noise(budget, electrons.among_all(tally.energies.samples), probes.exact)
             yield estimates.force_asymmetry(budget, electrons.among_all(density.forces.samples), probes.exact)
 
     # 5. If that polynomial suited the solvent alone, add what it has missed around the solutes.
     if hard and plan and regions:
-        density = yield from hard.corrected(density, plan, potential, electrons, demand)
+        density = yield from hard.corrected(density, plan, potential, centre, electrons, demand)
 
     # 6. Count the electrons, which shows a Fermi level in the wrong gap.
-    density, miscount = electrons.restore_count(density)
+    density, miscount = electrons.restore_count(density, centre)
     if checked:
         yield of_the_plan(estimates.electron_count(budget, miscount, electrons.count, regions))
 

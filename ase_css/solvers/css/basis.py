@@ -81,16 +81,9 @@ class Basis:
                 root, self.kept.overlap_extent = inverse_root(
                     overlap, probes, threshold, self.workspace, self.kept.overlap_extent
                 )
-            yield self._spare_probe(overlap, root, None)[1]
+            yield self._spare_probe(overlap, 0.0, root, None)[1]
             self._roots[key] = root
         return self._roots[key]
-
-    @property
-    def condition(self) -> float:
-        """The largest eigenvalue of S over the smallest, once X has been built."""
-        assert self.kept.overlap_extent is not None
-        lowest, highest = self.kept.overlap_extent[0]
-        return float(highest / lowest)
 
     def affordable_steps(
         self, matrix: TiledMatrix, probes: Probes, diagonalisations: float, least: int = _FEWEST_STEPS
@@ -107,16 +100,21 @@ class Basis:
         """The size below which the tiles of H are dropped, to save memory."""
         return self.budget[Remedy.THRESHOLD] if self.resources.lean else 0.0
 
-    def operators(self, root: TiledMatrix, potential: np.ndarray, forces: bool) -> Attempt[tuple[Operators, float]]:
-        """Return X, H′ and, for `forces`, H; and with those the error of H′ that a spare probe saw."""
+    def operators(
+        self, root: TiledMatrix, potential: np.ndarray, centre: float, forces: bool
+    ) -> Attempt[tuple[Operators, float]]:
+        """Return X, H′ and, for `forces`, H; and with those the error of H′ that a spare probe saw.
+
+        The `potential` and H have been lowered by `centre`, which H′ gets back.
+        """
         distance, threshold = self.budget.transform
         probes = self.probes(distance)
         with self.timer("orthogonalisation"):
-            orthogonal = transform(self._hamiltonian(potential), root, probes, threshold, self.workspace)
+            orthogonal = transform(self._hamiltonian(potential), centre, root, probes, threshold, self.workspace)
         if self.budget.draft:
             return Operators(root, orthogonal), 0.0
         hamiltonian = self._hamiltonian(potential)
-        error, estimate = self._spare_probe(hamiltonian, root, orthogonal)
+        error, estimate = self._spare_probe(hamiltonian, centre, root, orthogonal)
         yield estimate
         return Operators(root, orthogonal, hamiltonian if forces else None), error
 
@@ -125,9 +123,9 @@ class Basis:
         return pruned(hamiltonian, self.pruning) if self.pruning else hamiltonian
 
     def _spare_probe(
-        self, matrix: TiledMatrix, root: TiledMatrix, result: TiledMatrix | None
+        self, matrix: TiledMatrix, centre: float, root: TiledMatrix, result: TiledMatrix | None
     ) -> tuple[float, Estimate]:
         probes = self.probes(self.budget[Remedy.BASIS_COLORS])
         with self.timer("error estimate"):
-            error = transform_error(matrix, root, result, probes, self.workspace)
+            error = transform_error(matrix, centre, root, result, probes, self.workspace)
         return error, estimates.spare_probe(self.budget, error, probes.exact)

@@ -16,12 +16,13 @@ COUNTABLE = 1.0
 """With a larger bias, in electrons, the count cannot tell that a state is filled wrongly."""
 
 _SPARE_THRESHOLDS = 40  # Up to so many thresholds, or roundings, the errors of ρ itself were measured to dominate.
-_WATER_GAP, _WATER_CONDITION = 0.4, 6.0  # Hartree, and that of S with DFTB; the levels were set with these.
+_WATER_GAP = 0.4  # Hartree; the levels were set with this.
 _SLACK = 1.5  # Or each wobble of the spectrum would rebuild X, or make a new plan.
 _BROAD, _SINGLE_NARROWNESS, _MOST_NARROWNESS = 5.0, 2.5, 6.7  # Water has half of the first; rock salt, and neon.
 _LAST_TERMS = 4  # The last two terms of a converged series are up to this many times its error.
 _GROSS = 10  # An excess beyond this is no lack of steps, but a state that the pilot has missed.
 _SAFETY = 1.5  # How much the true errors of the charges have exceeded their samples.
+_ENERGY_SAFETY = 1.2  # The true deviation of the energy has been 0.6 to 1 times what its samples give.
 _PER_ELECTRON = 0.4 * Hartree  # The energy of a misplaced electron.
 _LARGEST_WAVE = 0.2 / Hartree  # A larger false potential makes the charges slosh.
 _FORCE_PER_FIELD = 2.5  # An atom has about 0.3 e in each component, and the estimate may be low by 3 to 5 times.
@@ -78,17 +79,17 @@ def _more_colors(exact: bool) -> tuple[Remedy, ...]:
     return (Remedy.COLORS, Remedy.THRESHOLD | Remedy.STEPS)[exact:]
 
 
-def contamination(budget: ErrorBudget, samples: np.ndarray, exact: bool, condition: float) -> Estimate:
-    """The asymmetry of ρ, as charges, and the random error of the energy that it brings: three deviations.
-
-    Diffuse orbitals, which raise the `condition` of S, hold large entries of ρ that move little charge.
-    """
-    limits, typical = budget.limits, rms(samples)
-    amplification = 1.0 if exact else np.clip(condition / _WATER_CONDITION, 1, 2) ** 2
-    energy = 3 * _PER_ELECTRON * amplification * typical / np.sqrt(len(samples))
-    largest = np.abs(samples).max() / limits.charge_max
-    excess = np.max([_SAFETY * typical / limits.charge_rms, np.cbrt(_SAFETY) * largest, energy / limits.energy])
+def contamination(budget: ErrorBudget, samples: np.ndarray, exact: bool) -> Estimate:
+    """The asymmetry of ρ, as charges."""
+    typical, largest = rms(samples) / budget.limits.charge_rms, np.abs(samples).max() / budget.limits.charge_max
+    excess = np.maximum(_SAFETY * typical, np.cbrt(_SAFETY) * largest)
     return Estimate("contamination", float(excess), _more_colors(exact), spoils=False)
+
+
+def energy_noise(budget: ErrorBudget, samples: np.ndarray, exact: bool) -> Estimate:
+    """The asymmetry of ρ_E, as the atoms' energies. They err at random, and three deviations of their mean count."""
+    deviation = _ENERGY_SAFETY * Hartree * rms(samples) / np.sqrt(len(samples))
+    return Estimate("energy noise", 3 * deviation / budget.limits.energy, _more_colors(exact))
 
 
 def force_asymmetry(budget: ErrorBudget, samples: np.ndarray, exact: bool) -> Estimate:

@@ -103,9 +103,9 @@ class HardRegions:
         return bool(basis.affordable_steps(pilot.matrix, pilot.probes, share, 0) < whole / 2)
 
     def corrected(
-        self, density: Density, plan: Plan, potential: np.ndarray, electrons: Electrons, demand: Demand
+        self, density: Density, plan: Plan, potential: np.ndarray, centre: float, electrons: Electrons, demand: Demand
     ) -> Attempt[Density]:
-        """Return the `density` of the solvent's polynomial plus the regions' f − p."""
+        """Return the `density` of the solvent's polynomial plus the regions' f − p. Energies count from `centre`."""
         budget = self._basis.budget
         try:
             with self._basis.timer("hard regions"):  # A thicker shell needs no new density of the solvent.
@@ -126,7 +126,7 @@ class HardRegions:
             density,
             populations=populations,
             multipoles=multipoles,
-            band_energy=density.band_energy + part.band_energy,
+            band_energy=density.band_energy + part.band_energy - centre * part.populations.sum(),
             entropy=part.entropy,
             temperature=part.temperature,
             levels=_all_levels(plan, part.levels, electrons.count, len(populations)),

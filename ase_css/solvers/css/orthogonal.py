@@ -16,6 +16,7 @@ from ..exact import SINGULAR_OVERLAP
 
 _MOST_STEPS = 1000  # Enough for a condition number of 10,000.
 _SERIES_SHARE = 1 / 20  # of the threshold; the series' error is alike on all atoms, so it must be far smaller
+_TILE_SHARE = 1 / 6  # The same for the tiles that a step drops, whose errors differ from atom to atom.
 _COARSEST_THRESHOLD = 3e-3  # Dropping larger tiles of S would move the edges of its spectrum.
 _DIVERGENCE = 30  # times the last two coefficients; converged polynomials stay far below this
 _FIRST_LOOK, _LOOK_DETAIL = 20, 0.2  # Steps; a run of m steps can drop tiles below this over m².
@@ -26,7 +27,7 @@ _SETTLED = 0.9  # once the band's edge is above that, or the value keeps this sh
 class Operators(NamedTuple):
     root: TiledMatrix  # X = S^-1/2
     orthogonal: TiledMatrix  # H′ = X H X
-    hamiltonian: TiledMatrix | None = None  # H, which only ρ_E needs
+    hamiltonian: TiledMatrix | None = None  # H less a multiple of S, which only ρ_E needs
 
 
 def inverse_root(
@@ -41,12 +42,13 @@ def inverse_root(
         if extent is None or thorough:
             extent = _extent(overlap, probes, workspace, thorough)
         expansion = expand(lambda x: x**-0.5, extent, tolerance, _MOST_STEPS)
-        thresholds = np.minimum(tolerance / expansion.sensitivity, _COARSEST_THRESHOLD)
+        tiers = overlap.tiers_at(np.minimum(_TILE_SHARE * threshold / expansion.sensitivity, _COARSEST_THRESHOLD))
         pieces, change = [], 0.0
         for batch in probes.own_batches(narrow=probes.lean):
             blocks = workspace.blocks(3, batch.width, overlap)
             probes.fill(batch, blocks[0])
-            result, last = replay(expansion, overlap, blocks, thresholds)
+            probes.apply(overlap, batch, blocks[1])
+            result, last = replay(expansion, overlap, blocks, tiers, applied=True)
             change = np.maximum(change, max_norm(last))
             pieces.append(extract(result, probes, batch, threshold))
             del blocks, result, last
@@ -73,15 +75,16 @@ def _extent(overlap: TiledMatrix, probes: Probes, workspace: Workspace, thorough
 
 
 def transform(
-    matrix: TiledMatrix, root: TiledMatrix, probes: Probes, threshold: float, workspace: Workspace
+    matrix: TiledMatrix, centre: float, root: TiledMatrix, probes: Probes, threshold: float, workspace: Workspace
 ) -> TiledMatrix:
-    """Return X M X without the tiles below `threshold`."""
+    """Return X M X + `centre` without the tiles below `threshold`."""
     pieces = []
     for batch in probes.own_batches(narrow=probes.lean):
         first, second = workspace.blocks(2, batch.width, matrix, root)
         probes.apply(root, batch, first, threshold)
         multiply(matrix, first, second)
         multiply(root, second, first, threshold=threshold)
+        probes.add(batch, centre, first)
         pieces.append(extract(first, probes, batch, threshold))
         del first, second
     del matrix  # A lean caller has not kept it, and assembling needs the room.
@@ -90,9 +93,14 @@ def transform(
 
 
 def transform_error(
-    matrix: TiledMatrix, root: TiledMatrix, result: TiledMatrix | None, probes: Probes, workspace: Workspace
+    matrix: TiledMatrix,
+    centre: float,
+    root: TiledMatrix,
+    result: TiledMatrix | None,
+    probes: Probes,
+    workspace: Workspace,
 ) -> float:
-    """Return the max-norm of (X M X − result)·v for a spare probe v; `result` None stands for the identity.
+    """Return the max-norm of (X M X + `centre` − result)·v for a spare probe v; `result` None stands for 1.
 
     The probe's signs are unrelated to the colouring's, so it sees thresholding, truncation and contamination alike.
     """
@@ -108,6 +116,6 @@ def transform_error(
     if result is None:
         combine(1.0, spare[own], -1.0, first[own], first[own])
     else:
-        multiply(result, spare, first, (1.0, 0.0, -1.0))
+        multiply(result, spare, first, (1.0, -centre, -1.0))
     workspace.trim()
     return rows.domains.max(max_norm(first[own]))

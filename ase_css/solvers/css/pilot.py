@@ -63,9 +63,10 @@ class Remainder(Electrons):
     def signature(self) -> list[float]:
         return [*super().signature, *self.polynomial.coefficients.tolist()]
 
-    def restore_count(self, density: Density) -> tuple[Density, float]:
+    def restore_count(self, density: Density, centre: float) -> tuple[Density, float]:
         """A difference of two densities cannot be scaled. Their sum will be."""
-        return density, float(density.populations.sum()) - self.missing
+        found = float(density.populations.sum())
+        return replace(density, band_energy=density.band_energy + centre * found), found - self.missing
 
 
 @dataclass(frozen=True)

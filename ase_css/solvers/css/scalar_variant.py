@@ -41,7 +41,7 @@ def _whole_in(matrix: TiledMatrix, rows: np.ndarray) -> TiledMatrix:
     return replace(matrix, pattern=replace(matrix.pattern, tiers=tiers))
 
 
-def _bias(matrix: TiledMatrix, thresholds: np.ndarray, sensitivity: np.ndarray) -> float:
+def _bias(matrix: TiledMatrix, tiers: np.ndarray, sensitivity: np.ndarray) -> float:
     """Estimate what dropped tiles take from the energy: of second order, so in proportion to their squares.
 
     Tier k holds the tiles from 2^k to 2^(k+1) thresholds. Below the first, each octave is taken to hold as many.
@@ -50,7 +50,7 @@ def _bias(matrix: TiledMatrix, thresholds: np.ndarray, sensitivity: np.ndarray) 
     above = pattern.rows.domains.sum((pattern.stops - pattern.starts[:-1]).sum(axis=1))
     squares = -np.diff(above) * (matrix.threshold * 2.0 ** np.arange(len(above) - 1)) ** 2
     dropped = squares[0] / 3 + np.r_[0, np.cumsum(squares)]
-    return _BIAS_PER_SQUARE * float(sensitivity @ dropped[[matrix.tier_at(each) for each in thresholds]])
+    return _BIAS_PER_SQUARE * float(sensitivity @ dropped[tiers])
 
 
 def scalar_density(basis: Basis, operators: Operators, plan: Plan, probes: Probes, tally: Tally) -> tuple[float, float]:
@@ -67,13 +67,13 @@ def scalar_density(basis: Basis, operators: Operators, plan: Plan, probes: Probe
     # what they leave out biases the energy.
     sensitivity = expansion.sensitivity + 1e-30  # It is zero where every state is full, or none.
     relief = (sensitivity.max() / sensitivity) ** basis.budget.settings.tier_power
-    thresholds = np.minimum(_FIRST_THRESHOLD * floor * relief, _COARSEST_THRESHOLD)
+    tiers = orthogonal.tiers_at(np.minimum(_FIRST_THRESHOLD * floor * relief, _COARSEST_THRESHOLD))
 
     def read_batch(batch: Batch, targets: list[TiledMatrix]) -> float:
         first, second, third = blocks = workspace.blocks(3, batch.width, *filter(None, (root, orthogonal, hamiltonian)))
         with timer("recurrence", f", to colour {min(batch.first + batch.width, probes.count)} of {probes.count}"):
             probes.apply(root, batch, first, floor)
-            filled, last = replay(expansion, orthogonal, blocks, thresholds)
+            filled, last = replay(expansion, orthogonal, blocks, tiers)
             last[hidden] = 0  # There the series is not meant to converge.
             probes.read_diagonal(last, batch, tally.last_steps)
             largest = max_norm(last)
@@ -96,4 +96,4 @@ def scalar_density(basis: Basis, operators: Operators, plan: Plan, probes: Probe
         del targets
     tally.join(probes.rows.domains)
     tally.join(probes.rows.groups)
-    return probes.rows.max(change), _bias(operators.orthogonal, thresholds, sensitivity)
+    return probes.rows.max(change), _bias(operators.orthogonal, tiers, sensitivity)

@@ -62,7 +62,7 @@ class CSSSolver:
         basis.budget.begin(Demand(forces=True), may_draft=False)
 
         def attempt() -> Attempt[tuple[Operators, float]]:
-            return (yield from basis.operators((yield from basis.inverse_root()), potential, False))
+            return (yield from basis.operators((yield from basis.inverse_root()), potential, 0.0, False))
 
         operators = until_checks_pass(attempt, basis.budget.must_repeat)[0]
         return operators.root, operators.orthogonal, basis.probes(basis.budget[Remedy.COLORS])

@@ -1,7 +1,6 @@
 """A linear-time cell list for any cell shape and any cutoff.
 
-Neighbours are never stored. A pair loop calls `gather` for one atom at a time, which costs less than the work
-done on each pair and needs no memory that grows with the system.
+`gather` finds the neighbours of one atom at a time, and needs no memory that grows with the system.
 """
 
 from typing import NamedTuple
@@ -13,6 +12,9 @@ from ..runtime.jit import kernel
 
 SELF = 1e-10
 """A squared distance below this is an atom meeting itself."""
+
+# The ratios of this direction's components are transcendental, so no two atoms of a lattice are level.
+_UPWARD = (float(np.sin(1) * np.cos(2)), float(np.sin(1) * np.sin(2)), float(np.cos(1)))
 
 
 class Grid(NamedTuple):
@@ -97,6 +99,12 @@ def neighbor_buffers(grid: Grid, radius: float) -> tuple[np.ndarray, np.ndarray]
             bins *= min(span * grid.shape[axis] + 2, grid.shape[axis])
     capacity = int(min(bins * grid.fullest, images * len(grid.members))) + 1
     return np.empty(capacity, np.int32), np.empty((capacity, 4))
+
+
+@kernel(inline=True)
+def height(vector: np.ndarray) -> float:
+    """Return the component along a direction by which any two atoms can be put in order."""
+    return _UPWARD[0] * vector[0] + _UPWARD[1] * vector[1] + _UPWARD[2] * vector[2]
 
 
 @kernel(inline=True)

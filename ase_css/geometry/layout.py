@@ -6,7 +6,9 @@ from ase.geometry import minkowski_reduce
 from .ordering import spatial_order
 from .sites import Sites
 
-_SKIN = 1.5  # bohr
+SKIN = 1.5
+"""bohr. A layout lasts until an atom has moved so far."""
+
 _STRAIN = 0.03
 
 
@@ -40,7 +42,7 @@ class Layout:
                 return False
             positions = positions @ np.linalg.inv(deformation)
         moved = shortest(positions - self.positions, self.cell)
-        return bool(np.einsum("ij,ij->i", moved, moved).max() < _SKIN**2)
+        return bool(np.einsum("ij,ij->i", moved, moved).max() < SKIN**2)
 
 
 def shortest(displacements: np.ndarray, cell: np.ndarray | None) -> np.ndarray:

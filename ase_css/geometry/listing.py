@@ -10,7 +10,7 @@ import numpy as np
 from numba import get_num_threads, prange
 
 from ..runtime.jit import kernel
-from .cells import Grid, gather, neighbor_buffers
+from .cells import SELF, Grid, gather, height, neighbor_buffers
 from .sites import Sites
 
 LAYER, LAYERS = 0.5, 7  # bohr. The first layer is within range, and the others are as thick as two atoms can move.
@@ -25,9 +25,15 @@ class Listing(NamedTuple):
     translations: np.ndarray  # (images, 3), in cells
 
 
-def listing_for(reference: Sites, species: np.ndarray, radii: np.ndarray, atoms: range) -> Listing:
+@kernel(inline=True)
+def leads(i: int, j: int, vector: np.ndarray) -> bool:
+    """Whether a pair that counts once falls to atom i. Each atom gets about half of its pairs, and not itself."""
+    return (vector[3] > SELF) & (height(vector) > 0 if i == j else ((i ^ j) & 1) == (j > i))
+
+
+def listing_for(reference: Sites, species: np.ndarray, radii: np.ndarray, atoms: range, once: bool) -> Listing:
     """Return the neighbours of these `atoms`, within `radii` (species, species) and the skin."""
-    key = radii.tobytes(), atoms
+    key = radii.tobytes(), atoms, once
     if key not in reference.listings:
         grid, farthest = reference.grid, radii.max(axis=1) + LAYER * (LAYERS - 1)
         extent = np.ceil(farthest.max() * grid.per_length).astype(np.int64) * grid.periodic
@@ -40,6 +46,7 @@ def listing_for(reference: Sites, species: np.ndarray, radii: np.ndarray, atoms:
             extent,
             atoms.start,
             atoms.stop,
+            once,
             get_num_threads(),
         )
         counts = np.zeros((len(species) + 1, LAYERS), np.int64)
@@ -55,7 +62,7 @@ def listing_for(reference: Sites, species: np.ndarray, radii: np.ndarray, atoms:
 @kernel(parallel=True)
 def _list(
     grid: Grid, positions: np.ndarray, species: np.ndarray, radii: np.ndarray, farthest: np.ndarray, extent: np.ndarray,
-    start: int, stop: int, parts: int, cursors: np.ndarray, partners: np.ndarray, images: np.ndarray,
+    start: int, stop: int, once: bool, parts: int, cursors: np.ndarray, partners: np.ndarray, images: np.ndarray,
 ) -> None:  # fmt: skip
     """Advance the cursor of each atom's layers over its neighbours, and write them down unless `partners` is empty."""
     for part in prange(parts):
@@ -64,7 +71,7 @@ def _list(
             for n in range(gather(grid, positions[i], farthest[species[i]], found, vectors)):
                 j = np.uint32(found[n])
                 layer = np.uint64(max(np.sqrt(vectors[n, 3]) - radii[species[i], species[j]] + LAYER, 0.0) / LAYER)
-                if layer < LAYERS:
+                if (layer < LAYERS) & (not once or leads(i, found[n], vectors[n])):
                     if len(partners):
                         x = vectors[n, 0] + positions[i, 0] - positions[j, 0]
                         y = vectors[n, 1] + positions[i, 1] - positions[j, 1]

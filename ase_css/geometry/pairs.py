@@ -9,7 +9,7 @@ from numba import get_num_threads, prange
 
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
-from .cells import SELF, Grid
+from .cells import Grid
 from .search import Reach, find, search_buffers, search_for
 from .sites import Sites
 
@@ -48,10 +48,9 @@ class PairTable:
         rise, start, end = np.diff(values), slopes[..., :-1], slopes[..., 1:]
         self.pieces = np.stack([start + end - 2 * rise, 3 * rise - 2 * start - end, start, values[..., :-1]], axis=-1)
         self.pieces[r[2:-3] >= self.radii[:, :, None]] = 0
-        symmetric = np.array_equal(self.radii, self.radii.T) and np.allclose(
+        self._symmetric = np.array_equal(self.radii, self.radii.T) and np.allclose(
             samples[..., ::20], samples[..., ::20].swapaxes(0, 1), 1e-11, 0
         )
-        self._mirror = self.pieces[:0] if symmetric else self.pieces  # Only then need T_ba be looked up too.
 
     def transposed(self) -> "PairTable":
         """Return the table of T_ba."""
@@ -61,19 +60,19 @@ class PairTable:
 
     def sums(self, sites: Sites, species: np.ndarray, weights: np.ndarray, ranks: Ranks) -> np.ndarray:
         """Return Σ_j T_{a(i) a(j)}(r_ij)·weights_j for each atom i, over all images but i itself."""
-        sums, cuts = np.zeros(len(species)), _cuts(species, ranks)
-        _sums(*search_for(sites, species, self._reach, cuts), species, self.pieces, weights, sums, cuts)
-        return ranks.sum(sums)
+        cuts = _cuts(species, ranks)
+        sums, search = np.zeros((len(cuts) - 1, len(species))), search_for(sites, species, self._reach, cuts, once=True)
+        _sums(*search, species, self.pieces, self._symmetric, weights, sums, cuts)
+        return ranks.sum(sums.sum(axis=0))
 
     def gradient(
         self, sites: Sites, species: np.ndarray, left: np.ndarray, right: np.ndarray, ranks: Ranks
     ) -> Gradient:
         """Return the derivatives of Σ_ij left_i·T_ij·right_j."""
         cuts = _cuts(species, ranks)
-        positions, strain = np.zeros((len(species), 3)), np.zeros((len(cuts) - 1, 3, 3))
-        search = search_for(sites, species, self._reach, cuts)
-        _gradient(*search, species, self.pieces, self._mirror, left, right, positions, strain, cuts)
-        return Gradient(ranks.sum(positions), ranks.sum(strain.sum(axis=0)))
+        parts, search = gradient_parts(cuts, len(species)), search_for(sites, species, self._reach, cuts, once=True)
+        _gradient(*search, species, self.pieces, self._symmetric, left, right, *parts, cuts)
+        return joined_parts(*parts, ranks)
 
 
 def _cuts(atoms: np.ndarray, ranks: Ranks) -> np.ndarray:
@@ -83,6 +82,33 @@ def _cuts(atoms: np.ndarray, ranks: Ranks) -> np.ndarray:
 def thread_cuts(start: int, stop: int) -> np.ndarray:
     """Return the bounds that divide a range evenly among the threads."""
     return start + (stop - start) * np.arange(get_num_threads() + 1) // get_num_threads()
+
+
+def gradient_parts(cuts: np.ndarray, count: int, columns: int = 3) -> tuple[np.ndarray, np.ndarray]:
+    """Return zeros for each thread's gradient and strain derivative. Spare rows keep them off one cache line."""
+    return np.zeros((len(cuts) - 1, count, columns)), np.zeros((len(cuts) - 1, 8, 3))
+
+
+def joined_parts(positions: np.ndarray, strain: np.ndarray, ranks: Ranks) -> Gradient:
+    return Gradient(ranks.sum(positions.sum(axis=0)), ranks.sum(strain.sum(axis=0)[:3]))
+
+
+@kernel(inline=True)
+def pull(i: int, count: int, found: np.ndarray, vectors: np.ndarray, gradient: np.ndarray, strain: np.ndarray) -> None:
+    """Book the central forces between atom i and its neighbours, whose `vectors` end with dE/dr over r."""
+    gx = gy = gz = xx = yy = zz = yz = xz = xy = 0.0
+    for n in range(count):
+        j, dx, dy, dz = np.uint32(found[n]), vectors[n, 0], vectors[n, 1], vectors[n, 2]
+        fx, fy, fz = vectors[n, 3] * dx, vectors[n, 3] * dy, vectors[n, 3] * dz
+        gradient[j, 0] += fx
+        gradient[j, 1] += fy
+        gradient[j, 2] += fz
+        gx, gy, gz = gx + fx, gy + fy, gz + fz
+        xx, yy, zz, yz, xz, xy = xx + fx * dx, yy + fy * dy, zz + fz * dz, yz + fy * dz, xz + fx * dz, xy + fx * dy
+    for c, total in enumerate((gx, gy, gz)):
+        gradient[i, c] -= total
+    for k, entry in enumerate((xx, xy, xz, xy, yy, yz, xz, yz, zz)):
+        strain[k // 3, k % 3] += entry
 
 
 @kernel(inline=True)
@@ -98,47 +124,35 @@ def spline_at(pieces: np.ndarray, r: float) -> tuple[float, float]:
 
 @kernel(parallel=True)
 def _sums(
-    common: Grid, rare: Grid, reach: Reach, species: np.ndarray, pieces: np.ndarray,
+    common: Grid, rare: Grid, reach: Reach, species: np.ndarray, pieces: np.ndarray, symmetric: bool,
     weights: np.ndarray, sums: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
-        found, vectors = search_buffers(common, rare, reach)
+        (found, vectors), own = search_buffers(common, rare, reach), sums[part]
         for i in range(cuts[part], cuts[part + 1]):
-            table, total = pieces[species[i]], 0.0
+            a, weight, total = np.uint64(species[i]), weights[i], 0.0
             for n in range(find(common, rare, reach, i, species[i], found, vectors)):
-                if vectors[n, 3] > SELF:
-                    j = np.uint32(found[n])
-                    total += spline_at(table[np.uint64(species[j])], np.sqrt(vectors[n, 3]))[0] * weights[j]
-            sums[i] = total
+                j, r = np.uint32(found[n]), np.sqrt(vectors[n, 3])
+                b = np.uint64(species[j])
+                there = spline_at(pieces[a, b], r)[0]
+                total += there * weights[j]
+                own[j] += (there if symmetric else spline_at(pieces[b, a], r)[0]) * weight
+            own[i] += total
 
 
 @kernel(parallel=True)
 def _gradient(
-    common: Grid, rare: Grid, reach: Reach, species: np.ndarray, pieces: np.ndarray,
-    mirror: np.ndarray, left: np.ndarray, right: np.ndarray, gradient: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
+    common: Grid, rare: Grid, reach: Reach, species: np.ndarray, pieces: np.ndarray, symmetric: bool,
+    left: np.ndarray, right: np.ndarray, gradient: np.ndarray, strain: np.ndarray, cuts: np.ndarray,
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
         for i in range(cuts[part], cuts[part + 1]):
-            a = np.uint64(species[i])
-            gx = gy = gz = xx = yy = zz = yz = xz = xy = 0.0
-            for n in range(find(common, rare, reach, i, species[i], found, vectors)):
-                if vectors[n, 3] > SELF:
-                    j, r = np.uint32(found[n]), np.sqrt(vectors[n, 3])
-                    b = np.uint64(species[j])
-                    there = spline_at(pieces[a, b], r)[1]
-                    back = spline_at(pieces[b, a], r)[1] if len(mirror) else there
-                    slope = (left[i] * there * right[j] + left[j] * back * right[i]) / r
-                    dx, dy, dz = vectors[n, 0], vectors[n, 1], vectors[n, 2]
-                    fx, fy, fz = slope * dx, slope * dy, slope * dz
-                    gx, gy, gz = gx - fx, gy - fy, gz - fz
-                    xx, yy, zz = xx + fx * dx, yy + fy * dy, zz + fz * dz
-                    yz, xz, xy = yz + fy * dz, xz + fx * dz, xy + fx * dy
-            gradient[i, 0], gradient[i, 1], gradient[i, 2] = gx, gy, gz
-            add_half(strain[part], (xx, xy, xz, xy, yy, yz, xz, yz, zz))
-
-
-@kernel(inline=True)
-def add_half(strain: np.ndarray, entries: tuple) -> None:
-    for k in range(9):
-        strain[k // 3, k % 3] += 0.5 * entries[k]
+            a, count = np.uint64(species[i]), find(common, rare, reach, i, species[i], found, vectors)
+            for n in range(count):
+                j, r = np.uint32(found[n]), np.sqrt(vectors[n, 3])
+                b = np.uint64(species[j])
+                there = spline_at(pieces[a, b], r)[1]
+                back = there if symmetric else spline_at(pieces[b, a], r)[1]
+                vectors[n, 3] = (left[i] * there * right[j] + left[j] * back * right[i]) / r
+            pull(i, count, found, vectors, gradient[part], strain[part])

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..runtime.jit import kernel
 from .cells import Grid, build_grid, gather, neighbor_buffers
-from .listing import LAYER, LAYERS, listing_for
+from .listing import LAYER, LAYERS, leads, listing_for
 from .sites import Sites
 
 _WORTHWHILE = 0.75  # A second grid must leave at most this share of the candidates.
@@ -24,6 +24,7 @@ _UNLISTED = (
 class Reach(NamedTuple):
     positions: np.ndarray
     radii: np.ndarray  # (species, 2): how far each looks in the two grids; 0 where one is not to be searched
+    once: bool  # Each pair is found from one of its atoms only.
     # If there is a listing, atom i's candidates are `partners[starts[i]:stops[i]]`, each moved by one of the `shifts`.
     starts: np.ndarray
     stops: np.ndarray
@@ -41,22 +42,30 @@ class Search(NamedTuple):
 
 
 def search_for(
-    sites: Sites, species: np.ndarray, radii: np.ndarray, cuts: np.ndarray, among: np.ndarray | None = None
+    sites: Sites,
+    species: np.ndarray,
+    radii: np.ndarray,
+    cuts: np.ndarray,
+    among: np.ndarray | None = None,
+    once: bool = False,
 ) -> Search:
     """Return a search that finds, for an atom of species a, at least all atoms of species b within `radii[a, b]`.
 
     It serves the atoms from the first of the `cuts` to the last. With the indices `among`, only those are found.
+    With `once`, the radii must be symmetric; only one atom of each pair finds the other, and none finds itself.
     """
     if among is not None:
-        return _by_grids(sites, species, radii, among)
+        return _by_grids(sites, species, radii, among, once)
     atoms = range(cuts[0], cuts[-1])
-    key = radii.tobytes(), atoms
+    key = radii.tobytes(), atoms, once
     if key not in sites.searches:
-        sites.searches[key] = _by_listing(sites, species, radii, atoms) or _by_grids(sites, species, radii, None)
+        sites.searches[key] = _by_listing(sites, species, radii, atoms, once) or _by_grids(
+            sites, species, radii, None, once
+        )
     return sites.searches[key]
 
 
-def _by_listing(sites: Sites, species: np.ndarray, radii: np.ndarray, atoms: range) -> Search | None:
+def _by_listing(sites: Sites, species: np.ndarray, radii: np.ndarray, atoms: range, once: bool) -> Search | None:
     if (reference := sites.reference) is None:
         return None
     positions, moves, strain = sites.followed
@@ -68,14 +77,14 @@ def _by_listing(sites: Sites, species: np.ndarray, radii: np.ndarray, atoms: ran
     )
     if too_many or layers.max() >= LAYERS:
         return None
-    listing = listing_for(reference, species, radii, atoms)
+    listing = listing_for(reference, species, radii, atoms, once)
     starts, stops = listing.stops[:-1, -1].copy(), listing.stops[np.arange(1, len(species) + 1), layers]
     shifts = listing.translations if sites.cell is None else listing.translations @ sites.cell
     reach = np.column_stack([radii.max(axis=1), np.zeros(len(radii))])
-    return Search(grid, grid, Reach(positions, reach, starts, stops, listing.partners, listing.images, shifts))
+    return Search(grid, grid, Reach(positions, reach, once, starts, stops, listing.partners, listing.images, shifts))
 
 
-def _by_grids(sites: Sites, species: np.ndarray, radii: np.ndarray, among: np.ndarray | None) -> Search:
+def _by_grids(sites: Sites, species: np.ndarray, radii: np.ndarray, among: np.ndarray | None, once: bool) -> Search:
     counts, by_range = np.bincount(species, minlength=len(radii)), np.argsort(np.diag(radii), kind="stable")
     splits = [(by_range[:common], by_range[common:]) for common in range(len(radii), 0, -1)]
     reaches = [np.array([radii[:, group].max(axis=1, initial=0) for group in split]).T.copy() for split in splits]
@@ -90,7 +99,7 @@ def _by_grids(sites: Sites, species: np.ndarray, radii: np.ndarray, among: np.nd
         members = np.arange(len(species)) if among is None else among
         is_rare = np.isin(species[members], splits[best][1])
         grids = [build_grid(sites.positions, sites.cell, members[chosen]) for chosen in (~is_rare, is_rare)]
-    return Search(grids[0], grids[1], Reach(sites.positions, reaches[best], *_UNLISTED))
+    return Search(grids[0], grids[1], Reach(sites.positions, reaches[best], once, *_UNLISTED))
 
 
 @kernel()
@@ -114,7 +123,18 @@ def find(common: Grid, rare: Grid, reach: Reach, i: int, a: int, found: np.ndarr
     count = gather(common, reach.positions[i], reach.radii[a, 0], found, vectors)
     if reach.radii[a, 1] > 0:
         count += gather(rare, reach.positions[i], reach.radii[a, 1], found[count:], vectors[count:])
-    return count
+    return _keep_led(i, count, found, vectors) if reach.once else count
+
+
+@kernel(inline=True)
+def _keep_led(i: int, count: int, found: np.ndarray, vectors: np.ndarray) -> int:
+    kept = 0
+    for n in range(count):
+        led, found[np.uint64(kept)] = leads(i, found[n], vectors[n]), found[n]
+        for c in range(4):
+            vectors[np.uint64(kept), c] = vectors[n, c]
+        kept += led
+    return kept
 
 
 @kernel(inline=True)

@@ -31,3 +31,20 @@ def test_no_neighbour_is_missed(cell, move):
         np.testing.assert_allclose(
             np.sort(lengths[lengths < radii[a, species[found[:count]]]]), np.sort(expected), atol=1e-9
         )
+
+
+@pytest.mark.parametrize("cell", CELLS, ids=["molecule", "cube", "thin"])
+@pytest.mark.parametrize("listed", [False, True])
+def test_each_pair_can_be_found_once(cell, listed):
+    sites, species, radii = random_sites(40, cell), np.arange(40) % 2, np.array([[4.0, 6.0], [6.0, 8.0]])
+    search = search_for(
+        replace(sites, reference=sites if listed else None), species, radii, np.array([0, 40]), once=True
+    )
+    (found, vectors), lengths = search_buffers(*search), []
+    for i, a in enumerate(species):
+        count = find(*search, i, a, found, vectors)
+        own = np.sqrt(vectors[:count, 3])
+        lengths += own[own < radii[a, species[found[:count]]]].tolist()
+    distances = np.linalg.norm(all_images(sites, 8.0), axis=3)
+    twice = distances[(distances > 0) & (distances < radii[np.ix_(species, species)][..., None])]
+    np.testing.assert_allclose(np.sort(lengths), np.sort(twice)[::2], atol=1e-9)

@@ -148,8 +148,7 @@ def test_every_term_by_finite_differences(name, build, stepping):
         moved = central_difference(lambda h, term=term: term(system(moved=h))[0], 1e-6)
         strained = central_difference(lambda h, term=term: term(system(strained=h))[0], 1e-6)
         assert np.sum(gradient.positions * shift) == pytest.approx(moved, rel=1e-4, abs=5e-7), label
-        if not (stepping and label.startswith("three")):  # Its uniform medium holds the triangles within the reach.
-            assert np.sum(gradient.strain * strain) == pytest.approx(strained, rel=1e-4, abs=2e-7), label
+        assert np.sum(gradient.strain * strain) == pytest.approx(strained, rel=1e-4, abs=2e-7), label
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -163,6 +162,9 @@ def test_every_solver_keeps_the_level(model):
 
 def test_a_time_step_keeps_the_forces_and_the_stress_of_its_level():
     atoms = with_calculator(water_box(48), parameters="gfn2-xtb", accuracy="fast")
+    atoms.get_forces()
+    atoms.set_cell(1.01 * atoms.cell, scale_atoms=True)  # Near the first geometry, three-body dispersion is shortened.
+    atoms.rattle(0.03, seed=1)
     expected = results(atoms, parameters="gfn2-xtb", solver="exact", accuracy="tight")
     with atoms.calc.extended_dynamics():
         assert np.std(atoms.get_forces() - expected["forces"]) < 2e-3

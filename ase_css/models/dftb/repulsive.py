@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from ...geometry.cells import SELF, Grid
-from ...geometry.pairs import Gradient, thread_cuts
+from ...geometry.cells import Grid
+from ...geometry.pairs import Gradient, gradient_parts, joined_parts, pull, thread_cuts
 from ...geometry.search import Reach, find, search_buffers, search_for
 from ...parameters.sets import ParameterSet
 from ...runtime.jit import kernel
@@ -43,11 +43,10 @@ class RepulsiveTerm:
     def evaluate(self, system: System) -> tuple[float, Gradient]:
         sites, ranks = system.sites, system.ranks
         cuts = thread_cuts(*ranks.share(len(system.species)))
-        energies, gradient = np.zeros(len(system.species)), np.zeros_like(sites.positions)
-        strain = np.zeros((len(cuts) - 1, 8, 3))  # Spare rows keep the threads off one cache line.
-        search = search_for(sites, system.species, self._splines.cutoffs, cuts)
-        _evaluate(*search, system.species, self._splines, energies, gradient, strain, cuts)
-        return ranks.sum(float(energies.sum())), Gradient(ranks.sum(gradient), ranks.sum(strain.sum(axis=0)[:3]))
+        energies, parts = np.zeros(len(system.species)), gradient_parts(cuts, len(system.species))
+        search = search_for(sites, system.species, self._splines.cutoffs, cuts, once=True)
+        _evaluate(*search, system.species, self._splines, energies, *parts, cuts)
+        return ranks.sum(float(energies.sum())), joined_parts(*parts, ranks)
 
 
 @kernel(inline=True)
@@ -74,15 +73,10 @@ def _evaluate(
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
         for i in range(cuts[part], cuts[part + 1]):
-            a = np.uint64(species[i])
-            for n in range(find(common, rare, reach, i, species[i], found, vectors)):
-                b = np.uint64(species[np.uint32(found[n])])
-                if SELF < vectors[n, 3] < splines.cutoffs[a, b] * splines.cutoffs[a, b]:
-                    r = np.sqrt(vectors[n, 3])
-                    value, slope = _value_and_slope(splines, a, b, r)
-                    energies[i] += value / 2
-                    for c in range(3):
-                        pull = slope / r * vectors[n, c]
-                        gradient[i, c] -= pull
-                        for d in range(3):
-                            strain[part, c, d] += pull * vectors[n, d] / 2
+            a, count = np.uint64(species[i]), find(common, rare, reach, i, species[i], found, vectors)
+            for n in range(count):
+                b, r = np.uint64(species[np.uint32(found[n])]), np.sqrt(vectors[n, 3])
+                value, slope = _value_and_slope(splines, a, b, r) if r < splines.cutoffs[a, b] else (0.0, 0.0)
+                energies[i] += value
+                vectors[n, 3] = slope / r
+            pull(i, count, found, vectors, gradient[part], strain[part])

@@ -12,7 +12,7 @@ from ...runtime.accuracy import Settings
 from ..coordination import d4_coordination
 from ..protocol import System
 from .references import REFERENCES, by_charge, by_coordination
-from .three_body import ThreeBody
+from .three_body import ThreeBody, shorten
 from .triangles import RANK
 from .two_body import Damping, TwoBody
 
@@ -81,22 +81,23 @@ class D4Triples:
         directions = np.linalg.svd(weights.roots.reshape(-1, weights.roots.shape[2]), False)[2]
         self._roots = weights.roots @ directions[:RANK].T
         self._weights = weights
-        self._triples = ThreeBody(damping, weights.multipoles, s9, reach, settings.limits.force_rms, settings.dtype)
+        self._triples = ThreeBody(damping, weights.multipoles, s9, reach, settings.dtype)
+        self._limits = settings.limits if settings.level == "fast" else None  # No short range meets a finer level.
 
     def evaluate(self, system: System) -> tuple[float, Gradient]:
         reference = system.reference
-        if reference is None or not self._triples.may_shorten(system):
-            return self._evaluate(system, False)
-        if system.sites.digest == reference.sites.digest:  # A lone geometry is spared the short sum.
-            return reference.once((self, False), lambda: self._evaluate(system, False))
+        if reference is None or self._limits is None or system.sites.cell is None or system.sites.slab:
+            return self._evaluate(system, None)
         shared = replace(reference, sites=replace(reference.sites, ranks=system.ranks))
-        whole, short = (
-            reference.once((self, each), partial(self._evaluate, shared, each))[0] for each in (False, True)
-        )
-        energy, gradient = self._evaluate(system, True)
-        return energy + whole - short, gradient
+        whole = reference.once((self, "whole"), lambda: self._evaluate(shared, None))
+        if system.sites.digest == reference.sites.digest:  # A lone geometry is spared the short sums.
+            return whole
+        of_range = partial(self._evaluate, shared)
+        shortened = reference.once((self, "short"), partial(shorten, of_range, *whole, self._limits))
+        deformation = reference.sites.grid.inverse @ system.sites.cell
+        return shortened.restored(*self._evaluate(system, shortened.short), deformation)
 
-    def _evaluate(self, system: System, short: bool) -> tuple[float, Gradient]:
+    def _evaluate(self, system: System, short: float | None) -> tuple[float, Gradient]:
         weights, per_neighbour, _ = self._weights.of(system, np.zeros(len(system.species)))
         roots, slopes = (
             np.einsum("np,npw->nw", each, self._roots[system.species]) for each in (weights, per_neighbour)

@@ -4,12 +4,9 @@ is vectorised. For that, each triangle is visited once for either partner of its
 import numpy as np
 from numba import prange
 
-from ...geometry.cells import SELF, Grid, gather, neighbor_buffers
+from ...geometry.cells import SELF, Grid, gather, height, neighbor_buffers
 from ...runtime.jit import kernel
 
-# A triangle belongs to its lowest corner along this direction. The ratios of its components are transcendental, so no
-# two atoms of a lattice are level.
-_UPWARD = (float(np.sin(1) * np.cos(2)), float(np.sin(1) * np.sin(2)), float(np.cos(1)))
 RANK = 7
 """C6 is a dot product of so many numbers of each atom. That gives it to seven digits for any elements."""
 
@@ -81,8 +78,7 @@ def _sum_part(
     for i in range(start, stop):
         count = 0
         for n in range(gather(grid, positions[i], cutoff, found, vectors)):
-            height = _UPWARD[0] * vectors[n, 0] + _UPWARD[1] * vectors[n, 1] + _UPWARD[2] * vectors[n, 2]
-            if height > 0 and vectors[n, 3] > SELF:
+            if height(vectors[n]) > 0 and vectors[n, 3] > SELF:
                 if count % _LANES == 0:  # Spare lanes hold partners of no strength.
                     blocks[count // _LANES] = 0
                 j, block = found[n], blocks[count // _LANES, count % _LANES :]

@@ -9,8 +9,8 @@ import numpy as np
 from numba import prange
 
 from ...coulomb.far import FarSum
-from ...geometry.cells import SELF, Grid
-from ...geometry.pairs import Gradient, add_half, spline_at, thread_cuts
+from ...geometry.cells import Grid
+from ...geometry.pairs import Gradient, gradient_parts, joined_parts, pull, spline_at, thread_cuts
 from ...geometry.search import Reach, find, search_buffers, search_for
 from ...runtime.jit import kernel
 from ..long_range import split
@@ -64,21 +64,10 @@ class TwoBody:
     def _near(self, system: System, weights: np.ndarray, forces: bool) -> tuple[np.ndarray, Gradient]:
         sites, ranks = system.sites, system.ranks
         cuts = thread_cuts(*ranks.share(len(weights)))
-        search = search_for(sites, system.species, self._table.radii, cuts)
-        slopes, positions, strain = np.zeros_like(weights), np.zeros((len(weights), 3)), np.zeros((len(cuts) - 1, 8, 3))
-        _pairs(
-            *search,
-            system.species,
-            self._table.pieces,
-            self._c6,
-            weights,
-            forces,
-            slopes,
-            positions,
-            strain,
-            cuts,
-        )
-        return ranks.sum(slopes), Gradient(ranks.sum(positions), ranks.sum(strain.sum(axis=0)[:3]))
+        search = search_for(sites, system.species, self._table.radii, cuts, once=True)
+        slopes, parts = np.zeros((len(cuts) - 1, *weights.shape)), gradient_parts(cuts, len(weights))
+        _pairs(*search, system.species, self._table.pieces, self._c6, weights, forces, slopes, *parts, cuts)
+        return ranks.sum(slopes.sum(axis=0)), joined_parts(*parts, ranks)
 
 
 @kernel(parallel=True)
@@ -91,31 +80,24 @@ def _pairs(
         found, vectors = search_buffers(common, rare, reach)
         felt, own = np.empty((len(c6), REFERENCES)), np.empty((len(c6), REFERENCES))
         for i in range(cuts[part], cuts[part + 1]):
-            a = np.uint64(species[i])
+            a, count = np.uint64(species[i]), find(common, rare, reach, i, species[i], found, vectors)
             for b in range(len(c6)):
                 for q in range(REFERENCES):
                     felt[b, q] = own[b, q] = 0.0
                     for p in range(REFERENCES):
                         own[b, q] += weights[i, p] * c6[a, b, p, q]
-            gx = gy = gz = xx = yy = zz = yz = xz = xy = 0.0
-            for n in range(find(common, rare, reach, i, species[i], found, vectors)):
-                if vectors[n, 3] > SELF:
-                    j, r = np.uint32(found[n]), np.sqrt(vectors[n, 3])
-                    other = np.uint64(species[j])
-                    value, slope = spline_at(pieces[a, other], r)
-                    pair = 0.0
-                    for q in range(REFERENCES):
-                        felt[other, q] += value * weights[j, q]
-                    if forces:
-                        for q in range(REFERENCES):
-                            pair += own[other, q] * weights[j, q]
-                        dx, dy, dz, pull = vectors[n, 0], vectors[n, 1], vectors[n, 2], pair * slope / r
-                        fx, fy, fz = pull * dx, pull * dy, pull * dz
-                        gx, gy, gz, xx, yy, zz = gx - fx, gy - fy, gz - fz, xx + fx * dx, yy + fy * dy, zz + fz * dz
-                        yz, xz, xy = yz + fy * dz, xz + fx * dz, xy + fx * dy
-            gradient[i, 0], gradient[i, 1], gradient[i, 2] = gx, gy, gz
-            add_half(strain[part], (xx, xy, xz, xy, yy, yz, xz, yz, zz))
+            for n in range(count):
+                j, r = np.uint32(found[n]), np.sqrt(vectors[n, 3])
+                other, pair = np.uint64(species[j]), 0.0
+                value, slope = spline_at(pieces[a, other], r)
+                for q in range(REFERENCES):
+                    felt[other, q] += value * weights[j, q]
+                    slopes[part, j, q] += value * own[other, q]
+                    pair += own[other, q] * weights[j, q]
+                vectors[n, 3] = pair * slope / r
+            if forces:
+                pull(i, count, found, vectors, gradient[part], strain[part])
             for b in range(len(c6)):
                 for p in range(REFERENCES):
                     for q in range(REFERENCES):
-                        slopes[i, p] += c6[a, b, p, q] * felt[b, q]
+                        slopes[part, i, p] += c6[a, b, p, q] * felt[b, q]

@@ -16,8 +16,8 @@ from numba import prange
 from scipy.special import expit
 
 from ...coulomb.multipoles import QUADRUPOLE_PLACES, MultipoleMesh
-from ...geometry.cells import SELF, Grid
-from ...geometry.pairs import Gradient, thread_cuts
+from ...geometry.cells import Grid
+from ...geometry.pairs import Gradient, gradient_parts, joined_parts, thread_cuts
 from ...geometry.search import Reach, find, search_buffers, search_for
 from ...geometry.voids import has_voids
 from ...runtime.accuracy import Settings
@@ -25,7 +25,7 @@ from ...runtime.jit import kernel
 from ..coordination import Coordination
 from ..electrostatics import ewald_cutoff
 from ..protocol import System
-from .basis import MULTIPOLES, SHELLS, Basis
+from .basis import SHELLS, Basis
 
 _LARGEST_RADIUS, _RADIUS_STEEPNESS, _RADIUS_SHIFT = 5.0, 4.0, 1.2
 _FADE_FROM = 0.7  # of the cutoff
@@ -85,14 +85,14 @@ class Anisotropic:
             cutoff = self._full_range(system)
             split = _Split(cutoff, _FADE_FROM * cutoff, self.mesh.ewald.alpha, 1.2 * self.mesh.ewald.cutoff)
         cuts, reach = thread_cuts(*system.ranks.share(len(sources))), split.cutoff if self.mesh else _EVERYWHERE
-        search = search_for(sites, np.zeros(len(sources), np.int64), np.array([[reach]]), cuts)
+        search = search_for(sites, np.zeros(len(sources), np.int64), np.array([[reach]]), cuts, once=True)
         return *search, system.once(self, lambda: self._radii(system)[0]), sources, split, cuts
 
     def evaluate(self, system: System, moments: np.ndarray) -> tuple[float, np.ndarray]:
         sources = _sources(moments)
-        slopes = np.zeros_like(sources)
-        _potentials(*self._pair_arguments(system, sources), slopes)
-        slopes = system.ranks.sum(slopes)
+        arguments = self._pair_arguments(system, sources)
+        _potentials(*arguments, parts := np.zeros((len(arguments[-1]) - 1, *sources.shape)))
+        slopes = system.ranks.sum(parts.sum(axis=0))
         slopes[:, 1:] += self._on_site[system.species] * sources[:, 1:]
         if self.mesh is not None:
             slopes += self.mesh.potentials(system.sites, sources)
@@ -101,10 +101,9 @@ class Anisotropic:
     def gradient(self, system: System, moments: np.ndarray) -> Gradient:
         sources, ranks = _sources(moments), system.ranks
         arguments = self._pair_arguments(system, sources)
-        by_atom, strain = np.zeros((len(sources), 4)), np.zeros((len(arguments[-1]) - 1, 8, 3))
-        _gradient(*arguments, by_atom, strain)
-        by_atom = ranks.sum(by_atom)
-        gradient = Gradient(by_atom[:, :3], ranks.sum(strain.sum(axis=0)[:3]))
+        _gradient(*arguments, *(parts := gradient_parts(arguments[-1], len(sources), 4)))
+        by_atom, strain = joined_parts(*parts, ranks)
+        gradient = Gradient(by_atom[:, :3], strain)
         gradient = gradient.plus(self._coordination.gradient(system, by_atom[:, 3] * self._radii(system)[1]))
         return gradient if self.mesh is None else gradient.plus(self.mesh.gradient(system.sites, sources))
 
@@ -149,6 +148,19 @@ def _quadrupole_times(s: np.ndarray, x: float, y: float, z: float) -> tuple[floa
     return s[4] * x + s[7] * y + s[9] * z, s[7] * x + s[5] * y + s[8] * z, s[9] * x + s[8] * y + s[6] * z
 
 
+@kernel(inline=True)
+def _add_potentials(s: np.ndarray, x: float, y: float, z: float, factors: tuple, slopes: np.ndarray) -> None:
+    """Add what an atom feels of the sources `s` that lie at (x, y, z) from it."""
+    (first, second, third), d = factors, (x, y, z)
+    along, (tx, ty, tz) = s[1] * x + s[2] * y + s[3] * z, _quadrupole_times(s, x, y, z)
+    radial, charge = first * s[0] - 3 * third * along, third * s[0]
+    slopes[0] += third * (tx * x + ty * y + tz * z) - first * along
+    for c in range(3):
+        slopes[1 + c] += radial * d[c] + second * s[1 + c]
+        slopes[4 + c] += charge * d[c] * d[c]
+        slopes[7 + c] += 2 * charge * d[c] * d[(c + 1) % 3]
+
+
 @kernel(parallel=True)
 def _potentials(
     common: Grid, rare: Grid, reach: Reach, radii: np.ndarray, sources: np.ndarray, split: _Split, cuts: np.ndarray,
@@ -156,24 +168,12 @@ def _potentials(
 ) -> None:  # fmt: skip
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
-        own = np.empty(1 + MULTIPOLES)
         for i in range(cuts[part], cuts[part + 1]):
-            for c in range(1 + MULTIPOLES):
-                own[c] = 0.0
             for n in range(find(common, rare, reach, i, 0, found, vectors)):
-                if vectors[n, 3] > SELF:
-                    j, x, y, z = np.uint32(found[n]), vectors[n, 0], vectors[n, 1], vectors[n, 2]
-                    first, second, third = _factors(np.sqrt(vectors[n, 3]), (radii[i] + radii[j]) / 2, split)[0]
-                    s = sources[j]
-                    along, (tx, ty, tz) = s[1] * x + s[2] * y + s[3] * z, _quadrupole_times(s, x, y, z)
-                    own[0] += third * (tx * x + ty * y + tz * z) - first * along
-                    radial, charge = first * s[0] - 3 * third * along, third * s[0]
-                    for c in range(3):
-                        own[1 + c] += radial * vectors[n, c] + second * s[1 + c]
-                        own[4 + c] += charge * vectors[n, c] * vectors[n, c]
-                        own[7 + c] += 2 * charge * vectors[n, c] * vectors[n, (c + 1) % 3]
-            for c in range(1 + MULTIPOLES):
-                slopes[i, c] = own[c]
+                j, x, y, z = np.uint32(found[n]), vectors[n, 0], vectors[n, 1], vectors[n, 2]
+                factors = _factors(np.sqrt(vectors[n, 3]), (radii[i] + radii[j]) / 2, split)[0]
+                _add_potentials(sources[j], x, y, z, factors, slopes[part, i])
+                _add_potentials(sources[i], -x, -y, -z, factors, slopes[part, j])
 
 
 @kernel(parallel=True)
@@ -185,31 +185,33 @@ def _gradient(
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
         for i in range(cuts[part], cuts[part + 1]):
-            a = sources[i]
             for n in range(find(common, rare, reach, i, 0, found, vectors)):
-                if vectors[n, 3] > SELF:
-                    j = np.uint32(found[n])
-                    x = vectors[n, 0]
-                    y = vectors[n, 1]
-                    z = vectors[n, 2]
-                    r = np.sqrt(vectors[n, 3])
-                    b, (values, slopes, by_radius) = sources[j], _factors(r, (radii[i] + radii[j]) / 2, split)
-                    own, other = a[1] * x + a[2] * y + a[3] * z, b[1] * x + b[2] * y + b[3] * z
-                    of_own, of_other = _quadrupole_times(a, x, y, z), _quadrupole_times(b, x, y, z)
-                    first = b[0] * own - a[0] * other
-                    second = a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
-                    third = -3 * own * other
-                    for c in range(3):
-                        third += (a[0] * of_other[c] + b[0] * of_own[c]) * vectors[n, c]
-                    radial = (slopes[0] * first + slopes[1] * second + slopes[2] * third) / r
-                    by_atom[i, 3] += (by_radius[0] * first + by_radius[1] * second + by_radius[2] * third) / 2
-                    for c in range(3):
-                        turning = 2 * (a[0] * of_other[c] + b[0] * of_own[c]) - 3 * (a[1 + c] * other + b[1 + c] * own)
-                        slope = (
-                            radial * vectors[n, c]
-                            + values[0] * (b[0] * a[1 + c] - a[0] * b[1 + c])
-                            + values[2] * turning
-                        )
-                        by_atom[i, c] -= slope
-                        for d in range(3):
-                            strain[part, c, d] += slope * vectors[n, d] / 2
+                _add_pair(i, np.uint32(found[n]), vectors[n], radii, sources, split, by_atom[part], strain[part])
+
+
+@kernel(inline=True)
+def _add_pair(
+    i: int, j: int, bond: np.ndarray, radii: np.ndarray, sources: np.ndarray, split: _Split, by_atom: np.ndarray,
+    strain: np.ndarray,
+) -> None:  # fmt: skip
+    a, b, r = sources[i], sources[j], np.sqrt(bond[3])
+    x, y, z = d = bond[0], bond[1], bond[2]
+    values, slopes, by_radius = _factors(r, (radii[i] + radii[j]) / 2, split)
+    own, other = a[1] * x + a[2] * y + a[3] * z, b[1] * x + b[2] * y + b[3] * z
+    of_own, of_other = _quadrupole_times(a, x, y, z), _quadrupole_times(b, x, y, z)
+    first = b[0] * own - a[0] * other
+    second = a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
+    third = -3 * own * other
+    for c in range(3):
+        third += (a[0] * of_other[c] + b[0] * of_own[c]) * d[c]
+    radial = (slopes[0] * first + slopes[1] * second + slopes[2] * third) / r
+    widening = (by_radius[0] * first + by_radius[1] * second + by_radius[2] * third) / 2
+    by_atom[i, 3] += widening
+    by_atom[j, 3] += widening
+    for c in range(3):
+        turning = 2 * (a[0] * of_other[c] + b[0] * of_own[c]) - 3 * (a[1 + c] * other + b[1 + c] * own)
+        slope = radial * d[c] + values[0] * (b[0] * a[1 + c] - a[0] * b[1 + c]) + values[2] * turning
+        by_atom[i, c] -= slope
+        by_atom[j, c] += slope
+        for axis in range(3):
+            strain[c, axis] += slope * d[axis]

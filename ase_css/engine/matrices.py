@@ -26,6 +26,9 @@ class BandMatrices:
     def neutral_electrons(self) -> np.ndarray:
         return self._model.orbitals.neutral.sum(axis=1)[self._system.species]
 
+    def reaches(self) -> np.ndarray:
+        return np.sqrt(np.diag(self._band.squared_cutoffs))[self._system.species]
+
     def pattern(self, chosen: np.ndarray | None = None) -> Pattern:
         if chosen is None and self._pattern is not None:
             return self._pattern

@@ -24,6 +24,9 @@ class Matrices(Protocol):
     def neutral_electrons(self) -> np.ndarray:
         """Return the electrons (n,) of each site when it is neutral."""
 
+    def reaches(self) -> np.ndarray:
+        """Return the distance (n,) up to which each site's orbitals would overlap those of its like."""
+
     def pattern(self, chosen: np.ndarray | None = None) -> Pattern:
         """Return the pattern of S, or its part in the `chosen` columns."""
 

@@ -1,11 +1,12 @@
 """Greedy distance colouring: rows of one colour lie far apart, so one probe vector can carry them all."""
 
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from numba import get_num_threads, prange
 
-from ..geometry.cells import Grid, farthest_distance, gather, neighbor_buffers
+from ..geometry.cells import Grid, build_grid, farthest_distance, gather, nearest_other, neighbor_buffers
 from ..geometry.patches import independent_patches
 from ..geometry.sites import Sites
 from ..runtime.jit import kernel
@@ -22,7 +23,31 @@ _PATCH = 4096  # Sites that one rank colours at a time. Their seams cost up to 2
 _FIRST_PALETTE = 1024
 
 
-def color_rows(sites: Sites, distance: float, multiple: int, ranks: Ranks) -> np.ndarray:
+class Focus(NamedTuple):
+    """Only the rows and columns of the `diffuse` sites need the whole colouring distance; the others do with less."""
+
+    diffuse: np.ndarray  # Indices of sites.
+    elsewhere: float
+
+
+class _Spacing(NamedTuple):
+    """Rows of one colour are `direct` apart at least, and `by_detour` along any path through a diffuse site."""
+
+    direct: float
+    by_detour: float
+    detours: np.ndarray  # Each site's distance from the nearest diffuse one.
+
+    @classmethod
+    def of(cls, sites: Sites, distance: float, focus: Focus | None) -> "_Spacing":
+        if focus is None:
+            return cls(NEAREST * distance, 0.0, np.ones(len(sites.positions)))
+        grid = build_grid(sites.positions, sites.cell, focus.diffuse)
+        detours = nearest_other(grid, sites.positions, 2 * distance, get_num_threads())[1]
+        detours[focus.diffuse] = 0.0
+        return cls(NEAREST * focus.elsewhere, NEAREST * distance, detours)
+
+
+def color_rows(sites: Sites, distance: float, multiple: int, ranks: Ranks, focus: Focus | None = None) -> np.ndarray:
     """Return a colour for each row, such that the rows of one colour are about `distance` apart, or more.
 
     A first sweep gives each row the lowest colour that is free within NEAREST of the distance. The palette is then
@@ -35,12 +60,13 @@ def color_rows(sites: Sites, distance: float, multiple: int, ranks: Ranks) -> np
     if distance >= reach or sites.size <= multiple:
         return distinct
     colors, room = np.full(sites.size, -1, np.int32), _FIRST_PALETTE
-    nearest, lookahead = NEAREST * distance, min(_LOOKAHEAD * distance, reach)
+    spacing, lookahead = _Spacing.of(sites, distance, focus), min(_LOOKAHEAD * distance, reach)
+    sites_as_arrays = sites.grid, sites.positions, sites.first
     rounds = independent_patches(sites.grid, _PATCH, lookahead)
 
-    def sweep(radius: float, palette: int) -> bool:
+    def sweep(radius: float, palette: int, weight: float) -> bool:
         """Recolour all patches; return whether the palette sufficed."""
-        arguments = sites.grid, sites.positions, sites.first, colors, nearest, radius, palette, get_num_threads()
+        arguments = *sites_as_arrays, colors, spacing, radius, palette, weight, get_num_threads()
         for patches in rounds:
             own = patches[ranks.rank :: ranks.size]
             sufficed = all(_sweep_patch(patch.start, patch.stop, *arguments) for patch in own)
@@ -51,7 +77,7 @@ def color_rows(sites: Sites, distance: float, multiple: int, ranks: Ranks) -> np
                 colors[rows] = chosen
         return True
 
-    while not sweep(nearest, room):
+    while not sweep(NEAREST * distance, room, weight=0.0):
         if room > _WORTHWHILE * sites.size:
             return distinct
         colors[:], room = -1, 4 * room
@@ -59,17 +85,18 @@ def color_rows(sites: Sites, distance: float, multiple: int, ranks: Ranks) -> np
     if palette > _WORTHWHILE * sites.size:
         return distinct
     for _ in range(_SWEEPS):
-        sweep(lookahead, palette)
+        sweep(lookahead, palette, weight=1.0)
     return colors
 
 
 @kernel(parallel=True)
 def _sweep_patch(
-    begin: int, end: int, grid: Grid, positions: np.ndarray, first: np.ndarray, colors: np.ndarray, nearest: float,
-    radius: float, palette: int, parts: int,
+    begin: int, end: int, grid: Grid, positions: np.ndarray, first: np.ndarray, colors: np.ndarray, spacing: _Spacing,
+    radius: float, palette: int, weight: float, parts: int,
 ) -> bool:  # fmt: skip
     """Give the sites `begin` to `end` the first colours of least cost; return whether the palette sufficed.
 
+    A colour costs `weight` times its contamination, or infinitely much if it breaks the `spacing`.
     The threads find what each colour costs each site of a chunk, from outside the chunk. One thread then adds the
     chunk's own sites as it colours them. So the result is that of a serial sweep, on any number of threads.
     """
@@ -82,7 +109,7 @@ def _sweep_patch(
         for part in prange(parts):
             for k in range(count * part // parts, count * (part + 1) // parts):
                 near = found[part, : gather(grid, positions[start + k], radius, found[part], vectors[part])]
-                _look_around(near, vectors[part], nearest**2, first, colors, start, costs[k], between[k])
+                _look_around(near, vectors[part], spacing, weight, first, colors, start, k, costs[k], between[k])
         for k in range(count):
             if not _choose(first, colors, start, count, k, costs[k], between[k]):
                 return False
@@ -91,8 +118,8 @@ def _sweep_patch(
 
 @kernel(inline=True)
 def _look_around(
-    found: np.ndarray, vectors: np.ndarray, forbidden: float, first: np.ndarray, colors: np.ndarray, start: int,
-    costs: np.ndarray, between: np.ndarray,
+    found: np.ndarray, vectors: np.ndarray, spacing: _Spacing, weight: float, first: np.ndarray,
+    colors: np.ndarray, start: int, place: int, costs: np.ndarray, between: np.ndarray,
 ) -> None:  # fmt: skip
     for color in range(len(costs)):
         costs[color] = 0.0
@@ -100,7 +127,9 @@ def _look_around(
         between[k] = 0.0
     for n in range(len(found)):
         j, own = np.int64(np.uint32(found[n])), found[n] - start
-        cost = np.float32(np.inf if vectors[n, 3] < forbidden else (forbidden / vectors[n, 3]) ** 12)
+        detour = max((spacing.detours[start + place] + spacing.detours[j]) ** 2, vectors[n, 3])
+        nearness = max(spacing.direct**2 / vectors[n, 3], spacing.by_detour**2 / detour)
+        cost = np.float32(np.inf if nearness > 1 else weight * nearness**12)
         if 0 <= own < _CHUNK:
             between[own] += cost
         else:

@@ -13,7 +13,7 @@ from ..geometry.cells import Grid, build_grid, farthest_distance, gather, neighb
 from ..geometry.sites import Sites
 from ..runtime.jit import kernel
 from .blocks import clear, full_width
-from .coloring import color_rows
+from .coloring import Focus, color_rows
 from .matrix import Rows, TiledMatrix
 from .simd import TILE
 
@@ -30,11 +30,20 @@ class Batch(NamedTuple):
 class Probes:
     """A colouring with its random signs, cut into batches."""
 
-    def __init__(self, sites: Sites, rows: Rows, distance: float, dtype: type, seed: int, lean: bool = False) -> None:
+    def __init__(
+        self,
+        sites: Sites,
+        rows: Rows,
+        distance: float,
+        dtype: type,
+        seed: int,
+        lean: bool = False,
+        focus: Focus | None = None,
+    ) -> None:
         """`lean` probes keep no tables, to save memory."""
         self.sites, self.rows, self.distance, self.lean = sites, rows, distance, lean
         self.narrow = full_width(dtype) // 2
-        self.colors = color_rows(sites, distance, self.narrow, rows.domains)
+        self.colors = color_rows(sites, distance, self.narrow, rows.domains, focus)
         self.count = int(self.colors.max()) + 1
         self.signs = (2 * np.random.default_rng(seed).integers(0, 2, sites.size, np.int8) - 1).astype(np.int8)
         self._owners: dict[Batch, np.ndarray] = {}

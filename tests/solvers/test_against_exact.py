@@ -13,6 +13,7 @@ from systems import DFTB3, SHARED, assert_within, dimer, hydrogen_chain, needs_s
 
 from ase_css import AccuracyError, Settings, water_box
 from ase_css.runtime.accuracy import LIMITS
+from ase_css.solvers.css import estimates
 from ase_css.solvers.exact import dense_bytes
 
 
@@ -228,3 +229,20 @@ def test_the_exact_solver_survives_a_failure_of_divide_and_conquer(monkeypatch):
     expected = results(dimer(), solver="exact", accuracy="tight")
     monkeypatch.setattr("ase_css.solvers.exact.eigh", failing)
     assert_within("tight", results(dimer(), solver="exact", accuracy="tight"), expected)
+
+
+@pytest.mark.slow
+def test_the_noise_of_the_energy_is_estimated_and_does_not_depend_on_its_zero(monkeypatch):
+    """GFN2's Fermi level lies 8 eV below zero, where an error of the electron count would cost four times as much."""
+    measure, predicted = estimates.energy_noise, []
+
+    def noting(budget, samples, exact):
+        estimate = measure(budget, samples, exact)
+        predicted.append(estimate.excess * budget.limits.energy / 3)
+        return estimate
+
+    monkeypatch.setattr(estimates, "energy_noise", noting)
+    atoms, settings = water_box(64), Settings.for_level("fast", error_control=False, overlap_distance=30.0)
+    keywords = {"parameters": "gfn2-xtb", "solver": "css", "accuracy": settings, "scc_tolerance": 3e-3}
+    deviation = np.std([results(atoms, seed=seed, **keywords)["energy"] / len(atoms) for seed in range(8)], ddof=1)
+    assert 0.25 < deviation / np.mean(predicted) < 1.5

@@ -32,6 +32,20 @@ def test_rows_of_one_colour_are_far_apart(cell, multiple):
     assert row_distances(sites)[same].min() >= coloring.NEAREST * 8.0
 
 
+def test_a_diffuse_site_widens_the_colouring_only_round_itself():
+    sites = random_sites(600, CELL)
+    colors, distances = (
+        coloring.color_rows(sites, 12.0, 1, Ranks(), coloring.Focus(np.array([7]), 7.0)),
+        row_distances(sites),
+    )
+    same, own = (colors[:, None] == colors) & ~np.eye(sites.size, dtype=bool), sites.first[7]
+    reached = distances[own] < coloring.NEAREST * 6.0
+    assert distances[same].min() >= coloring.NEAREST * 7.0
+    assert distances[own, same[own]].min() >= coloring.NEAREST * 12.0
+    assert not same[np.ix_(reached, reached)].any()
+    assert colors.max() < 0.5 * coloring.color_rows(sites, 12.0, 1, Ranks()).max()
+
+
 def test_the_colouring_is_the_same_on_any_number_of_threads(monkeypatch):
     sites, found = random_sites(200, CELL), []
     for threads in (1, 5):

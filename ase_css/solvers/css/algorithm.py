@@ -30,7 +30,7 @@ def css_density(
     operators, sparsity = yield from basis.operators(root, centred, centre, demand.forces)
 
     # 2. Colour the orbitals, so that one probe vector carries all of one colour.
-    probes = basis.probes(budget[Remedy.COLORS])
+    probes = basis.probes(Remedy.COLORS)
 
     # 3. Apply the Fermi function f to every probe. The tally reads ρ off, and sums charges, energy and forces.
     tally = Tally(basis.matrices, basis.sites, centred, demand, basis.pruning)

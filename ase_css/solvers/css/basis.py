@@ -10,6 +10,7 @@ from ...runtime.errors import AccuracyError
 from ...runtime.ranks import Ranks
 from ...runtime.timing import Timer
 from ...sparse.blocks import Workspace
+from ...sparse.coloring import Focus
 from ...sparse.extraction import into_tiers, pruned
 from ...sparse.matrix import TiledMatrix
 from ...sparse.probing import Probes
@@ -21,6 +22,8 @@ from .orthogonal import Operators, inverse_root, transform, transform_error
 
 _MOST_COLORS = 12_000  # Thirty times water's; ρ then reaches over 60 bohr, and nothing is linear any more.
 _FEWEST_STEPS = 60  # So many are allowed whatever the size: water needs 40.
+_DIFFUSE = 1.25  # times the typical reach of the orbitals; in 3ob's brine, chlorine has 1.3 and sodium 2.2
+_FOCUS = 1.6  # They need so many times the colouring distance of the water round them.
 _FINEST_TIER = 1 / 4  # of the threshold; the first steps of the series for X use S down to here
 
 
@@ -42,7 +45,7 @@ class Basis:
         self.budget, self.resources, self.timer, self._seed = budget, resources, timer, seed
         self.workspace = Workspace(keep=not resources.lean)
         self.kept = Kept(budget.settings.variant)
-        self._probe_sets: dict[float, Probes] = {}
+        self._probe_sets: dict[tuple[float, bool], Probes] = {}
         self._roots: dict[tuple[float, float], TiledMatrix] = {}  # At most one, by its distance and threshold.
 
     def prepare(self, sites: Sites, matrices: Matrices) -> None:
@@ -53,14 +56,16 @@ class Basis:
         del self.matrices
         self._roots = {}
 
-    def probes(self, distance: float) -> Probes:
-        """Return a colouring in which orbitals of one colour are at least `distance` apart."""
-        if distance not in self._probe_sets:
+    def probes(self, remedy: Remedy) -> Probes:
+        """Return the colouring whose distance this `remedy` changes: that of ρ, or that of X and H′."""
+        distance = self.budget[remedy]
+        focus = self._focus(distance) if remedy is Remedy.BASIS_COLORS else None
+        if (key := (distance, focus is None)) not in self._probe_sets:
             settings, wanted = self.budget.settings, self.budget.distances
-            self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if key in wanted}
+            self._probe_sets = {each: probes for each, probes in self._probe_sets.items() if each[0] in wanted}
             with self.timer("colouring"):
                 probes = Probes(
-                    self.sites, self.matrices.rows, distance, settings.dtype, self._seed, self.resources.lean
+                    self.sites, self.matrices.rows, distance, settings.dtype, self._seed, self.resources.lean, focus
                 )
             if probes.count > _MOST_COLORS:
                 raise AccuracyError(
@@ -68,14 +73,23 @@ class Basis:
                     f"be needed for accuracy='{settings.level}', so the gap is near zero. Raise "
                     "electronic_temperature, lower the accuracy or use solver='exact'."
                 )
-            self._probe_sets[distance] = probes
-        return self._probe_sets[distance]
+            self._probe_sets[key] = probes
+        return self._probe_sets[key]
+
+    def _focus(self, distance: float) -> Focus | None:
+        """If X has needed a wider colouring, a few diffuse atoms such as ions are the likely cause."""
+        start = self.budget.settings.overlap_distance
+        if distance <= start:
+            return None
+        reaches = self.matrices.reaches()
+        diffuse = np.flatnonzero(reaches > _DIFFUSE * np.median(reaches))
+        return Focus(diffuse, max(start, distance / _FOCUS)) if len(diffuse) else None
 
     def inverse_root(self) -> Attempt[TiledMatrix]:
         """Return X = S^-1/2. It is built and checked once, unless the budget's numbers change."""
-        distance, threshold = key = self.budget[Remedy.BASIS_COLORS], self.budget[Remedy.THRESHOLD]
+        _, threshold = key = self.budget[Remedy.BASIS_COLORS], self.budget[Remedy.THRESHOLD]
         if key not in self._roots:
-            self._roots, probes = {}, self.probes(distance)
+            self._roots, probes = {}, self.probes(Remedy.BASIS_COLORS)
             with self.timer("inverse root"):
                 overlap = into_tiers(self.matrices.overlap(), _FINEST_TIER * threshold)
                 root, self.kept.overlap_extent = inverse_root(
@@ -107,8 +121,8 @@ class Basis:
 
         The `potential` and H have been lowered by `centre`, which H′ gets back.
         """
-        distance, threshold = self.budget.transform
-        probes = self.probes(distance)
+        colors, threshold = self.budget.transform
+        probes = self.probes(colors)
         with self.timer("orthogonalisation"):
             orthogonal = transform(self._hamiltonian(potential), centre, root, probes, threshold, self.workspace)
         if self.budget.draft:
@@ -125,7 +139,7 @@ class Basis:
     def _spare_probe(
         self, matrix: TiledMatrix, centre: float, root: TiledMatrix, result: TiledMatrix | None
     ) -> tuple[float, Estimate]:
-        probes = self.probes(self.budget[Remedy.BASIS_COLORS])
+        probes = self.probes(Remedy.BASIS_COLORS)
         with self.timer("error estimate"):
             error = transform_error(matrix, centre, root, result, probes, self.workspace)
         return error, estimates.spare_probe(self.budget, error, probes.exact)

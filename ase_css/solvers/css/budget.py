@@ -94,11 +94,11 @@ class ErrorBudget:
         return _DRAFT_LIMITS if self.draft else self.settings.limits
 
     @property
-    def transform(self) -> tuple[float, float]:
-        """The colouring distance and the threshold of H′."""
+    def transform(self) -> tuple[Remedy, float]:
+        """The colouring and the threshold of H′."""
         if self.draft:
-            return self[Remedy.COLORS], _DRAFT_THRESHOLD
-        return self[Remedy.BASIS_COLORS], self[Remedy.THRESHOLD]
+            return Remedy.COLORS, _DRAFT_THRESHOLD
+        return Remedy.BASIS_COLORS, self[Remedy.THRESHOLD]
 
     @property
     def distances(self) -> list[float]:

@@ -65,7 +65,7 @@ class CSSSolver:
             return (yield from basis.operators((yield from basis.inverse_root()), potential, 0.0, False))
 
         operators = until_checks_pass(attempt, basis.budget.must_repeat)[0]
-        return operators.root, operators.orthogonal, basis.probes(basis.budget[Remedy.COLORS])
+        return operators.root, operators.orthogonal, basis.probes(Remedy.COLORS)
 
     def release(self) -> None:
         self.basis.release()

@@ -8,7 +8,7 @@ from ase import Atoms
 from ase.data import atomic_numbers
 from scipy.sparse import coo_array
 
-from .molecules import NON_METALS, bonds
+from .molecules import NON_METALS, WATER_RESIDUES, bonds
 
 _STANDARD = "ALA ARG ASN ASP CYS GLN GLU GLY HIS ILE LEU LYS MET PHE PRO SER THR TRP TYR VAL"
 _VARIANTS_AND_CAPS = "ASH GLH CYX CYM LYN HID HIE HIP HSD HSE HSP ACE NME NH2"
@@ -77,7 +77,7 @@ def by_residues(atoms: Atoms) -> Residues:
     # Aspartate and tryptophan have the fewest: one for each carbon. With polar hydrogens alone there are far fewer.
     bare = (hydrogens < _FEWEST_HYDROGENS * carbons)[labels]
     known = (standard & ~bare) | settled
-    unknown = ~known & ~bare & ~np.isin(names, ["HOH", "WAT", "SOL"])
+    unknown = ~known & ~bare & ~np.isin(names, WATER_RESIDUES)
     return Residues(charges * known, labels, np.unique(names[unknown]).tolist(), bool(bare.any()))
 
 

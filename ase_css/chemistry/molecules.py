@@ -15,6 +15,9 @@ from ..validation import periodic_cell
 NON_METALS = [
     atomic_numbers[symbol] for symbol in ("B", "C", "N", "O", "F", "Si", "P", "S", "Cl", "As", "Se", "Br", "I")
 ]
+WATER_RESIDUES = (
+    "HOH", "DOD", "WAT", "SOL", "H2O", "TIP", "TIP3", "TIP4", "TIP5", "SPC", "SPCE", "T3P", "T4P", "SWM4",
+)  # fmt: skip
 LONGEST_HH = 0.95
 """Å. H₂ has 0.74, and two hydrogens on one atom are 1.4 or more apart."""
 _SLACK = 1.2

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 
+from ..chemistry.molecules import WATER_RESIDUES
+
 VIRTUAL = "X"
 """A site that is no atom, such as the fourth of TIP4P water."""
 ISOTOPES = {"D": 2.01410178, "T": 3.01604928}
@@ -19,7 +21,6 @@ _ION_NAMES = {
 }  # fmt: skip
 _ORGANIC = "HCNOSP"  # The first letters that force fields follow with a position: CA, HG, NE.
 _UNMISTAKABLE = ("CL", "BR", "FE", "ZN", "MG", "MN", "CU", "SI", "SE", "LI", "AL")
-_WATERS = {"HOH", "DOD", "WAT", "SOL", "H2O", "TIP", "TIP3", "TIP4", "TIP5", "SPC", "SPCE", "T3P", "T4P", "SWM4"}
 _BIOLOGICAL = re.compile(
     r"[NC]?(ALA|ARG|AS[NPH]|CY[SXM2]|GL[NUYH]|HI[SDEP]|HS[DEP]|ILE|LEU|LY[SN]|MET|PHE|PRO|SER|THR|TRP|TYR|VAL)[A-Z12]?"
     r"|ACE|NME|[DR][ACGTU][35N]?|[ACGU][35]?|ADE|CYT|GUA|THY|URA|[AG][TDM]P|NA[DP]|FAD|HEME?|HEC"
@@ -85,7 +86,7 @@ def symbol_of_mass(mass: float) -> str | None:
 
 
 def is_water(residue: str) -> bool:
-    return residue.upper() in _WATERS
+    return residue.upper() in WATER_RESIDUES
 
 
 def is_biological(residue: str) -> bool:
@@ -136,7 +137,7 @@ def _from_words(label: Label) -> Reading:
 
 def _in_biomolecule(letters: str, residue: str) -> str | None:
     # GROMACS calls its dummy masses MN1, MCB1 and so on.
-    if re.fullmatch("M[NC][A-Z]?", letters) or (letters == "OM" and residue in _WATERS):
+    if re.fullmatch("M[NC][A-Z]?", letters) or (letters == "OM" and residue in WATER_RESIDUES):
         return VIRTUAL
     return letters[0] if letters and letters[0] in _ORGANIC + "D" and letters[:2] not in ("SE", "CL") else None
 

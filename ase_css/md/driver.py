@@ -163,7 +163,7 @@ class Run:
         self._records = Records(self._atoms, self._calculator, self._protocol, {})
         # The checkpoint comes first, so that outputs never exist without one.
         self._save(0, EMPTY)
-        self._open(EMPTY, time.perf_counter() - start)
+        self._open(EMPTY, start)
         return 0
 
     def _continue(self, stored: Checkpoint, structure: Atoms | None, steps: int) -> int:
@@ -197,7 +197,7 @@ class Run:
         self._integrator = Integrator(self._atoms, self._protocol, fresh=False)
         self._integrator.restore(stored.integrator)
         self._saved_step = stored.step
-        self._open(stored.outputs, 0.0)
+        self._open(stored.outputs, time.perf_counter())
         self._announce(stored.step, steps)
         return stored.step
 
@@ -225,7 +225,7 @@ class Run:
     def _announce(self, step: int, steps: int) -> None:
         self._say(describe_plan(self._atoms, self._identity, self._calculator.parameters, self._protocol, step, steps))
 
-    def _open(self, mark: dict[str, Any], seconds: float) -> None:
+    def _open(self, mark: dict[str, Any], start: float) -> None:
         def open_files() -> None:
             self._outputs = Outputs(self._folder, mark, self._atoms)
             self._cleanup.callback(self._outputs.close)
@@ -234,7 +234,7 @@ class Run:
         self._bodies = Bodies(self._atoms) if self._atoms.pbc.all() else None
         self._watch = EnergyWatch(self._atoms, self._protocol, self._calculator.parameters)
         if mark == EMPTY:
-            self._record(0, seconds)
+            self._record(0, start)
         else:
             self._check_energy(self._saved_step or 0, *self._energies())
 
@@ -265,7 +265,7 @@ class Run:
                     raise Interrupted(f"Stopped by {signal.Signals(stop).name}.{self._how_to_resume()}", stop)
                 step, start = step + 1, time.perf_counter()
                 self._step(step)
-                self._record(step, time.perf_counter() - start)
+                self._record(step, start)
                 bar.set_postfix_str(f"{self._atoms.get_temperature():.0f} K", refresh=False)
                 bar.update()
 
@@ -293,10 +293,11 @@ class Run:
                 + advice
             )
 
-    def _record(self, step: int, seconds: float) -> None:
-        energies = self._energies()
+    def _record(self, step: int, start: float) -> None:
+        """The step began at the time `start`, and all but writing counts towards its seconds."""
+        energies, later = self._energies(), self._later_columns()
         time_fs, tables = step * self._protocol.timestep, self._records.of_step() if step else {}
-        row = time_fs, self._atoms.get_temperature(), energies, seconds, self._later_columns()
+        row = time_fs, self._atoms.get_temperature(), energies, time.perf_counter() - start, later
 
         def write() -> None:
             if step % self._protocol.interval == 0:

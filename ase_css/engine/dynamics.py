@@ -33,16 +33,21 @@ def step(problem: Problem, history: History, order: np.ndarray) -> Solution:
             return Solution(first, [first.energy], best, first.residual < _LOST)
     mixer, response = AndersonMixer(), Response(problem, first) if first.density.entries else None
     residual = first.found - first.given
-    # With no response yet, a plain step shows how strongly the mode that has grown is screened.
-    change = mixer.propose(first, 0.0, response) - first.given if response else history.coupling * residual / 2
+    grown = None if response else history.growing_mode(residual[np.argsort(order)])
+    # With no response yet, a plain step shows how strongly the charges are screened.
+    change = (
+        mixer.propose(first, 0.0, response) - first.given if response else (grown or history.coupling / 2) * residual
+    )
     if history.coupling < LARGEST_COUPLING:  # It has been measured. A fullerene screens twice what its bonds tell.
         change /= max(np.vdot(change, residual) / (history.coupling * np.vdot(residual, residual) + 1e-300), 1.0)
     corrected = first.given + change
     second = problem.iterate(corrected, Demand(True, 0.0, None if response else LEAST_OVERLAP))
     best = mixer.propose(second, 0.0, Response(problem, second, response))
+    if grown:  # The coupling was at fault, and not the time step, so one density may well do from here on.
+        history.remove_mode(grown)
     history.coupling = min(_SAFE_COUPLING * _secant(first, second), _RECOVERY * history.coupling, LARGEST_COUPLING)
     calm = response and _excess((best - auxiliary)[:, :width] / history.coupling) < _RECOVERED
-    history.correcting = history.correcting - 1 if calm else _CALM_STEPS
+    history.correcting = history.correcting - 1 if calm else 0 if grown else _CALM_STEPS
     return Solution(second, [first.energy, second.energy], best, second.residual < _LOST)
 
 

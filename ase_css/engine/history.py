@@ -9,6 +9,7 @@ _DEPTH = len(_WEIGHTS)
 LARGEST_COUPLING = 0.7
 """The inverse of the weakest screening that any matter has."""
 
+_LEAST_SWING = 0.1  # A residual that was a smaller share of the next one has not grown into it: something happened.
 _RIDGE_OF_PAST, _RIDGE_OF_STEP = 1e-9, 1e-7  # Steps along a line make the fit singular; these keep it solvable.
 _MOST_WEIGHT = 80  # A quintic extrapolation has 62. More would amplify the noise of the moments.
 _UNEXPLAINED_SHARE = 0.25  # of the step's square; beyond it, the past does not point to the new geometry
@@ -56,6 +57,19 @@ class History:
             return self.best[0], float(np.abs(step).max())
         moments = self.best[0] + np.tensordot(weights, self.best[1:] - self.best[0], 1)
         return moments, float(np.abs(unexplained).max())
+
+    def growing_mode(self, residual: np.ndarray) -> float | None:
+        """Return the coupling that would suit the largest entry of the next `residual`, if that swings ever wider.
+
+        A mode that a coupling c would just remove changes by a factor λ in each step: λ + 1/λ = 2 − κ·coupling/c.
+        """
+        peak = np.abs(residual).argmax()
+        shrinking = (self.best[0] - self.auxiliary[0]).flat[peak] / self.coupling / residual.flat[peak]  # 1/λ
+        return _STIFFNESS * self.coupling / (2 - shrinking - 1 / shrinking) if -1 < shrinking < -_LEAST_SWING else None
+
+    def remove_mode(self, coupling: float) -> None:
+        """Put the past moments where the mode that this `coupling` suits is at rest. Else it would ring for long."""
+        self.auxiliary = self.best = self.auxiliary + coupling / self.coupling * (self.best - self.auxiliary)
 
     def propagate(self) -> np.ndarray:
         """Return the next auxiliary moments, n′ = 2n − n₋₁ + κ (q* − n) + α Σ_k w_k n₋ₖ, from a full history."""

@@ -9,6 +9,7 @@ from systems import DFTB3, SHARED, assert_within, dimer, hydrogen_chain, needs_s
 
 from ase_css import water_box
 from ase_css.engine import engine as engine_module
+from ase_css.engine.history import History
 from ase_css.engine.problem import Problem
 from ase_css.engine.response import LEAST_OVERLAP, Response
 from ase_css.md.integrators import Integrator
@@ -155,3 +156,19 @@ def test_the_corrector_does_not_overshoot_on_a_fullerene():
             integrator.step()
             lags.append(atoms.calc.report.errors.get("lag", np.inf))
     assert max(lags[7:]) < 6e-3
+    assert atoms.calc.report.scc_iterations == 1
+
+
+def test_a_growing_swing_tells_the_coupling_that_its_mode_needs():
+    """The found moments are 1 − 1/c times the given ones, so a coupling of c would reach self-consistency at once."""
+    history, needed = History(1, 1), 0.2
+    for moments in [0.0] * 5 + [1e-6]:
+        history.add(np.zeros((1, 3)), np.array([[moments]]), np.array([[moments * (1 - history.coupling / needed)]]))
+    for _ in range(10):
+        given = history.propagate()
+        history.add(np.zeros((1, 3)), given, given - history.coupling * given / needed)
+    residual = -history.propagate() / needed
+    assert (found := history.growing_mode(residual)) == pytest.approx(needed, rel=0.1)
+    assert history.growing_mode(-residual) is None
+    history.remove_mode(found)
+    assert abs(history.propagate() / needed) < 0.1 * abs(residual)

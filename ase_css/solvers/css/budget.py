@@ -19,7 +19,7 @@ COUNT_BIAS = 2e-6
 
 # A draft is a rough density at a fifth of the cost. These numbers give water's charges to its limit.
 _DRAFT = {"draft_distance": 12.5, "draft_tolerance": 1e-3}
-_DRAFT_THRESHOLD, _DRAFT_LIMITS = 4e-4, Limits(np.inf, np.inf, np.inf, 1.5e-3, np.inf)
+_DRAFT_THRESHOLD, _DRAFT_LIMITS = 4e-4, Limits(np.inf, np.inf, np.inf, 1.5e-3, 1e-2)
 _FUTILE = 1e-3  # of a starting tolerance; an error that is still too large has another cause
 # A step aims at the allowance over a margin, so that one is enough. A small step is not worth a repeat, and a huge
 # excess means that the estimate has broken down.
@@ -73,7 +73,7 @@ class ErrorBudget:
     """Stages read `budget[remedy]`, the number that the remedy changes, and yield estimates to `must_repeat`."""
 
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.draft, self._final = settings, False, True
+        self.settings, self.draft, self._demand = settings, False, Demand(forces=True)
         self._start = {name: getattr(settings, name) for name in _NAMES.values() if hasattr(settings, name)}
         self._start |= _DRAFT | {"shell": settings.density_distance / 2, "count_bias": COUNT_BIAS}
         self._numbers = dict(self._start)
@@ -91,7 +91,9 @@ class ErrorBudget:
 
     @property
     def limits(self) -> Limits:
-        return _DRAFT_LIMITS if self.draft else self.settings.limits
+        if not self.draft:
+            return self.settings.limits
+        return _DRAFT_LIMITS._replace(charge_max=max(_DRAFT_LIMITS.charge_max, self._demand.tolerated))
 
     @property
     def transform(self) -> tuple[Remedy, float]:
@@ -108,7 +110,7 @@ class ErrorBudget:
     def begin(self, demand: Demand, may_draft: bool) -> None:
         """Choose the numbers for one density: a draft's, if its error is tolerated."""
         self.draft = may_draft and not demand.forces and demand.tolerated > _DRAFT_LIMITS.charge_rms
-        self._final, self._requests = demand.forces, Remedy(0)
+        self._demand, self._requests = demand, Remedy(0)
 
     def wants(self, request: Remedy) -> bool:
         return request in self._requests
@@ -132,7 +134,7 @@ class ErrorBudget:
             if changed and not stalled:
                 break
         # A density on the way to the last is kept if it can be: to repeat it costs as much as the next.
-        if not (self._final or estimate.spoils):
+        if not (self._demand.forces or estimate.spoils):
             return False
         if not changed:
             raise OutOfReach(

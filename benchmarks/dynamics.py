@@ -28,9 +28,9 @@ def measure(name: str) -> dict:
         "methane": (lambda: with_solute(molecule("CH4")), mio, {}),
         "methyl": (lambda: with_solute(molecule("CH3")), mio, {}),
         "d3": (lambda: water_box(10_000), three_ob | {"dispersion": "d3bj"}, {}),
-        "protein": (lambda: read_structure(options.protein), three_ob | {"charge": options.charge}, {}),
-        "gfn2": (lambda: water_box(4096), {"parameters": "gfn2-xtb"}, {}),
-        "gfn1": (lambda: water_box(512), {"parameters": "gfn1-xtb"}, {}),
+        "protein": (lambda: read_structure(options.protein), three_ob | {"charge": options.charge}, RIGID),
+        "gfn2": (lambda: water_box(1000), {"parameters": "gfn2-xtb"}, {}),
+        "gfn1": (lambda: water_box(216), {"parameters": "gfn1-xtb"}, {}),
     }[name]
     keywords, atoms = keywords | {"accuracy": "fast"}, build()
     solved(water_box(64), **keywords | {"charge": 0, "solver": "css"})  # Loads the kernels.

@@ -10,14 +10,21 @@ from ase_css.runtime.accuracy import LIMITS
 
 arguments = parser(__doc__)
 arguments.add_argument("sets", type=Path, help="a folder that holds mio-1-1, 3ob-3-1 and matsci-0-3")
-options = arguments.parse_args()
+arguments.add_argument("--mpi", action="store_true", help="under mpiexec, let the ranks share each CSS calculation")
+options, shared, first = arguments.parse_args(), {}, True
+if options.mpi:
+    from mpi4py import MPI
+
+    shared, first = {"communicator": MPI.COMM_WORLD}, MPI.COMM_WORLD.rank == 0
 table = Table(options.output / "estimates.csv")
 
 for name, entry in (HARD | UNSEEN).items():
     build, keywords = entry(options.sets)
     exact = solved(build(), solver="exact", accuracy="tight", **keywords).calc
     for level, limits in LIMITS.items():
-        found = solved(build(), solver="css", accuracy=level, **keywords).calc
+        found = solved(build(), solver="css", accuracy=level, **keywords, **shared).calc
+        if not first:
+            continue
         energy, forces, charges = (found.results[k] - exact.results[k] for k in ("free_energy", "forces", "charges"))
         errors = [abs(energy) / len(forces), forces.std(), np.abs(forces).max(), charges.std(), np.abs(charges).max()]
         table.add(

@@ -46,7 +46,7 @@ for name in options.runs:
             energies.append(1e6 * integrator.conserved_energy() / len(atoms))
             densities.append(atoms.calc.report.scc_iterations)
             frames += [atoms.copy()] * (step % round(10 / protocol.timestep) == 0)
-    g = compute_rdf(frames, 8.0, 100).g["OO"][30:]  # From 2.4 Å.
+    g = compute_rdf(frames, 7.6, 95).g["OO"][30:]  # From 2.4 Å.
     first_g = g if first_g is None else first_g
     table.add(
         run=name,

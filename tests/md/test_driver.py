@@ -63,7 +63,7 @@ def test_resuming_changes_no_bit(protocol, count, solver, tmp_path):
 
 @pytest.mark.parametrize("melts", [False, True])
 def test_a_resume_keeps_the_numbers_that_the_first_geometry_set(melts, tmp_path, monkeypatch):
-    monkeypatch.setattr(layout, "_SKIN", 0.01)  # The atoms are put in order anew at every step.
+    monkeypatch.setattr(layout, "SKIN", 0.01)  # The atoms are put in order anew at every step.
     monkeypatch.setattr(accuracy, "_WATER_ROW", 100)  # The numbers depend on the length of a row.
     monkeypatch.setattr(assembly, "has_shells", lambda _: melts)
     atoms = with_calculator(water_box(64), solver="css", accuracy="fast")

@@ -5,6 +5,7 @@ W is a bond order and Δ an atom's local gap. And the states at the Fermi level 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -26,7 +27,7 @@ _MOST_STEPS = 30  # Of any of its loops; a metal takes ten.
 class Response:
     def __init__(self, problem: Problem, at: Iterate, earlier: "Response | None" = None) -> None:
         """The bonds come from the density's entries, or from an `earlier` response if it has kept none."""
-        self._problem, self._at = problem, at
+        self._problem, self._at = problem, replace(at, density=replace(at.density, entries=()))  # They are large.
         if at.density.entries or earlier is None:
             self._bonds: csr_array = _bond_weights(problem, at.density.entries)
         else:

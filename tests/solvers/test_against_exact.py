@@ -236,8 +236,8 @@ def test_the_noise_of_the_energy_is_estimated_and_does_not_depend_on_its_zero(mo
     """GFN2's Fermi level lies 8 eV below zero, where an error of the electron count would cost four times as much."""
     measure, predicted = estimates.energy_noise, []
 
-    def noting(budget, samples, exact):
-        estimate = measure(budget, samples, exact)
+    def noting(budget, samples, _, exact):
+        estimate = measure(budget, samples, 0.0, exact)
         predicted.append(estimate.excess * budget.limits.energy / 3)
         return estimate
 

@@ -23,6 +23,8 @@ _LAST_TERMS = 4  # The last two terms of a converged series are up to this many 
 _GROSS = 10  # An excess beyond this is no lack of steps, but a state that the pilot has missed.
 _SAFETY = 1.5  # How much the true errors of the charges have exceeded their samples.
 _ENERGY_SAFETY = 1.2  # The true deviation of the energy has been 0.6 to 1 times what its samples give.
+_ROUNDING_PER_EPSILON = 8.0  # eV per atom; single precision biases water's energy by up to 1e-6
+_NOISE_ROOM = 1 / 3  # Of the limit, at least. Beyond that it is the bias that must fall.
 _PER_ELECTRON = 0.4 * Hartree  # The energy of a misplaced electron.
 _LARGEST_WAVE = 0.2 / Hartree  # A larger false potential makes the charges slosh.
 _FORCE_PER_FIELD = 2.5  # An atom has about 0.3 e in each component, and the estimate may be low by 3 to 5 times.
@@ -86,10 +88,11 @@ def contamination(budget: ErrorBudget, samples: np.ndarray, exact: bool) -> Esti
     return Estimate("contamination", float(excess), _more_colors(exact), spoils=False)
 
 
-def energy_noise(budget: ErrorBudget, samples: np.ndarray, exact: bool) -> Estimate:
-    """The asymmetry of ρ_E, as the atoms' energies. They err at random, and three deviations of their mean count."""
-    deviation = _ENERGY_SAFETY * Hartree * rms(samples) / np.sqrt(len(samples))
-    return Estimate("energy noise", 3 * deviation / budget.limits.energy, _more_colors(exact))
+def energy_noise(budget: ErrorBudget, samples: np.ndarray, bias: float, exact: bool) -> Estimate:
+    """The asymmetry of ρ_E, as the atoms' energies. Three deviations of their mean must fit in beside the `bias`."""
+    deviation, limit = _ENERGY_SAFETY * Hartree * rms(samples) / np.sqrt(len(samples)), budget.limits.energy
+    systematic = bias * Hartree + _ROUNDING_PER_EPSILON * np.finfo(budget.settings.dtype).eps
+    return Estimate("energy noise", 3 * deviation / max(limit - systematic, _NOISE_ROOM * limit), _more_colors(exact))
 
 
 def force_asymmetry(budget: ErrorBudget, samples: np.ndarray, exact: bool) -> Estimate:

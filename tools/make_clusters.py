@@ -2,6 +2,7 @@
 
 python tools/make_clusters.py sample FILE --count 70 --seed 0                     # by GFN2, at random
 python tools/make_clusters.py sample FILE --count 30 --seed 1 --unsure-of WATER   # where a fit is least sure
+python tools/make_clusters.py dimers FILE --count 18                              # near the minimum, and monomers
 python tools/make_clusters.py tests FILE                                          # never fitted to
 python tools/make_clusters.py label FILE                                          # resumes
 
@@ -17,6 +18,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.build import molecule
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.data.s22 import create_s22_system
 from ase.md.langevin import Langevin
 from ase.md.velocitydistribution import thermalize_momenta
 
@@ -28,6 +30,7 @@ OXYGENS = (2, 2, 3, 3, 3, 4, 4)  # The cost of a label grows with the cube of th
 CHARGES = (1, -1, 1, -1, 0)
 SMALL = [(1, 0)] * 6 + [(2, 0)] * 8 + [(1, 1), (1, -1)] * 2  # (oxygens, charge); they set the binding energies
 POOL = 5  # candidates for each cluster that is chosen by the fit's doubt
+STRETCH, TURN, RATTLE = (-0.2, 0.5), 10.0, 0.012  # Å, degrees and Å; a dimer stays within a few kT of its minimum
 
 
 def cut(oxygens: int, charge: int, rng: np.random.Generator) -> Atoms:
@@ -95,6 +98,21 @@ def least_sure(count: int, seed: int, sources: list[Path]) -> list[Atoms]:
     return [pool[k] for k in np.argsort(-regression.doubts(pool))[:count]] + small
 
 
+def dimers(count: int, seed: int) -> list[Atoms]:
+    """Return dimers near their minimum, which the other clusters are too hot to reach, and a third as many waters."""
+    rng, frames = np.random.default_rng(seed), []
+    for k in range(count):
+        minimum = create_s22_system("Water_dimer")
+        first, second = minimum[:3], minimum[3:]
+        for water in (first, second):
+            water.rotate(rng.normal(0, TURN), rng.normal(size=3), center=water.positions[0])
+            water.rattle(RATTLE, rng=rng)
+        apart = second.positions[0] - first.positions[0]
+        second.translate(rng.uniform(*STRETCH) * apart / np.linalg.norm(apart))
+        frames += [first + second, first] if k % 3 == 0 else [first + second]
+    return [Atoms(each.numbers, each.positions, info={"charge": 0, "kind": "binding"}) for each in frames]
+
+
 def scan(charge: int) -> list[Atoms]:
     """Return H₅O₂⁺ or H₃O₂⁻ with its proton from 1 Å beside one oxygen to midway, for two distances of the oxygens."""
     outer = [(-0.45, 0.78, 0.35), (-0.45, -0.78, 0.35)] if charge > 0 else [(-0.27, 0.93, 0.0)]
@@ -129,17 +147,35 @@ def tests() -> list[Atoms]:
     return frames
 
 
-def label(cluster: Atoms) -> None:
-    from dftd3.interface import DispersionModel, ZeroDampingParam
+def converged(cluster: Atoms, ghosts: Atoms | None = None):
+    """Return PySCF's solver for the cluster. `ghosts` lend their basis functions, without nuclei or electrons."""
     from pyscf import dft, gto
 
-    listed = list(zip(cluster.symbols, cluster.positions, strict=True))
-    system = gto.M(atom=listed, basis="gth-tzv2p", pseudo="gth-pbe", charge=int(cluster.info["charge"]), verbose=0)
+    listed = [(atom.symbol, atom.position) for atom in cluster]
+    listed += [(f"ghost-{atom.symbol}", atom.position) for atom in ghosts or []]
+    cores = dict.fromkeys(cluster.symbols, "gth-pbe")
+    system = gto.M(atom=listed, basis="gth-tzv2p", pseudo=cores, charge=int(cluster.info["charge"]), verbose=0)
     solver = dft.RKS(system, xc=FUNCTIONAL).density_fit()
     solver.conv_tol = 1e-7
-    energy = solver.kernel()
+    solver.kernel()
     if not solver.converged:
         raise RuntimeError(f"PySCF did not converge on {cluster}.")
+    return solver
+
+
+def counterpoise(dimer: Atoms) -> float:
+    """Return what the waters gain from each other's basis, in Hartree. Its slope is below the error of the forces."""
+    first, second = dimer[:3], dimer[3:]
+    return sum(converged(own).e_tot - converged(own, other).e_tot for own, other in ((first, second), (second, first)))
+
+
+def label(cluster: Atoms) -> None:
+    from dftd3.interface import DispersionModel, ZeroDampingParam
+
+    solver = converged(cluster)
+    energy = solver.e_tot
+    if cluster.info.get("kind") == "binding" and len(cluster) == 6:
+        energy += counterpoise(cluster)
     damping = ZeroDampingParam(method="revpbe0", atm=False)
     dispersion = DispersionModel(cluster.numbers, cluster.positions / units.Bohr).get_dispersion(damping, grad=True)
     gradient = solver.nuc_grad_method().kernel() + dispersion["gradient"]
@@ -150,7 +186,7 @@ def label(cluster: Atoms) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("task", choices=("sample", "tests", "label"))
+    parser.add_argument("task", choices=("sample", "dimers", "tests", "label"))
     parser.add_argument("file", type=Path)
     parser.add_argument("--count", type=int, default=70)
     parser.add_argument("--seed", type=int, default=0)
@@ -165,6 +201,8 @@ def main() -> None:
     else:
         if options.task == "tests":
             added = tests()
+        elif options.task == "dimers":
+            added = dimers(options.count, options.seed)
         elif options.unsure_of:
             added = least_sure(options.count, options.seed, [options.unsure_of, options.file])
         else:

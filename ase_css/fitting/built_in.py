@@ -1,19 +1,17 @@
 """Makes water-2 and the aqueous corrections again, from the clusters beside this file and the public data."""
 
 import argparse
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase import Atoms, units
+from ase import Atoms
 
 from ..build.water import water_box
-from ..calculator import CSSCalculator
-from ..md.integrators import Integrator
-from ..md.protocol import Protocol
 from ..parameters.catalogue import WATER_2
+from .ensemble import refined
+from .features import Basis
 from .learning import model_of, predicted
 from .regression import Regression
 from .repulsive import write_set
@@ -26,15 +24,19 @@ _TABLES_NOTE = "water-2 of ase_css (MIT licence): DFTB3 tables that need their c
 _CREDIT = "CC BY-SA 4.0. Fitted to revPBE0-D3 data of Schran, Brezina and Marsalek (doi:10.1063/5.0016004)"
 _BRINE_CREDIT = ", of O'Neill, Shi, Fong, Michaelides and Schran (arXiv:2311.01527)"
 _BRINE_FRAMES = 150  # More do not lower the error.
+_CLOSEST = 3  # frames for each pair of elements
 _OXYGEN = {"orbital_radius": 2.5, "density_radius": 6.0}  # bohr; confined as in 3ob
-_SETTLING, _EVERY = 800, 100  # Steps of the runs that measure the pressure.
-_ROUGH, _FINE = 1500, 9000  # Those that are sampled; the second number gives it to about 200 bar.
-# Langevin's friction reaches every mode. Under a thermostat of the total, the stretches stay cold for picoseconds.
-_RUN = Protocol(timestep=1.2, temperature=298.0, thermostat="langevin", thermostat_time=200.0)
+_DIMER_EMPHASIS = 12.0  # The energies of dimers near their minimum are few, and their forces say little about binding.
+# Steps of the runs that refine a fit. A thousand give the pressure to about 200 bar; the structure changes far slower.
+_FOR_PRESSURE, _FOR_STRUCTURE = (1000, 4000), (10_000, 20_000, 30_000)
 
 
 def regression_of(sources: Sequence[Any], keywords: dict[str, Any], elements: list[str]) -> Regression:
-    regression = Regression(compare(sources_of(sources), keywords), elements)
+    samples = [
+        each._replace(emphasis=_DIMER_EMPHASIS) if each.atoms.info.get("kind") == "binding" else each
+        for each in compare(sources_of(sources), keywords)
+    ]
+    regression = Regression(samples, elements)
     coefficients = regression.validate()
     for source in range(len(sources)):
         held = [
@@ -51,35 +53,12 @@ def regression_of(sources: Sequence[Any], keywords: dict[str, Any], elements: li
     return regression
 
 
-def at_one_bar(regression: Regression, keywords: dict[str, Any], model: dict[str, Any]) -> np.ndarray:
-    """Return the coefficients with which water of the measured density has a mean pressure of 1 bar.
-
-    The data hold no stress, and forces hardly tell it. Each round measures it, and shifts it where that costs least.
-    """
-    coefficients, atoms = regression.solve(), water_box(64)
-    atoms.set_masses(np.full(len(atoms), 6.0))  # Pressure does not depend on mass, and this allows a longer step.
-    for steps in (_ROUGH, _FINE):
-        with tempfile.TemporaryDirectory() as folder:
-            regression.correction(coefficients, model).write(path := Path(folder, "trial.json"))
-            atoms.calc = CSSCalculator(**keywords, correction=path, accuracy="fast")
-            pressure, per_coefficient = _mean_pressure(atoms, regression, steps)
-        print(f"Mean pressure: {pressure / units.bar:.0f} bar", flush=True)
-        coefficients = regression.solve((per_coefficient, per_coefficient @ coefficients + units.bar - pressure))
-    return coefficients
-
-
-def _mean_pressure(atoms: Atoms, regression: Regression, steps: int) -> tuple[float, np.ndarray]:
-    """Return the mean pressure of a run, and its derivative by each coefficient for the same frames."""
-    pressures, slopes = [], []
-    with atoms.calc.extended_dynamics():
-        integrator = Integrator(atoms, _RUN)
-        for step in range(_SETTLING + steps):
-            integrator.step()
-            if step >= _SETTLING:
-                pressures.append(-atoms.get_stress(include_ideal_gas=True)[:3].mean())
-            if step >= _SETTLING and step % _EVERY == 0:
-                slopes.append(-np.trace(regression.basis.of(atoms).strain) / (3 * atoms.cell.volume))
-    return float(np.mean(pressures)), np.mean(slopes, axis=0)
+def thinned(frames: list[Atoms], elements: list[str]) -> list[Atoms]:
+    """Return evenly spaced frames, and those with the closest contacts, which are too rare to be met by chance."""
+    basis = Basis(elements)
+    by_contact = np.argsort([basis.shortest(frame).ravel() for frame in frames], axis=0, kind="stable")
+    spaced = np.arange(0, len(frames), max(len(frames) // _BRINE_FRAMES, 1))
+    return [frames[k] for k in np.union1d(spaced, by_contact[:_CLOSEST])]
 
 
 def make_water_2(water: Path, output: Path) -> None:
@@ -88,17 +67,20 @@ def make_water_2(water: Path, output: Path) -> None:
         write_set(folder, gas_phase_set(ELEMENTS | {"O": ELEMENTS["O"]._replace(**_OXYGEN)}, **DFTB3), _TABLES_NOTE)  # type: ignore[arg-type]
     keywords = {"parameters": folder, **DFTB3}
     regression, model = regression_of([water, CLUSTERS], keywords, elements), model_of(keywords, elements)
+    liquid = [sample.atoms for sample in regression.samples if sample.source == 0]
+    box = water_box(len(liquid[0]) // 3)
+    box.set_cell(liquid[0].cell, scale_atoms=True)
+    coefficients = refined(regression, keywords, model, box, _FOR_STRUCTURE, like=liquid)
     note = f"{_CREDIT}, and to clusters of ase_css."
-    regression.correction(at_one_bar(regression, keywords, model), model, note=note).write(folder / "correction.json")
+    regression.correction(coefficients, model, note=note).write(folder / "correction.json")
 
 
 def make_aqueous(name: str, keywords: dict[str, Any], water: Path, brine: Path, output: Path) -> None:
     (salty,), elements = sources_of(brine).values(), ["H", "O", "Na", "Cl"]
-    regression = regression_of([water, CLUSTERS, salty[:: max(len(salty) // _BRINE_FRAMES, 1)]], keywords, elements)
+    regression = regression_of([water, CLUSTERS, thinned(salty, elements)], keywords, elements)
     model, note = model_of(keywords, elements), f"{_CREDIT}{_BRINE_CREDIT}, and to clusters of ase_css."
-    regression.correction(at_one_bar(regression, keywords, model), model, True, note).write(
-        output / f"aqueous-{name}.json"
-    )
+    coefficients = refined(regression, keywords, model, water_box(64), _FOR_PRESSURE)
+    regression.correction(coefficients, model, True, note).write(output / f"aqueous-{name}.json")
 
 
 def main() -> None:

@@ -26,7 +26,6 @@ class Features(NamedTuple):
     energy: np.ndarray  # (coefficients,)
     gradient: np.ndarray  # (n, 3, coefficients)
     strain: np.ndarray  # (3, 3, coefficients)
-    shortest: np.ndarray  # (species, species), its distances
     crowding: np.ndarray  # (n,), each atom's smooth count of neighbours
 
 
@@ -56,11 +55,16 @@ class Basis:
     def species(self, atoms: Atoms) -> np.ndarray:
         return np.array([self.elements.index(name) for name in atoms.symbols])
 
+    def shortest(self, atoms: Atoms) -> np.ndarray:
+        """Return the frame's shortest distances, (species, species)."""
+        ends, r, _ = _pairs_of(atoms)
+        shortest = np.full(self._of_pair.shape, PAIR_CUTOFF)
+        np.minimum.at(shortest, tuple(self.species(atoms)[ends].T), r)
+        return shortest
+
     def of(self, atoms: Atoms) -> Features:
-        positions, species, count = np.ascontiguousarray(atoms.positions), self.species(atoms), len(atoms)
-        pairs = close_pairs(build_grid(positions, periodic_cell(atoms)), positions, np.arange(count), PAIR_CUTOFF)
-        pairs = pairs[pairs[:, 5] > SELF]
-        ends, r, bonds = pairs[:, :2].astype(np.int64), np.sqrt(pairs[:, 5]), np.ascontiguousarray(pairs[:, 2:5])
+        species, count = self.species(atoms), len(atoms)
+        ends, r, bonds = _pairs_of(atoms)
         sums = np.zeros(self.size), np.zeros((count, 3, self.size)), np.zeros((3, 3, self.size))
         kinds = tuple(species[ends].T)
         _add_pairs(
@@ -87,9 +91,15 @@ class Basis:
             slopes,
             *sums,
         )
-        shortest = np.full(self._of_pair.shape, PAIR_CUTOFF)
-        np.minimum.at(shortest, kinds, r)
-        return Features(*sums, shortest, np.bincount(ends[near, 0], values[:, 0], count))
+        return Features(*sums, np.bincount(ends[near, 0], values[:, 0], count))
+
+
+def _pairs_of(atoms: Atoms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the two atoms, the length and the vector of every pair within the cutoff, in both directions."""
+    positions = np.ascontiguousarray(atoms.positions)
+    pairs = close_pairs(build_grid(positions, periodic_cell(atoms)), positions, np.arange(len(atoms)), PAIR_CUTOFF)
+    pairs = pairs[pairs[:, 5] > SELF]
+    return pairs[:, :2].astype(np.int64), np.sqrt(pairs[:, 5]), np.ascontiguousarray(pairs[:, 2:5])
 
 
 def _symmetric_places(count: int) -> np.ndarray:

@@ -44,7 +44,7 @@ class Regression:
     def _rows(self, k: int, sample: Sample) -> np.ndarray:
         features, species = self.basis.of(sample.atoms), self.basis.species(sample.atoms)
         self._energies[k] = np.r_[features.energy, sample.energy or 0.0]
-        self._shortest = np.minimum(self._shortest, features.shortest)
+        self._shortest = np.minimum(self._shortest, self.basis.shortest(sample.atoms))
         np.minimum.at(self._crowding[:, 0], species, features.crowding)
         np.maximum.at(self._crowding[:, 1], species, features.crowding)
         rows = [np.column_stack([features.gradient.reshape(-1, self.basis.size), -sample.forces.ravel()])]
@@ -63,7 +63,8 @@ class Regression:
         """Add them, less whatever the unknown zeros of energy can explain."""
         for group in _sharing_a_zero(self.samples):
             counts = np.array([self._counts(self.samples[k].atoms) for k in group])
-            scales = (_ENERGY_WEIGHT * weights[group] / np.sqrt(counts.sum(axis=1)))[:, None]
+            emphasis = np.array([self.samples[k].emphasis for k in group])
+            scales = (_ENERGY_WEIGHT * emphasis * weights[group] / np.sqrt(counts.sum(axis=1)))[:, None]
             rows = scales * self._energies[group]
             rows -= scales * counts @ np.linalg.lstsq(scales * counts, rows, rcond=None)[0]
             for held_back in {*self.held_back[group].tolist()}:
@@ -85,10 +86,14 @@ class Regression:
         del self._normal[1]
         return trials[best]
 
-    def solve(self, condition: tuple[np.ndarray, float] | None = None) -> np.ndarray:
-        """After `validate`, return the coefficients from all frames. A `condition` (a, b) makes a·coefficients = b."""
-        factor = self._factor(self._normal[0], self.ridge)
-        coefficients = cho_solve(factor, self._normal[0][:-1, -1])
+    def solve(self, condition: tuple[np.ndarray, float] | None = None, penalty: np.ndarray | float = 0.0) -> np.ndarray:
+        """After `validate`, return the coefficients c from all frames.
+
+        A `condition` (a, b) makes a·c = b. A `penalty` Q adds [c, −1]·Q·[c, −1] to the sum of squared errors.
+        """
+        normal = self._normal[0] + penalty
+        factor = self._factor(normal, self.ridge)
+        coefficients = cho_solve(factor, normal[:-1, -1])
         if condition is None:
             return coefficients
         cheapest = cho_solve(factor, condition[0])

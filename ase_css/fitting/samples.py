@@ -36,6 +36,7 @@ class Sample(NamedTuple):
     forces: np.ndarray
     energy: float | None
     strain: np.ndarray | None  # dE/dε
+    emphasis: float = 1.0  # Its energy counts this many times as much as usual.
 
 
 def sources_of(frames: Frames, cell: Sequence[float] | None = None) -> dict[str, list[Atoms]]:
@@ -102,7 +103,8 @@ def compare(sources: dict[str, list[Atoms]], keywords: dict[str, Any]) -> list[S
 
 
 def _sample(frame: Atoms, source: int, calculator: CSSCalculator) -> Sample:
-    labels, atoms = _labels(frame), Atoms(frame.numbers, frame.positions, cell=frame.cell, pbc=frame.pbc)
+    labels = _labels(frame)
+    atoms = Atoms(frame.numbers, frame.positions, cell=frame.cell, pbc=frame.pbc, info=frame.info)
     charge = float(frame.info.get("charge", round(frame.get_initial_charges().sum())))
     atoms.set_initial_charges(np.full(len(atoms), charge / len(atoms)))
     atoms.set_initial_magnetic_moments(frame.arrays.get("initial_magmoms"))

@@ -1,4 +1,4 @@
-"""The drift of the energy in NVE dynamics through CSS: of water with water-1 or GFN2, of a benzene, or of a protein."""
+"""The drift of the energy in NVE dynamics through CSS: of water with three models, of a benzene, or of a protein."""
 
 import numpy as np
 from ase.build import molecule
@@ -15,6 +15,7 @@ RUNS = {
     "normal": ("normal", {}, 20),
     "converged": ("fast", {"dynamics": "converged"}, 100),
     "rigid": ("fast", RIGID, 50),
+    "water-2": ("fast", {}, 100),
     "gfn2": ("fast", RIGID, 100),
     "protein": ("fast", RIGID, 100),
     "benzene": ("fast", {}, 100),
@@ -34,6 +35,7 @@ for name in options.runs:
     protocol = Protocol(thermostat="none", **keywords)
     build, parameters = {
         "benzene": (lambda: solvate(molecule("C6H6"), 9), options.parameters),
+        "water-2": (lambda: water_box(512), "water-2"),
         "gfn2": (lambda: water_box(128), "gfn2-xtb"),
         "protein": (lambda: read_structure(options.protein), options.dftb3),
     }.get(name, (lambda: water_box(512), "water-1"))

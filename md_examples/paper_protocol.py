@@ -11,13 +11,15 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--molecules", type=int, default=10_000)
 parser.add_argument("--parameters", default="water-1", help="or water-2")
 parser.add_argument("--ps", type=float, default=10.0)
+parser.add_argument("--rigid", action="store_true", help="rigid bonds at 2 fs, which is three times as fast")
 parser.add_argument("--output", type=Path, default=Path("paper"))
 options = parser.parse_args()
 
 atoms = water_box(options.molecules)
 atoms.calc = CSSCalculator(options.parameters, accuracy="fast")
-steps = round(options.ps * 2000)
-run_md(atoms, options.output, steps, resume=True, timestep=0.5, temperature=298, interval=20)
+protocol = {"timestep": 2, "rigid_xh": True, "hydrogen_mass": 3} if options.rigid else {"timestep": 0.5}
+steps = round(1000 * options.ps / protocol["timestep"])
+run_md(atoms, options.output, steps, resume=True, temperature=298, interval=20, **protocol)
 
 frames = read_frames(options.output / "trajectory.traj", last_ps=min(1.0, options.ps / 2))
 rdf = compute_rdf(frames, intermolecular=True)

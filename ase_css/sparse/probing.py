@@ -70,6 +70,8 @@ class Probes:
     def _entries_of(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows and columns of a block at which the batch's columns of R are not zero."""
         if batch not in self._entries:
+            if self.lean:
+                self._entries.clear()
             columns = self.colors[self.rows.start : self.rows.stop] - batch.first
             rows = np.flatnonzero((columns >= 0) & (columns < batch.width)).astype(np.int32)
             self._entries[batch] = rows, columns[rows]

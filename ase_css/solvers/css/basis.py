@@ -51,6 +51,7 @@ class Basis:
     def prepare(self, sites: Sites, matrices: Matrices) -> None:
         self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if probes.sites is sites}
         self.sites, self.matrices, self._roots = sites, matrices, {}
+        self._diffuse: np.ndarray | None = None
 
     def release(self) -> None:
         del self.matrices
@@ -81,9 +82,10 @@ class Basis:
         start = self.budget.settings.overlap_distance
         if distance <= start:
             return None
-        reaches = self.matrices.reaches()
-        diffuse = np.flatnonzero(reaches > _DIFFUSE * np.median(reaches))
-        return Focus(diffuse, max(start, distance / _FOCUS)) if len(diffuse) else None
+        if self._diffuse is None:
+            reaches = self.matrices.reaches()
+            self._diffuse = np.flatnonzero(reaches > _DIFFUSE * np.median(reaches))
+        return Focus(self._diffuse, max(start, distance / _FOCUS)) if len(self._diffuse) else None
 
     def inverse_root(self) -> Attempt[TiledMatrix]:
         """Return X = S^-1/2. It is built and checked once, unless the budget's numbers change."""

@@ -24,6 +24,7 @@ _UNITS = {"Hartree/bohr": Bohr / Hartree, "Hartree/Ã…": 1 / Hartree, "kcal/mol/Ã
 _LIKE, _LIKE_ENERGIES = 3.0, 8.0  # A model's forces, and the spread of its energies, are right within these factors.
 _BONDS = 0.5, 1.5  # times the covalent radii; where a file's shortest distance must lie
 _MOST_UNSOLVED = 0.2
+_OUTLIER = 5.0  # times the error of a source's median frame; sound frames of water, brine and clusters reach 2.5
 
 
 class Sample(NamedTuple):
@@ -78,15 +79,15 @@ def _labels(atoms: Atoms) -> dict[str, Any]:
 
 
 def compare(sources: dict[str, list[Atoms]], keywords: dict[str, Any]) -> list[Sample]:
-    """Run the model on every frame. A few whose charges do not converge are left out."""
+    """Run the model on every frame. A few whose charges do not converge, or whose forces are absurd, are left out."""
     samples: list[Sample] = []
     calculator, total = CSSCalculator(**{"accuracy": "fast"} | keywords), sum(map(len, sources.values()))
     with tqdm(total=total, desc="Running the model", unit=" frames", mininterval=1.0) as bar:
         for source, (name, frames) in enumerate(sources.items()):
-            own = []
-            for frame in frames:
+            own = {}
+            for number, frame in enumerate(frames, 1):
                 try:
-                    own.append(_sample(frame, source, calculator))
+                    own[number] = _sample(frame, source, calculator)
                 except SCFError:
                     if len(frames) * _MOST_UNSOLVED < 1:
                         raise
@@ -97,9 +98,27 @@ def compare(sources: dict[str, list[Atoms]], keywords: dict[str, Any]) -> list[S
                 warnings.warn(
                     f"The charges of {unsolved} frames of {name} do not converge; they are left out.", stacklevel=2
                 )
-            _check_units(own, name)
-            samples += own
+            sound = _without_outliers(own, name) if own else []
+            _check_units(sound, name)
+            samples += sound
     return samples
+
+
+def _without_outliers(numbered: dict[int, Sample], name: str) -> list[Sample]:
+    """One failed calculation can outweigh a hundred good ones. Its error is far above the others', and the forces."""
+    usual = np.median([sample.forces.std() for sample in numbered.values()])
+    absurd = [
+        number
+        for number, sample in numbered.items()
+        if sample.forces.std() > max(_OUTLIER * usual, sample.model_forces.std())
+    ]
+    if absurd:
+        warnings.warn(
+            f"These frames of {name} are left out, since their forces are over {_OUTLIER:g} times as far from the "
+            f"model's as is usual there: {', '.join(map(str, absurd))}. Check that their calculations converged.",
+            stacklevel=3,
+        )
+    return [sample for number, sample in numbered.items() if number not in absurd]
 
 
 def _sample(frame: Atoms, source: int, calculator: CSSCalculator) -> Sample:

@@ -80,6 +80,15 @@ def test_bad_data_is_named(frames, message, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_frame_with_absurd_forces_is_named_and_changes_nothing(tmp_path):
+    frames, (broken,) = labelled(range(6)), labelled([6])
+    broken.calc.results["forces"][:2] += [[30, 0, 0], [-30, 0, 0]]
+    with pytest.warns(UserWarning, match="left out.*: 3. Check"):
+        found = fit_correction([*frames[:2], broken, *frames[2:]], tmp_path / "with.json")
+    expected = fit_correction(frames, tmp_path / "without.json")
+    np.testing.assert_allclose(found.forces["training"].after, expected.forces["training"].after, atol=1e-3)
+
+
 def test_the_command_prints_errors_and_draws_them(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     ase.io.write("train.extxyz", labelled(range(8)))

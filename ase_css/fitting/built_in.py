@@ -29,6 +29,7 @@ _OXYGEN = {"orbital_radius": 2.5, "density_radius": 6.0}  # bohr; confined as in
 _DIMER_EMPHASIS = 12.0  # The energies of dimers near their minimum are few, and their forces say little about binding.
 # Steps of the runs that refine a fit. A thousand give the pressure to about 200 bar; the structure changes far slower.
 _FOR_PRESSURE, _FOR_STRUCTURE = (1000, 4000), (10_000, 20_000, 30_000)
+_LARGE_BOX, _LARGE_STEPS = 512, 8000  # For water-2's last round: 64 molecules leave its pressure 700 bar off.
 
 
 def regression_of(sources: Sequence[Any], keywords: dict[str, Any], elements: list[str]) -> Regression:
@@ -70,7 +71,8 @@ def make_water_2(water: Path, output: Path) -> None:
     liquid = [sample.atoms for sample in regression.samples if sample.source == 0]
     box = water_box(len(liquid[0]) // 3)
     box.set_cell(liquid[0].cell, scale_atoms=True)
-    coefficients = refined(regression, keywords, model, box, _FOR_STRUCTURE, like=liquid)
+    rounds = [*((box, steps) for steps in _FOR_STRUCTURE), (water_box(_LARGE_BOX), _LARGE_STEPS)]
+    coefficients = refined(regression, keywords, model, rounds, like=liquid)
     note = f"{_CREDIT}, and to clusters of ase_css."
     regression.correction(coefficients, model, note=note).write(folder / "correction.json")
 
@@ -79,7 +81,8 @@ def make_aqueous(name: str, keywords: dict[str, Any], water: Path, brine: Path, 
     (salty,), elements = sources_of(brine).values(), ["H", "O", "Na", "Cl"]
     regression = regression_of([water, CLUSTERS, thinned(salty, elements)], keywords, elements)
     model, note = model_of(keywords, elements), f"{_CREDIT}{_BRINE_CREDIT}, and to clusters of ase_css."
-    coefficients = refined(regression, keywords, model, water_box(64), _FOR_PRESSURE)
+    box = water_box(64)
+    coefficients = refined(regression, keywords, model, [(box, steps) for steps in _FOR_PRESSURE])
     regression.correction(coefficients, model, True, note).write(output / f"aqueous-{name}.json")
 
 

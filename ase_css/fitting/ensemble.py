@@ -35,25 +35,27 @@ def refined(
     regression: Regression,
     keywords: dict[str, Any],
     model: dict[str, Any],
-    water: Atoms,
-    lengths: Sequence[int],
+    rounds: Sequence[tuple[Atoms, int]],
     like: Sequence[Atoms] = (),
 ) -> np.ndarray:
-    """Return coefficients with which `water` has a mean pressure of 1 bar, after runs of these numbers of steps.
+    """Return coefficients that give a mean pressure of 1 bar. Each round runs a box of water for a number of steps.
 
-    Its structure is drawn towards that of the frames `like`, which have its atoms, cell and temperature.
+    Rounds whose box has the size of the frames `like` also draw the structure towards theirs. Those frames must have
+    its cell and temperature.
     """
-    coefficients, runs = regression.solve(), []
+    coefficients, alike = regression.solve(), []
     reference = np.array([regression.basis.of(frame).energy for frame in like])
-    water.set_masses(np.full(len(water), _MASS))
-    for steps in lengths:
+    for water, steps in rounds:
+        water.set_masses(np.full(len(water), _MASS))
         with tempfile.TemporaryDirectory() as folder:
             regression.correction(coefficients, model).write(path := Path(folder, "trial.json"))
             water.calc = CSSCalculator(**keywords, correction=path, accuracy="fast")
-            runs.append(run := _sampled(water, regression.basis, coefficients, steps))
+            run = _sampled(water, regression.basis, coefficients, steps)
         print(f"Mean pressure: {run.pressure / units.bar:.0f} bar", flush=True)
+        if like and len(water) == len(like[0]):
+            alike.append(run)
         at_one_bar = run.pressure_slope, run.pressure_slope @ coefficients + units.bar - run.pressure
-        penalty = _ENTROPY_WEIGHT * relative_entropy(runs, reference.mean(axis=0)) if like else 0.0
+        penalty = _ENTROPY_WEIGHT * relative_entropy(alike, reference.mean(axis=0)) if alike else 0.0
         coefficients = regression.solve(at_one_bar, penalty)
     return coefficients
 

@@ -97,7 +97,8 @@ def _iterate(
         if progress.stalls_at(result.residual):
             return Solution(result, energies, given, False)
         expected = result.residual * progress.gain
-        tolerated = min(tolerated, expected)  # It never grows, or the solver's own error would keep it up.
+        # It never grows, or the solver's own error would keep it up. A density with forces tolerated none.
+        tolerated = 0.0 if forces else min(tolerated, expected)
         del result
 
 

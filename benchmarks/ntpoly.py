@@ -15,6 +15,7 @@ from harness import Table, liquid, parser, problem_of, seconds, solved
 from scipy.io import mmwrite
 
 from ase_css.runtime.threads import kernel_threads, thread_count
+from ase_css.solvers.protocol import Demand
 from ase_css.sparse.spgemm import to_blocks
 
 arguments = parser(__doc__)
@@ -59,8 +60,8 @@ for source in options.boxes:
         problem, charges = problem_of(atoms)
         potential = problem.potential(charges)[1]
         matrices = problem.solver.basis.matrices
-        band_energy = problem.solver.solve(potential, problem.electrons, False, False).band_energy
-        ours = seconds(lambda p=problem, v=potential: p.solver.solve(v, p.electrons, False, False), 5)
+        band_energy = problem.solver.solve(potential, problem.electrons, Demand(forces=False)).band_energy
+        ours = seconds(lambda p=problem, v=potential: p.solver.solve(v, p.electrons, Demand(forces=False)), 5)
         for file, matrix in (("H.mtx", matrices.hamiltonian(potential)), ("S.mtx", matrices.overlap())):
             entries = to_blocks(matrix, 1.0).tocsr()
             entries.data[np.abs(entries.data) < 2e-5] = 0

@@ -50,7 +50,7 @@ for molecules in (size for size in SIZES["css"] if size <= options.largest):
         if molecules == min(4096, max(size for size in SIZES["css"] if size <= options.largest)):
             settings, energies, inset_size = Settings.for_level(), {}, molecules
             for steps in (44, *range(8, 31, 2)):
-                css.solver.basis.control.settings = replace(settings, krylov_steps=steps)
+                css.solver.basis.budget.settings = replace(settings, krylov_steps=steps)
                 energies[steps] = css.iterate(charges, Demand(forces=True)).density.band_energy * Hartree
                 if steps != 44:
                     convergence.add(molecules=molecules, steps=steps, deviation_eV=abs(energies[steps] - energies[44]))

@@ -12,7 +12,6 @@ from harness import REFERENCE_SGEMM, Table, in_new_process, liquid, parser, phas
 from ase_css import water_box
 from ase_css.md.integrators import Integrator
 from ase_css.md.protocol import Protocol
-from ase_css.runtime.checks import until_checks_pass
 from ase_css.runtime.threads import kernel_threads
 from ase_css.solvers.protocol import Demand
 from ase_css.sparse.blocks import Workspace
@@ -28,12 +27,9 @@ def iteration() -> Iterator[Row]:
         solver, roots = problem.solver, []
         for _ in range(3):
             problem.prepare(problem.system.sites)
-            roots.append(phases(problem.timer, lambda: until_checks_pass(solver.basis.inverse_root))["inverse root"])
+            roots.append(phases(problem.timer, lambda: problem.iterate(charges, Demand(forces=False)))["inverse root"])
         whole = seconds(lambda: problem.iterate(charges, Demand(forces=False)), 3)
-        potential = problem.potential(charges)[1]
-        matrix = solver.basis.transformed(
-            until_checks_pass(solver.basis.inverse_root), potential, 20.0, 2e-5
-        ).orthogonal
+        matrix = solver.orthogonalised(problem.potential(charges)[1])[1]
         x, out = Workspace().blocks(2, 64, matrix)
         x[:] = 1
         useful = 2 * 64 * np.sum(np.abs(matrix.values) >= 2e-5) / seconds(lambda: multiply(matrix, x, out), 50) / 1e9

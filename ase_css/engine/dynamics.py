@@ -15,6 +15,7 @@ from .response import LEAST_OVERLAP, Response
 from .scc import Solution
 
 _LAG_RMS, _LAG_MAX = 2.5e-3, 1.5e-2  # e; beyond either, one density per step heats by 100 µeV/atom/ps
+_LAG_ATOMS = 600  # The second limit is for the largest lag among so many.
 _RECOVERED, _CALM_STEPS = 0.7, 10  # To go back takes so many steps within this share; each change heats a little.
 _LOST = 0.03  # e; with this residual, a step's forces are not to be used
 _SAFE_COUPLING, _RECOVERY = 1.3, 1.02  # times the measured one, and the last; a mode grows from 2.2 times its own
@@ -52,8 +53,13 @@ def step(problem: Problem, history: History, order: np.ndarray) -> Solution:
 
 
 def _excess(residual: np.ndarray) -> float:
-    """Return the residual of the charges that one density has, or would have had, over what is allowed."""
-    return float(max(np.linalg.norm(residual) / np.sqrt(len(residual)) / _LAG_RMS, np.abs(residual).max() / _LAG_MAX))
+    """Return the residual of the charges that one density has, or would have had, over what is allowed.
+
+    In a liquid the lags have an exponential tail, so the largest of N grows as rms·ln N, with no atom the worse for it.
+    """
+    rms = np.linalg.norm(residual) / np.sqrt(len(residual))
+    by_chance = rms * np.log(max(len(residual) / _LAG_ATOMS, 1.0))
+    return float(max(rms / _LAG_RMS, (np.abs(residual).max() - by_chance) / _LAG_MAX))
 
 
 def _secant(first: Iterate, second: Iterate) -> float:

@@ -26,9 +26,21 @@ class Listing(NamedTuple):
 
 
 @kernel(inline=True)
-def leads(i: int, j: int, vector: np.ndarray) -> bool:
+def _leads(i: int, j: int, vector: np.ndarray) -> bool:
     """Whether a pair that counts once falls to atom i. Each atom gets about half of its pairs, and not itself."""
     return (vector[3] > SELF) & (height(vector) > 0 if i == j else ((i ^ j) & 1) == (j > i))
+
+
+@kernel(inline=True)
+def keep_led(i: int, count: int, found: np.ndarray, vectors: np.ndarray) -> int:
+    """Of the `count` neighbours that were found, keep those that atom i leads, and return their number."""
+    kept = 0
+    for n in range(count):
+        led, found[np.uint64(kept)] = _leads(i, found[n], vectors[n]), found[n]
+        for c in range(4):
+            vectors[np.uint64(kept), c] = vectors[n, c]
+        kept += led
+    return kept
 
 
 def listing_for(reference: Sites, species: np.ndarray, radii: np.ndarray, atoms: range, once: bool) -> Listing:
@@ -68,10 +80,14 @@ def _list(
     for part in prange(parts):
         found, vectors = neighbor_buffers(grid, farthest.max())
         for i in range(start + (stop - start) * part // parts, start + (stop - start) * (part + 1) // parts):
-            for n in range(gather(grid, positions[i], farthest[species[i]], found, vectors)):
+            count = gather(grid, positions[i], farthest[species[i]], found, vectors)
+            if once:
+                count = keep_led(i, count, found, vectors)
+            for n in range(count):
                 j = np.uint32(found[n])
-                layer = np.uint64(max(np.sqrt(vectors[n, 3]) - radii[species[i], species[j]] + LAYER, 0.0) / LAYER)
-                if (layer < LAYERS) & (not once or leads(i, found[n], vectors[n])):
+                beyond = np.sqrt(vectors[n, 3]) - radii[np.uint64(species[i]), np.uint64(species[j])]
+                layer = np.uint32(max(beyond + LAYER, 0.0) / LAYER)
+                if layer < LAYERS:
                     if len(partners):
                         x = vectors[n, 0] + positions[i, 0] - positions[j, 0]
                         y = vectors[n, 1] + positions[i, 1] - positions[j, 1]

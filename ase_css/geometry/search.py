@@ -6,7 +6,7 @@ import numpy as np
 
 from ..runtime.jit import kernel
 from .cells import Grid, build_grid, gather, neighbor_buffers
-from .listing import LAYER, LAYERS, leads, listing_for
+from .listing import LAYER, LAYERS, keep_led, listing_for
 from .sites import Sites
 
 _WORTHWHILE = 0.75  # A second grid must leave at most this share of the candidates.
@@ -123,18 +123,7 @@ def find(common: Grid, rare: Grid, reach: Reach, i: int, a: int, found: np.ndarr
     count = gather(common, reach.positions[i], reach.radii[a, 0], found, vectors)
     if reach.radii[a, 1] > 0:
         count += gather(rare, reach.positions[i], reach.radii[a, 1], found[count:], vectors[count:])
-    return _keep_led(i, count, found, vectors) if reach.once else count
-
-
-@kernel(inline=True)
-def _keep_led(i: int, count: int, found: np.ndarray, vectors: np.ndarray) -> int:
-    kept = 0
-    for n in range(count):
-        led, found[np.uint64(kept)] = leads(i, found[n], vectors[n]), found[n]
-        for c in range(4):
-            vectors[np.uint64(kept), c] = vectors[n, c]
-        kept += led
-    return kept
+    return keep_led(i, count, found, vectors) if reach.once else count
 
 
 @kernel(inline=True)

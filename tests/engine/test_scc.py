@@ -8,6 +8,7 @@ from harness import problem_of
 from systems import DFTB3, SHARED, assert_within, dimer, hydrogen_chain, needs_shared, results, with_calculator
 
 from ase_css import water_box
+from ase_css.engine import dynamics
 from ase_css.engine import engine as engine_module
 from ase_css.engine.history import History
 from ase_css.engine.problem import Problem
@@ -157,6 +158,15 @@ def test_the_corrector_does_not_overshoot_on_a_fullerene():
             if step >= 5 and atoms.calc.report.scc_iterations > 1:  # The first five converge their charges.
                 lags.append(atoms.calc.report.errors.get("lag", np.inf))
     assert 1 <= len(lags) <= 2 and max(lags) < 6e-3
+
+
+@pytest.mark.parametrize("atoms", [600, 30_000, 1_000_000])
+def test_a_larger_box_of_one_liquid_needs_no_second_density_but_a_lagging_solute_does(atoms):
+    """The rms is water-2's with rigid bonds at 2 fs. Its lags have an exponential tail."""
+    lags = np.random.default_rng(0).laplace(0, 1.6e-3 / np.sqrt(2), (atoms, 1))
+    assert dynamics._excess(lags) < dynamics._RECOVERED
+    lags[0] = 0.029
+    assert dynamics._excess(lags) > 1
 
 
 def test_a_growing_swing_tells_the_coupling_that_its_mode_needs():

@@ -16,17 +16,11 @@ from ...geometry.pairs import spline_at
 from ...geometry.search import Reach, find, search_buffers
 from ...parameters.correction import DEGREES
 from ...runtime.jit import kernel
+from .rows import WIDTH, add_scaled
 
-_POWERS = sorted((each for each in product(range(DEGREES), repeat=3) if sum(each) < DEGREES), key=sum)
-_COUNT, WIDTH = len(_POWERS), 40  # The monomials, and room for them in whole vectors.
-_LOWER = np.array(
-    [
-        [_POWERS.index(tuple(max(n - (c == axis), 0) for c, n in enumerate(each))) for axis in range(3)]
-        for each in _POWERS
-    ]
-)
-_EXPONENTS = np.array(_POWERS, float)
-_AXIS = _EXPONENTS.argmax(axis=1)
+# The powers of x, y and z in each monomial. That of z runs fastest.
+_POWERS = [each for each in product(range(DEGREES), repeat=3) if sum(each) < DEGREES]
+_COUNT = len(_POWERS)
 
 
 def by_monomial(coefficients: np.ndarray) -> np.ndarray:
@@ -34,8 +28,9 @@ def by_monomial(coefficients: np.ndarray) -> np.ndarray:
     factors = np.zeros((DEGREES, WIDTH))
     for degree, row in enumerate(factors):
         of_powers = np.polynomial.legendre.leg2poly(np.eye(DEGREES)[degree])
-        for k, powers in enumerate(each for each in _POWERS if sum(each) <= degree):
-            row[k] = of_powers[sum(powers)] * factorial(sum(powers)) / prod(map(factorial, powers))
+        for k, powers in enumerate(_POWERS):
+            if sum(powers) <= degree:
+                row[k] = of_powers[sum(powers)] * factorial(sum(powers)) / prod(map(factorial, powers))
     return 2 * coefficients @ factors
 
 
@@ -57,14 +52,44 @@ def evaluate(
     functions, channels = len(tables.pieces), tables.coefficients.shape[1]
     for part in prange(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
-        radials, monomials = np.empty((len(found), 2, functions)), np.zeros((len(found), WIDTH))
+        radials, monomial = np.empty((len(found), 2, functions)), np.zeros(WIDTH)
         sums, present = np.empty((2 * channels + 2, WIDTH)), np.empty(channels, np.bool_)
         for i in range(cuts[part], cuts[part + 1]):
             if weights[i] > 0:
                 count = find(common, rare, reach, i, species[i], found, vectors)
-                work = found, vectors, radials, monomials, sums, present
+                work = found, vectors, radials, monomial, sums, present
                 count = _density(i, count, species, weights, tables, work, seen)
                 _forces(i, count, species, weights, tables, work, by_atom[part], strain[part])
+
+
+@kernel(inline=True)
+def _monomials(x: float, y: float, z: float, row: np.ndarray) -> None:
+    k, of_x = 0, 1.0
+    for a in range(DEGREES):
+        of_xy = of_x
+        for b in range(DEGREES):
+            monomial = of_xy
+            for c in range(DEGREES):  # Loops of a fixed length are unrolled, and the test goes with them.
+                if a + b + c < DEGREES:
+                    row[k], k, monomial = monomial, k + 1, monomial * z
+            of_xy *= y
+        of_x *= x
+
+
+@kernel(inline=True)
+def _polynomial(row: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float, float]:
+    """Return Σ_α row_α m_α and its derivatives by x, y and z, by Horner's rule in each."""
+    k, value, by_x, by_y, by_z = _COUNT, 0.0, 0.0, 0.0, 0.0
+    for a in range(DEGREES):  # Each loop counts down from the highest power.
+        plane = plane_by_y = plane_by_z = 0.0
+        for b in range(a + 1):
+            line = line_by_z = 0.0
+            for _ in range(b + 1):
+                k -= 1
+                line, line_by_z = line * z + row[k], line_by_z * z + line
+            plane, plane_by_y, plane_by_z = plane * y + line, plane_by_y * y + plane, plane_by_z * y + line_by_z
+        value, by_x, by_y, by_z = value * x + plane, by_x * x + value, by_y * x + plane_by_y, by_z * x + plane_by_z
+    return value, by_x, by_y, by_z
 
 
 @kernel(allocates=False)
@@ -72,24 +97,22 @@ def _density(
     i: int, count: int, species: np.ndarray, weights: np.ndarray, tables: Tables, work: tuple, seen: np.ndarray
 ) -> int:
     """Put A into the first rows of the sums. Keep the neighbours that count, as directions and distances."""
-    (found, vectors, radials, monomials, sums, present), a, kept = work, species[i], 0
+    (found, vectors, radials, monomial, sums, present), a, kept = work, species[i], 0
     functions = len(tables.pieces)
     sums[:], present[:] = 0.0, False
     for n in range(count):
         j, squared = np.uint32(found[n]), vectors[n, 3]
         if squared <= SELF or weights[j] == 0:
             continue
-        b, r, own = species[j], np.sqrt(squared), monomials[kept]
-        found[kept], vectors[kept, 3], own[0] = j, r, 1.0
+        b, r = species[j], np.sqrt(squared)
+        found[kept], vectors[kept, 3] = j, r
         for c in range(3):
             vectors[kept, c] = vectors[n, c] / r
-        for k in range(1, _COUNT):
-            own[k] = own[_LOWER[k, _AXIS[k]]] * vectors[kept, _AXIS[k]]
+        _monomials(vectors[kept, 0], vectors[kept, 1], vectors[kept, 2], monomial)
         for f in range(functions):
             radials[kept, 0, f], radials[kept, 1, f] = spline_at(tables.pieces[f, a, b], r)
-            size, row, present[b * functions + f] = weights[j] * radials[kept, 0, f], sums[b * functions + f], True
-            for k in range(len(own)):  # A constant length would be unrolled, and then not vectorised.
-                row[k] += size * own[k]
+            present[b * functions + f] = True
+            add_scaled(sums[b * functions + f], weights[j] * radials[kept, 0, f], monomial)
         seen[i, 0] += weights[j] * radials[kept, 0, 0]
         seen[i, 1] = max(seen[i, 1], squared < tables.too_close[a, b])
         kept += 1
@@ -107,33 +130,25 @@ def _forces(
     by_atom: np.ndarray,
     strain: np.ndarray,
 ) -> None:
-    found, vectors, radials, monomials, sums, present = work
+    found, vectors, radials, _, sums, present = work
     functions, channels, energy = len(tables.pieces), len(present), 0.0
     values, slopes = sums[2 * channels], sums[2 * channels + 1]
     for p in range(channels):
-        answer = sums[channels + p]
         for q in range(channels if present[p] else 0):
-            coefficients, density = tables.coefficients[species[i], p, q], sums[q]
-            for k in range(len(answer) if present[q] else 0):
-                answer[k] += coefficients[k] * density[k]
+            if present[q]:
+                add_scaled(sums[channels + p], tables.coefficients[species[i], p, q], sums[q])
     for n in range(count):
-        j, own, r = np.uint32(found[n]), monomials[n], vectors[n, 3]
-        for k in range(len(own)):
+        j = np.uint32(found[n])
+        x, y, z, r = vectors[n, 0], vectors[n, 1], vectors[n, 2], vectors[n, 3]
+        for k in range(WIDTH):
             values[k] = slopes[k] = 0.0
         for f in range(functions):
             answer, value, slope = sums[channels + species[j] * functions + f], radials[n, 0, f], radials[n, 1, f]
-            for k in range(len(own)):
-                values[k] += value * answer[k]
-            for k in range(len(own)):
-                slopes[k] += slope * answer[k]
-        share = along = gx = gy = gz = 0.0
-        for k in range(_COUNT):
-            share, along = share + values[k] * own[k], along + slopes[k] * own[k]
-            gx += values[k] * (_EXPONENTS[k, 0] * own[_LOWER[k, 0]])
-            gy += values[k] * (_EXPONENTS[k, 1] * own[_LOWER[k, 1]])
-            gz += values[k] * (_EXPONENTS[k, 2] * own[_LOWER[k, 2]])
+            add_scaled(values, value, answer)
+            add_scaled(slopes, slope, answer)
+        share, gx, gy, gz = _polynomial(values, x, y, z)
         # Only the part of the monomials' gradient across the bond turns its direction.
-        along -= (gx * vectors[n, 0] + gy * vectors[n, 1] + gz * vectors[n, 2]) / r
+        along = _polynomial(slopes, x, y, z)[0] - (gx * x + gy * y + gz * z) / r
         energy += weights[j] * share / 2
         by_atom[j, 3] += weights[i] * share
         for c, turn in enumerate((gx, gy, gz)):

@@ -264,9 +264,10 @@ class Run:
                 if stop:
                     raise Interrupted(f"Stopped by {signal.Signals(stop).name}.{self._how_to_resume()}", stop)
                 step, start = step + 1, time.perf_counter()
-                self._step(step)
-                self._record(step, start)
-                bar.set_postfix_str(f"{self._atoms.get_temperature():.0f} K", refresh=False)
+                with self._surroundings.threads():
+                    self._step(step)
+                    self._record(step, start)
+                    bar.set_postfix_str(f"{self._atoms.get_temperature():.0f} K", refresh=False)
                 bar.update()
 
     def _step(self, step: int) -> None:

@@ -1,5 +1,6 @@
 """What a run adds to our calculator's forces, and how that is stored and resumed."""
 
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from ..engine.state import State
+from ..runtime.threads import kernel_threads
 from .forces import Combined, Results, describe
 from .interface import Resumable
 from .plumed import Bias, input_of
@@ -19,10 +21,18 @@ class Surroundings:
     def __init__(self, ours: Resumable, outer: Any, protocol: Protocol, folder: Path) -> None:
         self._protocol, self._folder, self._ranks, self.step = protocol, folder, ours.ranks, 0
         self._bias: Bias | None = None
-        self._plain = outer is ours and protocol.plumed is None
+        self._wrapped = outer is not ours
+        self._plain = not self._wrapped and protocol.plumed is None
         self.calculator: Any = ours if self._plain else Combined(outer, ours, self._biased if protocol.plumed else None)
         digest = protocol.plumed and self._ranks.from_first(lambda: input_of(Path(protocol.plumed or ""))[1])
-        self._identity = {"wrappers": None if outer is ours else describe(outer), "plumed": digest}
+        self._identity = {"wrappers": describe(outer) if self._wrapped else None, "plumed": digest}
+
+    def threads(self) -> AbstractContextManager[None]:
+        """Keep BLAS to one thread for a whole step, unless a wrapper's other calculators may need more.
+
+        In a large system ASE's dot products would wake its workers, which then spin against the next density.
+        """
+        return nullcontext() if self._wrapped else kernel_threads()
 
     def _biased(self, results: Results, atoms: Atoms) -> Results:
         return self._ranks.from_first(lambda: self._bias and self._bias.added_to(results, atoms, self.step))

@@ -14,6 +14,7 @@ from ase.calculators.mixing import SumCalculator
 from ase.md.verlet import VelocityVerlet
 from ase.units import fs
 from systems import dimer, needs_plumed, with_calculator
+from threadpoolctl import ThreadpoolController
 
 from ase_css import CSSCalculator, run_md, water_box
 from ase_css.analysis import read_frames, read_log
@@ -39,6 +40,23 @@ def test_a_wrapped_calculator_moves_as_under_ase_and_resumes(tmp_path):
     np.testing.assert_allclose(ours.positions, theirs.positions, atol=1e-5)
     with pytest.raises(InputError, match="the calculator was SumCalculator"):
         run_md(wrapped(0.02), tmp_path, 12, resume=True, thermostat="none", dynamics="converged")
+
+
+@pytest.mark.parametrize(("make", "threads"), [(lambda: with_calculator(dimer()), 1), (wrapped, 2)])
+def test_blas_has_one_thread_between_densities_unless_another_calculator_runs(tmp_path, monkeypatch, make, threads):
+    blas, seen, step = ThreadpoolController().select(user_api="blas"), [], VelocityVerlet.step
+
+    def counts():
+        return [library["num_threads"] for library in blas.info()]
+
+    def watched_step(dynamics):
+        seen.append(counts())
+        step(dynamics)
+
+    monkeypatch.setattr(VelocityVerlet, "step", watched_step)
+    with blas.limit(limits=2):
+        run_md(make(), tmp_path, 2, thermostat="none")
+        assert seen == [[threads] * len(counts())] * 2 and counts() == [2] * len(counts())
 
 
 def test_the_summary_names_a_bond_that_breaks(tmp_path):

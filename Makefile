@@ -25,6 +25,7 @@ lint: .venv/installed-dev
 	$(BIN)/pip install --quiet -e .
 	touch $@
 
-.venv/installed-dev: .venv/installed
+.venv/installed-dev: pyproject.toml
+	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -e ".[dev]"
-	touch $@
+	touch .venv/installed $@

@@ -46,16 +46,19 @@ cases = [
     (dimer(), 1500, {"solver": "exact"}),
     (dimer(), 3, {"accuracy": Settings.for_level(variant="matrix"), "electronic_temperature": 9000}),
 ]
-for atoms, per_domain, keywords in cases:
+
+def solve(atoms, per_domain, keywords, **parallel):
     selection._ATOMS_PER_DOMAIN = per_domain
     roomy = np.inf if "max_memory_gb" in keywords else 0
     selection.estimate = lambda *arguments: estimate(*arguments)._replace(css=roomy)
-    keywords = {"solver": "css", **keywords}
-    found = results(atoms, communicator=world, **keywords)
+    return results(atoms, **{"solver": "css", **keywords, **parallel})
+
+together = [solve(*case, communicator=world) for case in cases]
+for found in together:
     for other in world.allgather(found):
         assert all(np.array_equal(found[name], other[name]) for name in found)
-    if world.rank == 0:
-        assert_within("normal", found, results(atoms, **keywords))
+for k in range(world.rank, len(cases), world.size):  # Shared out, since a rank that waits still takes a core.
+    assert_within("normal", together[k], solve(*cases[k]))
 print("agreed")
 """
 

@@ -1,6 +1,6 @@
 """Self-diffusion from the mean-square displacement.
 
-Use an NVE, Bussi or Nosé-Hoover run of 10 ps or more, with real masses. Langevin friction slows diffusion.
+It needs a run of 10 ps or more. One with Langevin friction or artificial masses is refused.
 """
 
 import argparse
@@ -19,10 +19,12 @@ parser.add_argument("--atoms", default="O", help="a selection (default: O)")
 parser.add_argument("--temperature", type=float, default=298.0, help="K, for the box's correction (default: 298)")
 parser.add_argument("--viscosity", type=float, default=0.89, help="mPa s, for the same (default: real water's, 0.89)")
 parser.add_argument("--plot", default="msd.png", help="default: msd.png")
+parser.add_argument("--insist", action="store_true", help="even if the thermostat or the masses spoil it")
 options = parser.parse_args()
 
 try:
-    found = self_diffusion(read_frames(options.trajectory), options.atoms, options.temperature, options.viscosity)
+    frames = read_frames(options.trajectory)
+    found = self_diffusion(frames, options.atoms, options.temperature, options.viscosity, insist=options.insist)
 except InputError as error:
     sys.exit(f"error: {error}")
 print(f"D = {found.coefficient:.2e} +/- {found.error:.1e} cm^2/s in this box")

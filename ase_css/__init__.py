@@ -10,7 +10,7 @@ from .md.rigid import FixXHBonds
 from .runtime.accuracy import Settings
 from .runtime.errors import AccuracyError, MemoryBudgetError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyError",

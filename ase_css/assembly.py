@@ -27,7 +27,7 @@ from .runtime.accuracy import Settings
 from .runtime.errors import InputError
 from .runtime.ranks import Ranks
 from .solvers.protocol import Electrons
-from .validation import check_electrons, periodic_cell, warn_of_f_electrons
+from .validation import check_electrons, periodic_cell
 
 _DECIMALS = 6  # Some atoms' shells hold fractions of electrons, which add up to whole ones only to this.
 
@@ -38,7 +38,8 @@ class Subject(NamedTuple):
     numbers: bytes
     periodic_axes: int
     charge: float
-    unpaired: int | None  # None: the two spins share their orbitals.
+    unpaired: int | None  # None: nothing sets the two spins apart.
+    magnetic_moments: bytes  # The initial ones, which choose among the states with so many unpaired electrons.
 
 
 def build_engine(
@@ -57,21 +58,18 @@ def build_engine(
     valences, size = orbitals.neutral.sum(axis=1)[species], int(orbitals.counts[species].sum())
     count = round(float(valences.sum()) - subject.charge, _DECIMALS)
     unpaired = subject.unpaired
-    if unpaired and xtb_name(keywords["parameters"]):
-        warn_of_f_electrons(atoms, unpaired)
-    if unpaired is None and count % 2 == 1 and xtb_name(keywords["parameters"]):
-        unpaired = 1  # As xtb and tblite have it.
+    may_share = keywords["unpaired_electrons"] == 0 and not xtb_name(keywords["parameters"])
+    if unpaired is None and count % 2 == 1 and not may_share:
+        unpaired = 1
         warnings.warn(
             f"With a charge of {subject.charge:g} there is an odd number of electrons ({count:g}), and one is left "
-            "unpaired. For a closed shell set charge, and for a radical unpaired_electrons.",
+            "unpaired. If no radical is meant, set the charge.",
             stacklevel=2,
         )
     check_electrons(count, subject.charge, size, unpaired)
     slab = subject.periodic_axes == 2
     if crystal is None:
-        cell = periodic_cell(atoms)
-        layout = Layout(atoms.positions / Bohr, None if cell is None else cell / Bohr, orbitals.counts[species], slab)
-        crystal = has_shells(layout.reference)
+        crystal = is_crystal(atoms, orbitals.counts[species])
     settings = settings_of(keywords["accuracy"]).for_model(size, crystal)
     model = build_model(settings)
     if unpaired is not None:
@@ -94,6 +92,12 @@ def build_engine(
         magnetic_guess=None if unpaired is None else _magnetic_guess(atoms, unpaired, valences),
     )
     return Engine(model, species.astype(np.int64), options)
+
+
+def is_crystal(atoms: Atoms, orbital_counts: np.ndarray) -> bool:
+    cell = periodic_cell(atoms)
+    layout = Layout(atoms.positions / Bohr, None if cell is None else cell / Bohr, orbital_counts, atoms.pbc.sum() == 2)
+    return has_shells(layout.reference)
 
 
 def _magnetic_guess(atoms: Atoms, unpaired: int, valences: np.ndarray) -> np.ndarray:
@@ -143,7 +147,8 @@ def _spin_constants(chosen: dict[str, float] | None, own: dict[str, float], elem
     if missing := [name for name in elements if name not in known]:
         raise InputError(
             f"Unpaired electrons need a spin constant for {', '.join(missing)}, and this set has none. Give them in "
-            "Hartree, like spin_constants={'H': -0.0717, 'O': -0.0278}, or use a set that has them, such as mio-1-1."
+            "Hartree, like spin_constants={'H': -0.0717, 'O': -0.0278}, or use a set that has them, such as mio-1-1. "
+            "With unpaired_electrons=0, the two spins share an odd electron."
         )
     return np.array([known[name] for name in elements])
 

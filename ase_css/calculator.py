@@ -2,54 +2,35 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
-from ase.stress import full_3x3_to_voigt_6_stress
-from ase.units import Bohr, Hartree, kB
+from ase.units import Bohr
 
-from .assembly import Subject, build_engine
-from .chemistry.charges import check_residues
+from .assembly import Subject, build_engine, is_crystal
+from .chemistry.state import statements, total_charge, unpaired_electrons
 from .electrons import ElectronReading
 from .embedding import Embedding
-from .engine.engine import Engine, Result
+from .engine.engine import Engine
+from .engine.solved import Solved
 from .engine.state import Saved, State
-from .geometry.slabs import in_plane
+from .geometry.layout import shortest
+from .identity import Identity, check_origin, model_keywords
 from .keywords import DEFAULTS, check_together, clean
-from .models.protocol import Model
-from .parameters.sets import BUILT_IN
+from .parameters.sets import DEFAULT_SET
 from .report import Report
+from .results import kelvin, report_of, results_of
 from .runtime.errors import CalculationFailed, InputError
+from .runtime.files import Stamps
 from .runtime.ranks import Ranks
 from .runtime.threads import kernel_threads
-from .validation import (
-    FINGERPRINT_KEY,
-    ORIGIN_KEY,
-    check_atoms,
-    check_filling,
-    check_origin,
-    check_surroundings,
-    periodic_cell,
-    total_charge,
-    unpaired_electrons,
-    warn_of_heat,
-    warn_unless_water,
-)
+from .suitability import check_repulsion, check_start
+from .validation import check_atoms, check_filling, check_surroundings, periodic_cell, warn_of_heat
 
-
-class Identity(NamedTuple):
-    """What a calculation is of, beyond the atoms. `fingerprint` is a digest of every number of the parameter set."""
-
-    parameters: str
-    fingerprint: str
-    charge: float
-
-    @property
-    def info(self) -> dict[str, Any]:
-        """The entries of `Atoms.info` with which our outputs carry it."""
-        return {"charge": self.charge, ORIGIN_KEY: self.parameters, FINGERPRINT_KEY: f"sha256:{self.fingerprint}"}
+_LONGEST_MOVE = 0.5  # Å; an optimiser's step is at most 0.2, so an atom that has gone farther is in a new structure
+_LARGEST_STRAIN = 0.1  # The same for a change of the cell.
 
 
 class CSSCalculator(ElectronReading, Calculator):
@@ -57,10 +38,10 @@ class CSSCalculator(ElectronReading, Calculator):
 
     Keywords (docs/calculator.md has the details):
 
-    parameters: "gfn2-xtb", "gfn1-xtb", a DFTB set's name or a folder of A-B.skf files; None is the built-in "water-1".
+    parameters: "gfn2-xtb", "gfn1-xtb", a DFTB set's name or a folder of .skf files; None is water-2, for water alone.
     solver: "css", "exact", "sp2", or "auto" for the cheapest that keeps the accuracy.
     accuracy: "fast", "normal", "tight", or a `Settings` object.
-    charge: the total charge in e; None is the sum of the atoms' initial charges.
+    charge: the total charge in e; None takes it from the atoms' initial charges or their `info`.
     electronic_temperature: in K.
     max_angular_momentum: like {"S": "d"}; a known set brings its own.
     shell_resolved: whether each shell has a charge of its own; None is as the set needs.
@@ -68,7 +49,7 @@ class CSSCalculator(ElectronReading, Calculator):
     hydrogen_damping: the exponent of the X-H damping.
     dispersion: None, "d3bj" for 3ob's damping, or like {"method": "d3bj", "s8": 3.209, "a1": 0.746, "a2": 4.191}.
     correction: None, "aqueous", or a file that `fit_correction` wrote.
-    unpaired_electrons: their fixed number; None is the sum of the atoms' initial magnetic moments.
+    unpaired_electrons: their fixed number; None takes it from the atoms' initial magnetic moments or their `info`.
     spin_constants: like {"O": -0.0278}, in Hartree; a known set brings its own.
     electric_field: (x, y, z) in V/Å, along directions that are not periodic.
     max_memory_gb: the budget for the engine's arrays, per rank; None is what the machine has free.
@@ -89,7 +70,9 @@ class CSSCalculator(ElectronReading, Calculator):
         self.ranks = Ranks()
         self._cores: int | None = None
         self._extended = False  # Whether we are inside `extended_dynamics`.
+        self._in_series = False  # Whether we are inside `one_series`.
         self._embedding: Embedding | None = None
+        self.chosen: frozenset[str] = frozenset()  # The keywords that were given, and not left at their defaults.
         super().__init__(atoms=atoms)
         self.set(parameters=parameters, **keywords)
 
@@ -105,6 +88,7 @@ class CSSCalculator(ElectronReading, Calculator):
             self._cores = self.ranks.own_cores()
             self.reset()
         self.parameters.update(changed)
+        self.chosen |= {name for name, value in cleaned.items() if value is not None}
         if changed or not hasattr(self, "report"):
             self.reset()
         return changed
@@ -115,7 +99,8 @@ class CSSCalculator(ElectronReading, Calculator):
         self.report: Report | None = None
         self._engine: Engine | None = None
         self._served: Subject | None = None
-        self._watching_water = False  # water-1's limits are checked at each geometry, until the first warning.
+        self._stamps = Stamps(())  # Of the files that the model was read from.
+        self._last: tuple[np.ndarray, np.ndarray | None] | None = None  # The positions and cell last computed.
 
     def embed(self, charges: Any) -> Embedding:
         """Surround the atoms with point charges (e), in place of any earlier ones.
@@ -129,6 +114,8 @@ class CSSCalculator(ElectronReading, Calculator):
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """A step asks several times, and ASE's comparison with a tolerance is a twentieth of a small system's step."""
         own = self.atoms
+        if own is not None and (self._files_changed() or statements(own) != statements(atoms)):
+            return list(all_changes)
         if own is not None and own.arrays.keys() == atoms.arrays.keys():
             compared = [(array, atoms.arrays[name]) for name, array in own.arrays.items() if name != "momenta"]
             if all(
@@ -136,6 +123,9 @@ class CSSCalculator(ElectronReading, Calculator):
             ):
                 return []
         return super().check_state(atoms, tol)
+
+    def _files_changed(self) -> bool:
+        return not self._in_series and self._stamps.changed()
 
     def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
         """The magnetic moments of a closed shell are zeros, which are not stored with the other results."""
@@ -145,6 +135,18 @@ class CSSCalculator(ElectronReading, Calculator):
         return self.results.get("magmoms", zeros).copy() if name == "magmoms" else self.results.get("magmom", 0.0)
 
     @contextmanager
+    def one_series(self) -> Iterator[None]:
+        """Inside, the geometries are steps of one run or relaxation, however far they move.
+
+        They keep the model that the first had, even if its files change, and any heat that an earlier one needed.
+        """
+        before, self._in_series = self._in_series, True
+        try:
+            yield
+        finally:
+            self._in_series = before
+
+    @contextmanager
     def extended_dynamics(self) -> Iterator[None]:
         """Inside, each new geometry is taken to be one time step later, and costs a density or two, not an SCC loop.
 
@@ -152,15 +154,22 @@ class CSSCalculator(ElectronReading, Calculator):
         """
         before, self._extended = self._extended, True
         try:
-            yield
+            with self.one_series():
+                yield
         finally:
             self._extended = before
             if not before and self._engine is not None and self._engine.provisional:
                 self.results, self.report = {}, None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy keeps the keywords and the results, and rebuilds the engine when it needs one."""
-        return self.__dict__ | {"_engine": None, "_served": None, "_extended": False}
+        """A copy keeps the keywords, the results and the report, and rebuilds the engine when it needs one."""
+        dropped = {"_engine": None, "_served": None, "_extended": False, "_in_series": False}
+        return self.__dict__ | dropped | ({"_stamps": Stamps(())} if self._in_series else {})
+
+    def todict(self, skip_default: bool = True) -> dict[str, Any]:
+        """A file names these two even at their defaults, which differ between releases."""
+        name, temperature = self.parameters["parameters"] or DEFAULT_SET, self.parameters["electronic_temperature"]
+        return super().todict(skip_default) | {"parameters": name, "electronic_temperature": temperature}
 
     def calculate(
         self, atoms: Atoms | None = None, properties: Sequence[str] = ("energy",), system_changes: Any = all_changes
@@ -180,58 +189,96 @@ class CSSCalculator(ElectronReading, Calculator):
         try:
             with kernel_threads(self._cores), self.ranks.ending_together():
                 engine = self._engine_for(atoms)
-                positions, cell = np.ascontiguousarray(atoms.positions / Bohr), periodic_cell(atoms)
-                result = engine.compute(positions, None if cell is None else cell / Bohr, self._extended)
+                if self._in_series:
+                    check_repulsion(atoms, engine.model.without_repulsion)
+                positions, cell, temperature = *_geometry(atoms), engine.temperature
+                result = engine.compute(positions, cell, self._extended)
             if not np.isfinite(result.energy + result.gradient.positions.sum()):
                 raise CalculationFailed("The energy or a force is not finite. Check the structure and the parameters.")
         except BaseException:
             self.reset()  # So that a retry equals a fresh run.
             raise
-        self.atoms = atoms.copy()
-        self.results, self.report = _results(result, atoms, engine.model), _report(result, engine.model)
-        electrons = engine.options.electrons
-        if result.temperature > electrons.temperature:
-            warn_of_heat(self.parameters["electronic_temperature"], self.report.electronic_temperature)
-        check_filling(self.report.gap, result.temperature, (electrons.count - electrons.unpaired) % 2 == 0)
+        self.atoms, self._last = atoms.copy(), (positions, cell)
+        self.results = results_of(result, atoms, engine.model)
+        self.report = report_of(result, Solved.last_of(engine, cell))
+        if result.temperature > temperature:
+            warn_of_heat(kelvin(temperature), kelvin(result.temperature))
+        electrons, edges = engine.options.electrons, self.report.rough_edges
+        check_filling(edges.lumo - edges.homo, result.temperature, (electrons.count - electrons.unpaired) % 2 == 0)
 
-    def _engine_for(self, atoms: Atoms, crystal: bool | None = None) -> Engine:
+    def _subject_of(self, atoms: Atoms) -> Subject:
         check_atoms(atoms, first_time=self._served is None or self._served.numbers != atoms.numbers.tobytes())
         keywords = self.parameters
         charge = total_charge(atoms) if keywords["charge"] is None else keywords["charge"]
         check_surroundings(atoms, charge, keywords["electric_field"], self._embedding is not None)
-        unpaired = unpaired_electrons(atoms, keywords["unpaired_electrons"])
-        served = Subject(atoms.numbers.tobytes(), int(atoms.pbc.sum()), charge, unpaired)
-        if self._engine is None or served != self._served or crystal not in (None, self._engine.options.crystal):
-            self._engine = None
-            environment = self._embedding.environment if self._embedding else None
-            engine = build_engine(keywords, atoms, served, environment, self.ranks, crystal)
-            check_origin(atoms, keywords["parameters"] or BUILT_IN, engine.model.fingerprint)
-            check_residues(atoms, charge)
-            self._engine, self._served = engine, served
-            self._watching_water = keywords["parameters"] in (None, BUILT_IN)
-        if self._watching_water:
-            self._watching_water = not warn_unless_water(atoms, charge)
-        return self._engine
+        unpaired = unpaired_electrons(atoms, charge, keywords["unpaired_electrons"])
+        moments = atoms.get_initial_magnetic_moments().tobytes()
+        return Subject(atoms.numbers.tobytes(), int(atoms.pbc.sum()), charge, unpaired, moments)
+
+    def _engine_for(self, atoms: Atoms) -> Engine:
+        """Return the present engine if the atoms follow on from its last geometry, and else a new one."""
+        subject, engine = self._subject_of(atoms), self._engine
+        if engine is not None and (subject != self._served or self.ranks.broadcast(self._files_changed())):
+            engine = None
+        if engine is not None and (self._in_series or self._follows_on(atoms)):
+            return engine
+        check_start(atoms, self.parameters, subject.charge, subject.unpaired)
+        self._last = _geometry(atoms)
+        if engine and engine.options.crystal == is_crystal(atoms, engine.model.orbitals.counts[engine.species]):
+            self._engine = engine.renewed()
+            return self._engine
+        engine = self._build(atoms, subject)
+        check_origin(atoms, self._model["parameters"], engine.model.fingerprint)
+        return engine
+
+    def _follows_on(self, atoms: Atoms) -> bool:
+        assert self._last is not None
+        (positions, cell), (before, cell_before) = _geometry(atoms), self._last
+        deformation = np.eye(3) if cell is None or cell_before is None else np.linalg.solve(cell_before, cell)
+        if np.abs(deformation - np.eye(3)).max() > _LARGEST_STRAIN:
+            return False
+        # The atoms may or may not have been scaled with the cell.
+        moves = (np.abs(shortest(positions - start, cell)).max() for start in (before, before @ deformation))
+        return min(moves) * Bohr < _LONGEST_MOVE
+
+    def _build(self, atoms: Atoms, subject: Subject, crystal: bool | None = None) -> Engine:
+        self._engine = None  # First, so that the old and the new never coexist.
+        environment = self._embedding.environment if self._embedding else None
+        self._engine = engine = build_engine(self.parameters, atoms, subject, environment, self.ranks, crystal)
+        self._served, self._stamps, self._last = subject, Stamps(engine.model.files), _geometry(atoms)
+        self._model = model_keywords(self.parameters)
+        return engine
 
     # The interface of md/interface.py.
 
     def identify(self, atoms: Atoms) -> Identity:
         with kernel_threads(self._cores):
-            fingerprint = self._engine_for(atoms).model.fingerprint
+            engine = self._engine_for(atoms)
         assert self._served is not None
-        return Identity(self.parameters["parameters"] or BUILT_IN, fingerprint, self._served.charge)
+        return Identity(self._model, engine.model.fingerprint, self._served.charge, kelvin(engine.temperature))
 
     def save_state(self) -> State:
         assert self._engine is not None
         values, arrays = self._engine.save().stored()
-        return State(values, arrays | {f"results/{name}": np.asarray(value) for name, value in self.results.items()})
+        arrays |= {f"results/{name}": np.asarray(value) for name, value in self.results.items()}
+        if self.report is not None:
+            values["report"], of_report = self.report.stored()
+            arrays |= {f"report/{name}": array for name, array in of_report.items()}
+        return State(values, arrays)
+
+    def take_up(self, atoms: Atoms, state: State) -> None:
+        with kernel_threads(self._cores):
+            self._build(atoms, self._subject_of(atoms), Saved.from_stored(state).crystal)
 
     def load_state(self, atoms: Atoms, state: State) -> None:
-        saved = Saved.from_stored(state)
+        assert self._engine is not None
         with kernel_threads(self._cores):
-            self._engine_for(atoms, saved.crystal).restore(saved)
+            self._engine.restore(Saved.from_stored(state))
         self.atoms = atoms.copy()
         self.results = {name: array[()] for name, array in state.section("results/").items()}
+        if "report" in state.values:
+            solved = Solved.last_of(self._engine, _geometry(atoms)[1])
+            self.report = Report.from_stored(State(state.values["report"], state.section("report/")), solved)
 
     def fork(self, atoms: Atoms) -> "CSSCalculator":
         """Return a calculator with the same keywords, and with this one's converged solution of `atoms` if any."""
@@ -240,61 +287,16 @@ class CSSCalculator(ElectronReading, Calculator):
                 "A checkpoint cannot hold point charges. Run embedded atoms with one of ASE's integrators."
             )
         twin = CSSCalculator(**self.parameters, communicator=self.ranks.communicator)
-        if self._engine is not None and not self._engine.provisional and not self.check_state(atoms):
-            twin.load_state(atoms, self.save_state())
+        twin.chosen = self.chosen
+        if self._engine is not None and self.results and not self._engine.provisional and not self.check_state(atoms):
+            twin.take_up(atoms, state := self.save_state())
+            twin.load_state(atoms, state)
             assert twin._engine is not None
             twin._engine.forget_path()
         return twin
 
 
-def _results(result: Result, atoms: Atoms, model: Model) -> dict[str, Any]:
-    orbitals = model.orbitals
-    charges = -result.moments[:, : orbitals.charge_width].sum(axis=1)
-    results = {
-        "energy": (result.energy - result.entropy_energy / 2) * Hartree,  # Extrapolated to 0 K.
-        "free_energy": (result.energy - result.entropy_energy) * Hartree,
-        "forces": -result.gradient.positions * (Hartree / Bohr),
-        "charges": charges,
-    }
-    if model.spin_term is not None:
-        results |= {"magmoms": result.moments[:, -1].copy(), "magmom": float(result.moments[:, -1].sum())}
-    if atoms.pbc.any():
-        return results | ({"stress": _stress(result.gradient.strain, atoms)} if atoms.cell.rank == 3 else {})
-    own = _atomic_dipoles(result, model)
-    return results | {"dipole": charges @ atoms.positions + (0 if own is None else own.sum(axis=0))}
-
-
-def _stress(strain: np.ndarray, atoms: Atoms) -> np.ndarray:
-    if not atoms.pbc.all():  # A slab bears stress in its plane only.
-        strain = in_plane(strain, atoms.cell.array[atoms.pbc])
-    return full_3x3_to_voigt_6_stress(strain) * Hartree / atoms.get_volume()
-
-
-def _atomic_dipoles(result: Result, model: Model) -> np.ndarray | None:
-    orbitals = model.orbitals
-    return -result.moments[:, orbitals.charge_width :][:, :3] * Bohr if orbitals.multipoles else None
-
-
-def _report(result: Result, model: Model) -> Report:
-    levels = result.levels
-    errors = {
-        name: value * (Hartree / Bohr if name in ("force", "field") else 1) for name, value in result.errors.items()
-    }
-    return Report(
-        solver=result.solver,
-        scc_iterations=len(result.scc_energies),
-        colors=result.colors,
-        krylov_steps=result.krylov_steps,
-        gap=float(levels.lumo - levels.homo) * Hartree,
-        homo=float(levels.homo) * Hartree,
-        lumo=float(levels.lumo) * Hartree,
-        fermi_level=float(levels.fermi * Hartree),
-        error_estimate=sum(errors.get(name, 0.0) for name in ("krylov", "contamination", "threshold", "region", "lag")),
-        errors=errors,
-        timings=result.timings,
-        scc_energies=[energy * Hartree for energy in result.scc_energies],
-        levels=levels.energies * Hartree,
-        level_weights=levels.capacities,
-        atomic_dipoles=_atomic_dipoles(result, model),
-        electronic_temperature=round(result.temperature * Hartree / kB, 6),
-    )
+def _geometry(atoms: Atoms) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the positions and the periodic cell in bohr."""
+    cell = periodic_cell(atoms)
+    return np.ascontiguousarray(atoms.positions / Bohr), None if cell is None else cell / Bohr

@@ -8,7 +8,7 @@ from typing import Any
 from .models.protocol import Model
 from .parameters.catalogue import DATA, PUBLISHED, WATER_2
 from .parameters.correction import read_correction
-from .parameters.sets import BUILT_IN, ParameterSet
+from .parameters.sets import DEFAULT_SET, ParameterSet
 from .parameters.tables import xtb_name
 from .runtime.errors import InputError
 
@@ -17,9 +17,10 @@ AQUEOUS = "aqueous"
 
 def describe_model(keywords: dict[str, Any], elements: list[str], parameters: ParameterSet | None) -> dict[str, Any]:
     """Return what a correction's file says of the model beneath it. `parameters` is None for xTB."""
-    name = xtb_name(keywords["parameters"]) or Path(keywords["parameters"] or BUILT_IN).name
+    source = keywords["parameters"] or DEFAULT_SET
+    name = xtb_name(source) or Path(source).name
     dispersion = keywords["dispersion"]
-    own = "+correction" * (keywords["parameters"] == WATER_2.name)
+    own = "+correction" * (source == WATER_2.name)
     digests = {
         f"{elements[a]}-{elements[b]}": parameters.only(sorted({a, b})).fingerprint + own if parameters else name
         for a, b in combinations_with_replacement(range(len(elements)), 2)
@@ -31,7 +32,7 @@ def describe_model(keywords: dict[str, Any], elements: list[str], parameters: Pa
 
 def corrected(model: Model, keywords: dict[str, Any], elements: list[str], parameters: ParameterSet | None) -> Model:
     chosen, files = keywords["correction"], {}
-    if keywords["parameters"] == WATER_2.name:
+    if (keywords["parameters"] or DEFAULT_SET) == WATER_2.name:
         files["of water-2"] = (
             DATA / WATER_2.name / "correction.json",
             keywords | {"parameters": str(DATA / WATER_2.name)},
@@ -57,5 +58,6 @@ def corrected(model: Model, keywords: dict[str, Any], elements: list[str], param
         correction.check_model(describe_model(beneath, elements, parameters), source)
         name = "correction" if "correction" not in model.geometry_terms else "second correction"
         terms = model.geometry_terms | {name: Learned(correction, elements, source)}
-        model = replace(model, geometry_terms=terms, fingerprint=f"{model.fingerprint}+{correction.digest}")
+        fingerprint = f"{model.fingerprint}+{correction.digest}"
+        model = replace(model, geometry_terms=terms, fingerprint=fingerprint, files=(*model.files, path))
     return model

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
-from ase.units import Bohr, Hartree
+from ase.units import Hartree
 from scipy.sparse import csr_array
 
 from .chemistry.selection import follows_ions, select
-from .engine.engine import Engine
 from .engine.problem import Problem
 from .keywords import checked_number
 from .parameters.tables import xtb_name
@@ -21,27 +20,26 @@ from .readers.frontier import frontier
 from .readers.projection import shares
 from .report import Report
 from .runtime.errors import InputError
+from .runtime.ranks import Ranks
 from .runtime.threads import kernel_threads
-from .validation import periodic_cell
 
-_MOST_ORBITALS, _WIDTHS = 500, (0.005, 20.0)
+MOST_ORBITALS = 500
+_WIDTHS = 0.005, 20.0  # eV
 
 
 class ElectronReading:
     atoms: Atoms | None
     report: Report | None
     parameters: Any
-    _engine: Engine | None
     _cores: int | None
 
     @contextmanager
     def _last_solution(self) -> Iterator[tuple[Problem, np.ndarray, np.ndarray]]:
         """Yield the problem, its moments, and each atom's site."""
-        if self.atoms is None or self.report is None or self._engine is None:
+        if self.atoms is None or self.report is None:
             raise InputError("There is no calculation to read. Ask for the energy first: atoms.get_potential_energy().")
         with kernel_threads(self._cores):
-            cell = periodic_cell(self.atoms)
-            problem, moments = self._engine.revisit(None if cell is None else cell / Bohr)
+            problem, moments = self.report.solved.problem(Ranks())
             assert problem.system.order is not None
             yield problem, moments, np.argsort(problem.system.order)
 
@@ -68,7 +66,7 @@ class ElectronReading:
 
         For xTB, `cubes` is a folder in which to write them as homo.cube, homo-1.cube, lumo.cube, lumo+1.cube and so on.
         """
-        count = checked_number("count", count, int, 1, True, _MOST_ORBITALS)
+        count = checked_number("count", count, int, 1, True, MOST_ORBITALS)
         model = xtb_name(self.parameters["parameters"])
         if cubes is not None and not model:
             raise InputError(

@@ -19,7 +19,7 @@ DEFAULTS: dict[str, Any] = {
     "solver": "auto",
     "accuracy": "normal",
     "charge": None,
-    "electronic_temperature": 0.0,
+    "electronic_temperature": 300.0,
     "max_angular_momentum": None,
     "shell_resolved": None,
     "hubbard_derivatives": None,
@@ -43,6 +43,9 @@ _DFTB_ONLY = (
     "dispersion",
     "spin_constants",
 )
+OF_THE_SET = ("parameters", *_DFTB_ONLY, "correction")
+"""A parameter set, and the keywords that hold for that set alone."""
+
 _DAMPING = ("s6", "s8", "a1", "a2")
 
 # The kind of number, its lower bound, whether the bound itself is allowed, and any upper bound.

@@ -1,8 +1,16 @@
 """What a calculation says about itself."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
+from ase.units import Hartree
+
+from .engine.solved import Solved
+from .engine.state import State
+from .readers.edges import RESOLUTION, Edges, band_edges
+from .runtime.ranks import Ranks
+from .runtime.threads import kernel_threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,18 +21,55 @@ class Report:
     scc_iterations: int
     colors: int
     krylov_steps: int
-    gap: float
-    homo: float
-    lumo: float
-    fermi_level: float
     error_estimate: float
     errors: dict[str, float]
     timings: dict[str, float]
     scc_energies: list[float] = field(repr=False)
     levels: np.ndarray = field(repr=False)
     level_weights: np.ndarray = field(repr=False)
-    electronic_temperature: float = 0.0
-    atomic_dipoles: np.ndarray | None = field(default=None, repr=False)
+    electronic_temperature: float
+    atomic_dipoles: np.ndarray | None = field(repr=False)
+    rough_edges: Edges = field(repr=False)  # As the density saw them.
+    solved: Solved = field(repr=False)
+    _edges: list[Edges] = field(default_factory=list, init=False, repr=False)  # The true ones, once they are known.
+
+    def edges(self, ranks: Ranks | None = None) -> Edges:
+        """Return the edges of the gap. After CSS, the first call finds them, which all of the `ranks` must make."""
+        rough = self.rough_edges
+        if self.solver != "css" or rough.lumo - rough.homo < RESOLUTION * Hartree:
+            return rough
+        if not self._edges:
+            with kernel_threads(ranks.own_cores() if ranks else None):
+                found = band_edges(*self.solved.problem(ranks or Ranks()))
+            self._edges.append(Edges(*(level * Hartree for level in found)))
+        return self._edges[0]
+
+    @property
+    def homo(self) -> float:
+        return self.edges().homo
+
+    @property
+    def lumo(self) -> float:
+        return self.edges().lumo
+
+    @property
+    def fermi_level(self) -> float:
+        return self.edges().fermi
+
+    @property
+    def gap(self) -> float:
+        return self.lumo - self.homo
+
+    def stored(self) -> State:
+        """Return all but the solved geometry, which a checkpoint has anyway."""
+        own = {each.name: getattr(self, each.name) for each in fields(self) if each.init and each.name != "solved"}
+        arrays = {name: value for name, value in own.items() if isinstance(value, np.ndarray)}
+        return State({name: value for name, value in own.items() if name not in arrays}, arrays)
+
+    @classmethod
+    def from_stored(cls, state: State, solved: Solved) -> "Report":
+        own: dict[str, Any] = state.values | state.arrays | {"rough_edges": Edges(*state.values["rough_edges"])}
+        return cls(**own, solved=solved)
 
     @property
     def resolution(self) -> float:

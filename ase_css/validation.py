@@ -1,30 +1,24 @@
 """Checks of an Atoms object, made before any physics. Lengths in Å."""
 
 import warnings
-from numbers import Real
-from pathlib import PurePath
 
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
 from ase.geometry import minkowski_reduce
 from ase.units import Bohr
-from numba import get_num_threads
 
 from .geometry.cells import build_grid, nearest_other
 from .geometry.slabs import slab_cell
 from .runtime.errors import InputError
+from .runtime.threads import current_threads
 
-CHARGE_ROUNDING = 0.02
-"""Partial charges are stored rounded, so their sum only comes this close (e) to the whole number that is meant."""
-ORIGIN_KEY, FINGERPRINT_KEY = "ase_css_parameters", "ase_css_fingerprint"
-"""Where `Atoms.info` of our outputs names the parameter set that they had."""
+IN_BOHR = 1.4
+"""If no bond is shorter than so many times its usual length, the positions may be in bohr."""
 
 _CLOSEST = 0.3  # Slater-Koster tables hold only placeholders up to 0.25 Å.
 _SQUARENESS = 1e-6  # The cosine up to which a field counts as normal to a cell vector.
 _DEGENERATE = 1e-3  # eV
-_BROKEN_OH = 1.3  # The bonds of warm water stay below 1.15, and its hydrogen bonds above 1.4.
-_OPEN_F_SHELL = range(58, 71)  # Ce to Yb
 _NM_HINT = "If the positions are in nm, multiply them and the cell by 10: ASE works in Å."
 
 
@@ -69,7 +63,7 @@ def _checked_cell(atoms: Atoms) -> np.ndarray | None:
 def _check_distances(atoms: Atoms, cell: np.ndarray | None, first_time: bool) -> None:
     positions = np.ascontiguousarray(atoms.positions)
     grid = build_grid(positions, cell)
-    partners, distances = nearest_other(grid, positions, _CLOSEST, get_num_threads())
+    partners, distances = nearest_other(grid, positions, _CLOSEST, current_threads())
     if (partners >= 0).any():
         i = int(distances.argmin())
         j = int(partners[i])
@@ -90,39 +84,9 @@ def _check_distances(atoms: Atoms, cell: np.ndarray | None, first_time: bool) ->
 def shortest_stretch(atoms: Atoms) -> float:
     """Return the least ratio of a distance to the sum of the two covalent radii, or infinity if all are far apart."""
     positions = np.ascontiguousarray(atoms.positions)
-    partners, distances = nearest_other(build_grid(positions, periodic_cell(atoms)), positions, 5.0, get_num_threads())
+    partners, distances = nearest_other(build_grid(positions, periodic_cell(atoms)), positions, 5.0, current_threads())
     bonds = covalent_radii[atoms.numbers] + covalent_radii[atoms.numbers[partners]]
     return float((distances / bonds)[partners >= 0].min(initial=np.inf))
-
-
-def total_charge(atoms: Atoms) -> float:
-    """Return the sum of the initial charges."""
-    charge = float(atoms.get_initial_charges().sum())
-    charge = float(np.rint(charge)) + 0.0 if abs(charge - np.rint(charge)) < CHARGE_ROUNDING else charge
-    stated = atoms.info.get("charge")
-    if isinstance(stated, Real) and abs(float(stated) - charge) > CHARGE_ROUNDING:
-        warnings.warn(
-            f"atoms.info gives a charge of {stated:g}, but the initial charges add up to {charge:g}, which is used. "
-            "Pass charge= to the calculator, or read the file with ase_css.read_structure.",
-            stacklevel=2,
-        )
-    return charge
-
-
-def unpaired_electrons(atoms: Atoms, keyword: int | None) -> int | None:
-    """Return the electrons of spin up less those of spin down, or None if the two spins share their orbitals."""
-    moments = atoms.get_initial_magnetic_moments()
-    if moments.ndim > 1 or not np.isfinite(moments).all():
-        raise InputError("The initial magnetic moments must be one finite number for each atom: spin is collinear.")
-    total = float(moments.sum())
-    if keyword is None and abs(total - round(total)) > CHARGE_ROUNDING:
-        raise InputError(
-            f"The initial magnetic moments add up to {total:g}, which is no number of unpaired electrons. Set "
-            "unpaired_electrons, or clear them with atoms.set_initial_magnetic_moments(None)."
-        )
-    unpaired = round(total) if keyword is None else keyword
-    opposed = moments.min() < -CHARGE_ROUNDING and moments.max() > CHARGE_ROUNDING
-    return unpaired if unpaired or opposed else None
 
 
 def check_surroundings(atoms: Atoms, charge: float, field: list[float] | None, embedded: bool) -> None:
@@ -143,48 +107,12 @@ def check_surroundings(atoms: Atoms, charge: float, field: list[float] | None, e
             )
 
 
-def check_origin(atoms: Atoms, name: str, fingerprint: str) -> None:
-    """Warn if the atoms come from one of our outputs that had another parameter set."""
-    origin = str(atoms.info.get(ORIGIN_KEY, name))
-    if PurePath(origin).name != PurePath(name).name and atoms.info.get(FINGERPRINT_KEY) != f"sha256:{fingerprint}":
-        warnings.warn(
-            f"This structure was computed with the parameters {origin}, and now has {name}. "
-            f"If that is not meant, pass --parameters {origin}.",
-            stacklevel=2,
-        )
-
-
-def warn_unless_water(atoms: Atoms, charge: float) -> bool:
-    """Warn, and return True, if these H and O atoms are not the neutral, whole molecules that water-1 was fitted to."""
-    if abs(charge) > 1e-9:
-        finding = f"this system has a charge of {charge:g}"
-    elif len(strays := _outside_water(atoms)):
-        finding = f"atom {strays[0]} ({atoms.symbols[strays[0]]}) is in no H2O molecule"
-    else:
-        return False
-    warnings.warn(
-        f"water-1 was fitted to neutral, intact water only, and {finding}. For H3O+, OH- and reactions of water "
-        "choose water-2, and for other molecules parameters such as gfn2-xtb or 3ob-3-1.",
-        stacklevel=2,
-    )
-    return True
-
-
-def _outside_water(atoms: Atoms) -> np.ndarray:
-    """Return the hydrogens that have no oxygen, and the oxygens that have not two hydrogens."""
-    positions, oxygen = np.ascontiguousarray(atoms.positions), atoms.numbers == 8
-    grid = build_grid(positions, periodic_cell(atoms), np.flatnonzero(oxygen))
-    hosts = nearest_other(grid, positions, _BROKEN_OH, get_num_threads())[0]
-    hydrogens_held = np.bincount(hosts[~oxygen & (hosts >= 0)], minlength=len(atoms))
-    return np.flatnonzero(np.where(oxygen, hydrogens_held != 2, hosts < 0))
-
-
 def check_filling(gap: float, temperature: float, whole: bool) -> None:
     """Warn if rounding may decide which levels are filled. If no `whole` number are, that has been said."""
     if gap < _DEGENERATE and not temperature and whole:
         warnings.warn(
             "The highest filled and the lowest empty level are degenerate, so at 0 K the forces and charges are not "
-            "unique. Set electronic_temperature (300 K is usual).",
+            "unique. The default electronic_temperature, 300 K, makes them so.",
             stacklevel=2,
         )
 
@@ -192,19 +120,10 @@ def check_filling(gap: float, temperature: float, whole: bool) -> None:
 def warn_of_heat(asked: float, used: float) -> None:
     warnings.warn(
         f"The charges did not converge at an electronic temperature of {asked:g} K, since levels cross at the Fermi "
-        f"level. This result is for {used:g} K. Set electronic_temperature={used:g} to have that from the start.",
+        f"level. This result is for {used:g} K, and so are those that follow on from it. "
+        f"Set electronic_temperature={used:g} to have that from the start.",
         stacklevel=2,
     )
-
-
-def warn_of_f_electrons(atoms: Atoms, unpaired: int) -> None:
-    """xTB has no f orbitals, so a lanthanide's true spin would put its ligands into an excited state."""
-    if lanthanides := sorted(set(atoms.symbols[np.isin(atoms.numbers, _OPEN_F_SHELL)])):
-        warnings.warn(
-            f"xTB keeps the f electrons of {', '.join(lanthanides)} in the core. The {unpaired} unpaired electrons "
-            "are put into the other orbitals, so leave the f electrons out of that number and of the magnetic moments.",
-            stacklevel=2,
-        )
 
 
 def check_electrons(count: float, charge: float, orbitals: int, unpaired: int | None) -> None:
@@ -224,7 +143,6 @@ def check_electrons(count: float, charge: float, orbitals: int, unpaired: int | 
         kind = "an odd" if count == round(count) else "a fractional"
         warnings.warn(
             f"With a charge of {charge:g} there is {kind} number of electrons ({count:g}). The result is "
-            "spin-restricted, with a partly filled level. For a closed shell set charge, and for a radical "
-            "unpaired_electrons.",
+            "spin-restricted, with a partly filled level.",
             stacklevel=2,
         )

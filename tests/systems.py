@@ -33,8 +33,9 @@ needs_plumed = pytest.mark.skipif(not os.environ.get("PLUMED_KERNEL"), reason="P
 
 
 def with_calculator(atoms, **keywords):
+    """Unless another is named, the model is water-1. It is the cheapest, and takes any system of H and O."""
     atoms = atoms.copy()
-    atoms.calc = CSSCalculator(**keywords)
+    atoms.calc = CSSCalculator(**{"parameters": "water-1"} | keywords)
     return atoms
 
 

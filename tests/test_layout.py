@@ -5,8 +5,8 @@ from systems import ROOT
 
 LAYERS = [
     "runtime", "geometry", "sparse", "parameters", "coulomb", "solvers", "models", "engine", "keywords", "validation",
-    "chemistry", "readers", "report", "electrons", "embedding", "corrections", "assembly", "calculator",
-    "io", "build", "md", "analysis", "fitting", "cli",
+    "chemistry", "readers", "report", "results", "electrons", "embedding", "corrections", "identity", "suitability",
+    "assembly", "calculator",    "io", "build", "md", "analysis", "fitting", "cli",
 ]  # fmt: skip
 PACKAGE = ROOT / "ase_css"
 

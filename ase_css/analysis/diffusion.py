@@ -13,6 +13,7 @@ from ..keywords import checked_number
 from ..runtime.errors import InputError
 from .frames import evenly_spaced, frame_time
 from .paths import Paths
+from .trust import spoilt_by, withhold
 
 _FITTED = 0.1, 0.5  # Of the run. Shorter lags are not diffusive, and longer ones have few origins.
 _SHORTEST_LAG = 1000.0  # fs; until then a molecule of a liquid rattles in its cage
@@ -45,16 +46,23 @@ def mean_square_displacement(frames: Iterable[Atoms], element: str = "O") -> tup
 
 
 def self_diffusion(
-    frames: Iterable[Atoms], selection: str = "O", temperature: float = 298.0, viscosity: float = 0.89
+    frames: Iterable[Atoms],
+    selection: str = "O",
+    temperature: float = 298.0,
+    viscosity: float = 0.89,
+    *,
+    insist: bool = False,
 ) -> Diffusion:
     """Fit MSD = 6 D t + c, or refuse a run that is not diffusive. The error comes from the spread between atoms.
 
     The correction is ξ k T / (6 π η L) (Yeh and Hummer, J. Phys. Chem. B 108, 15873), for a `temperature` in K and a
-    `viscosity` in mPa·s. The default is real water's.
+    `viscosity` in mPa·s. The default is real water's. A run whose thermostat or masses spoil its motion is refused,
+    unless you `insist`.
     """
     friction = 6 * np.pi * 1e-3 * checked_number("viscosity", viscosity, float, 0, False)
     thermal = _k * checked_number("temperature", temperature, float, 0, False)
     lags, by_atom, last = _by_atom(frames, selection)
+    withhold("The diffusion coefficient", spoilt_by(last), insist)
     fitted, squares = slice(*(round(share * (len(lags) - 1)) for share in _FITTED)), by_atom.mean(axis=1)
     if len(lags) < _FEWEST_FRAMES or lags[-1] < _SHORTEST_LAG / _FITTED[0] * (1 - 1e-6):
         raise InputError(

@@ -12,7 +12,7 @@ from ase import Atoms
 
 from ..chemistry.molecules import anchors, bonds, connected, in_water, whole_positions
 from ..io.binary import BINARY_FORMATS, mdanalysis, raw_frames
-from ..io.pdb_writing import in_standard_cell
+from ..io.pdb_writing import ascii_name, in_standard_cell
 from ..io.writing import XYZ_FORMATS, warn_of_losses, write_xyz
 from ..md.constraints import drop_drivers_constraints
 from ..runtime.errors import InputError
@@ -136,8 +136,13 @@ def _universe(library: Any, atoms: Atoms, pairs: np.ndarray) -> Any:
     universe = library.Universe.empty(
         len(atoms), len(firsts), atom_resindex=labels, residue_segindex=np.zeros(len(firsts)), trajectory=True
     )
-    names = atoms.arrays.get("atomtypes", symbols)
-    fields = {"names": names, "elements": symbols, "resnames": kinds[firsts], "resids": numbers[firsts]}
+    names = [ascii_name(str(name)) for name in atoms.arrays.get("atomtypes", symbols)]
+    fields = {
+        "names": names,
+        "elements": symbols,
+        "resnames": list(map(ascii_name, kinds[firsts])),
+        "resids": numbers[firsts],
+    }
     for name, values in fields.items():
         universe.add_TopologyAttr(name, values)
     universe.add_TopologyAttr("chainIDs", ["A"] * len(atoms))

@@ -14,6 +14,7 @@ from ..runtime.errors import InputError
 from ..validation import periodic_cell
 from .frames import evenly_spaced, frame_time
 from .hydrogen_bonding import bonded_pairs
+from .trust import spoilt_by, withhold
 
 _GROUPS = 8  # of atoms; the spread between them gives the error
 _LIBRATIONS = 200.0  # fs; the correlation's first drop is over by then, and is not fitted
@@ -49,16 +50,18 @@ def _decay(lags: np.ndarray, by_group: np.ndarray) -> Decay:
 
 
 def hydrogen_bond_lifetime(
-    frames: Iterable[Atoms], selection: str = "all", distance: float = 3.5, angle: float = 30.0
+    frames: Iterable[Atoms], selection: str = "all", distance: float = 3.5, angle: float = 30.0, *, insist: bool = False
 ) -> Decay:
     """Return the chance that a bond exists after a time, given that it did at the start, whatever it did between.
 
-    Bonds are as in `hydrogen_bonds`, and count if their hydrogen or their acceptor is selected.
+    Bonds are as in `hydrogen_bonds`, and count if their hydrogen or their acceptor is selected. A run whose
+    thermostat or masses spoil its motion is refused, unless you `insist`.
     """
     times: list[float] = []
     codes = []
     for atoms in frames:
         if not times:
+            withhold("The lifetime", spoilt_by(atoms), insist)
             chosen = select(atoms, selection)
         pairs = bonded_pairs(atoms, distance, angle)
         codes.append(np.unique(pairs[chosen[pairs].any(axis=1)] @ [len(atoms), 1]))
@@ -75,15 +78,17 @@ def hydrogen_bond_lifetime(
     return _decay(lags * (times[1] - times[0]), sums)
 
 
-def reorientation_time(frames: Iterable[Atoms], selection: str = "water") -> Decay:
+def reorientation_time(frames: Iterable[Atoms], selection: str = "water", *, insist: bool = False) -> Decay:
     """Return ⟨P₂(u(0)·u(t))⟩ for the directions u of the selected atoms' bonds, as NMR and infrared probes see it.
 
-    The bonds are those of the first frame. Those that break during the run are left out.
+    The bonds are those of the first frame. Those that break during the run are left out. `insist` is as for
+    `hydrogen_bond_lifetime`.
     """
     times: list[float] = []
     directions = []
     for atoms in frames:
         if not times:
+            withhold("The reorientation time", spoilt_by(atoms), insist)
             pairs = bonds(atoms)
             pairs = pairs[select(atoms, selection)[pairs].all(axis=1)]
         directions.append(

@@ -10,7 +10,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 from ase.geometry import minkowski_reduce
-from numba import get_num_threads, prange
+from numba import prange
 
 from ..chemistry.molecules import molecule_labels
 from ..chemistry.selection import follows_ions, select
@@ -19,7 +19,7 @@ from ..keywords import checked_number
 from ..runtime.errors import InputError
 from ..runtime.files import replacing
 from ..runtime.jit import kernel
-from ..runtime.threads import kernel_threads
+from ..runtime.threads import current_threads, kernel_threads
 
 _DEFAULT_RMAX, _DEFAULT_BIN = 10.0, 0.04
 _MOST_BLOCKS = 10
@@ -149,7 +149,7 @@ def _count_frame(
     counted, kinds = np.flatnonzero(groups.kinds >= 0), groups.members.shape[1]
     labels = molecule_labels(atoms).astype(np.int64) if intermolecular else np.arange(len(atoms))
     grid = build_grid(np.ascontiguousarray(atoms.positions), cell, counted)
-    counts = np.zeros((get_num_threads(), kinds, kinds, len(edges) - 1), np.int64)
+    counts = np.zeros((current_threads(), kinds, kinds, len(edges) - 1), np.int64)
     _histogram(grid, groups.kinds, labels, edges[-1], counts)
     populations = groups.members @ np.bincount(groups.kinds[counted], minlength=kinds)
     by_kinds = counts.sum(axis=0)

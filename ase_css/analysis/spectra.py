@@ -51,6 +51,13 @@ def _power(series: np.ndarray, spacing: float, window_fs: float) -> tuple[np.nda
         )
         by_window = by_window + power.sum(axis=0)
     kept = np.asarray(by_window)[wavenumbers <= _HIGHEST]
+    if kept.shape[1] == 1:
+        span = len(series) * spacing
+        warnings.warn(
+            f"The spectrum has no error bars, since {span:g} fs hold only one window, and its error is the spread "
+            f"between windows. Run for {1.5 * window_fs:g} fs or more, or use a window of at most {int(span / 2)} fs.",
+            stacklevel=3,
+        )
     error = kept.std(axis=1, ddof=1) / np.sqrt(kept.shape[1]) if kept.shape[1] > 1 else np.full(len(kept), np.nan)
     return wavenumbers[: len(kept)], kept.mean(axis=1), error
 

@@ -11,12 +11,13 @@ from ase import Atoms
 from ase.units import _amu
 
 from ..chemistry.charges import check_residues
+from ..chemistry.state import total_charge
 from ..geometry.cells import build_grid, nearest_other
 from ..geometry.neighbours import close_pairs
 from ..keywords import checked_number
 from ..runtime.errors import MOST_ATOMS, CalculationFailed, InputError
 from ..runtime.threads import kernel_threads
-from ..validation import check_atoms, total_charge
+from ..validation import check_atoms
 from .extras import library
 from .joining import Batch, joined
 from .settling import settle
@@ -30,6 +31,7 @@ BYTES_PER_ATOM = 5300
 _TOLERANCE = 1.9  # Between atoms of different molecules. Settling does the rest, far faster than Packmol would.
 _FULLEST, _EMPTIEST = 0.85, 1e-4  # The share of the box within the atoms' radii. Liquids have 0.5 to 0.75.
 _LOOPS, _LARGE_LOOPS, _LARGE = 30, 6, 20_000  # Of Packmol's optimiser; and from so many atoms on.
+_NOT_CONVERGED = 173  # Its exit code if contacts are left. Settling may remove them, and is checked.
 _CLOSEST = 1.3  # After settling. A hydrogen bond has 1.5 or more.
 
 
@@ -49,7 +51,7 @@ def pack(add: Iterable[tuple[Any, int]] | Mapping[Any, int], density: float, see
             raise InputError("There is nothing to pack. Add a molecule and its count.")
         for molecule, _ in contents:
             check_atoms(molecule, first_time=True)
-            check_residues(molecule, total_charge(molecule))
+            check_residues(molecule, total_charge(molecule), molecule.has("initial_charges"))
         side = np.cbrt(sum(count * molecule.get_masses().sum() for molecule, count in contents) * _amu * 1e27 / density)
         check_fit(contents, side**3, np.full(3, side), density)
         empty = Atoms(cell=[side] * 3, pbc=True)
@@ -90,6 +92,7 @@ def packed(contents: list[tuple[Atoms, int]], sides: np.ndarray, obstacles: np.n
         f"seed {seed % 2**30 + 1}",
         f"nloop {loops}",
         f"nloop0 {loops}",
+        "writeout 0",  # Or it saves its best packing only every 10 s, and may leave its random start.
     ]
     lines += ["precision 0.1", f"pbc {' '.join(f'{side:.6f}' for side in sides)}"]
     parts = [(molecule.positions, f"number {count}") for molecule, count in contents]
@@ -101,7 +104,7 @@ def packed(contents: list[tuple[Atoms, int]], sides: np.ndarray, obstacles: np.n
         Path(name, "input").write_text("\n".join([*lines, ""]))
         with Path(name, "input").open() as file:
             done = subprocess.run([program], stdin=file, cwd=name, capture_output=True, text=True)
-        if not Path(name, "packed.xyz").is_file():
+        if done.returncode not in (0, _NOT_CONVERGED) or not Path(name, "packed.xyz").is_file():
             raise CalculationFailed(f"Packmol failed: {' '.join((done.stdout + done.stderr).split()[-40:])}")
         positions = np.loadtxt(Path(name, "packed.xyz"), skiprows=2, usecols=(1, 2, 3), ndmin=2)
     pieces = np.split(positions, np.cumsum([len(molecule) * count for molecule, count in contents]))

@@ -1,5 +1,6 @@
 """A solute or a slab in a liquid, with its ions. Å."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,16 @@ from scipy.spatial.transform import Rotation
 
 from ..chemistry.charges import check_residues
 from ..chemistry.molecules import connected
+from ..chemistry.state import CHARGE_ROUNDING, move_onto_atoms, total_charge
 from ..geometry.cells import build_grid
-from ..geometry.layout import shortest
 from ..geometry.neighbours import close_pairs
+from ..identity import FINGERPRINT_KEY
 from ..io.structures import CELL_LENGTHS
 from ..keywords import checked_number
 from ..runtime.errors import MOST_ATOMS, InputError
 from ..runtime.threads import kernel_threads
-from ..validation import CHARGE_ROUNDING, check_atoms, total_charge
+from ..suitability import states_a_charge
+from ..validation import check_atoms
 from .hydrogens import with_hydrogens
 from .joining import Batch
 from .packing import BYTES_PER_ATOM, check_fit, packed, settled
@@ -38,6 +41,7 @@ _MOST_COMPRESSION, _SPARE = 1.1, 1.003  # The liquid is packed so much closer at
 _MOST_ROUNDS = 3
 _SETTLED = 12.0  # Water that is farther from the solute and from every ion is liquid already.
 _ION_SPACING = 6.0  # From the solute and from each other, if there is room.
+_SPACING_STEP = 0.2  # By which that is lowered whenever there is no more room.
 _MOST_IONS = 0.3  # of the solvent's molecules; no salt dissolves so well
 
 
@@ -59,13 +63,15 @@ def solvate(
         )
     with kernel_threads():
         check_atoms(solute, first_time=True)
+        stated = states_a_charge(solute)
+        move_onto_atoms(solute := solute.copy())
         solute = solute if ph is None else with_hydrogens(solute, ph, seed)
-        check_residues(solute, charge := total_charge(solute))
+        check_residues(solute, charge := total_charge(solute), stated)
         room = room_round(solute, padding)
         ions, concentration = _ions(room, charge * neutralize, salt)
         batches = _in_water(room, ions, seed) if solvent is None else _in_solvent(room, solvent, density, ions, seed)
         box = settled(room.solute, batches, _SETTLED if solvent is None and not room.is_slab else None, seed)
-    box.info.pop("charge", None)  # The atoms bear it, and the ions may have changed it.
+    box.info.pop(FINGERPRINT_KEY, None)  # It depends on the elements, unlike the model's other entries.
     box.info |= {} if salt is None else {CONCENTRATION_KEY: concentration}
     return box
 
@@ -152,16 +158,29 @@ def _with_ions(
     waters: np.ndarray, solute: Atoms, ions: list[tuple[Atoms, int]], rng: np.random.Generator
 ) -> list[Batch]:
     """Each ion takes the place of a water, and a large one that of its nearest neighbours too."""
-    clear, batches = gaps(waters[:, 0], solute, _ION_SPACING) + rng.random(len(waters)) / 10, []
+    oxygens = np.ascontiguousarray(waters[:, 0])
+    grid, clear, batches = build_grid(oxygens, solute.cell.array), gaps(oxygens, solute, _ION_SPACING), []
+    places = _roomiest(clear, rng)
     for ion, count in ions:
         displaced = (
             max(round(volume_of(ion, 0.0) / volume_of(Atoms("OH2", waters[0]), 0.0)) - 1, 1) if len(ion) > 1 else 1
         )
         copies = np.empty((count, len(ion), 3))
         for copy in copies:
-            centre = waters[rng.choice(np.flatnonzero(clear >= min(clear.max(), _ION_SPACING))), 0]
-            distances = np.linalg.norm(shortest(waters[:, 0] - centre, solute.cell.array), axis=1)
-            copy[:], clear = centre + Rotation.random(None, rng).apply(ion.positions), np.minimum(clear, distances)
-            clear[np.argpartition(np.where(clear < -1, np.inf, distances), displaced)[:displaced]] = -np.inf
+            place = next(places)
+            copy[:] = oxygens[place] + Rotation.random(None, rng).apply(ion.positions)
+            near = close_pairs(grid, oxygens, np.array([place]), _ION_SPACING)
+            near = near[np.argsort(near[:, 5], kind="stable")]
+            others = near[:, 1].astype(int)
+            np.minimum.at(clear, others, np.sqrt(near[:, 5]))
+            clear[others[np.isfinite(clear[others])][:displaced]] = -np.inf
         batches.append(Batch(ion, copies))
     return [Batch(_WATER, waters[np.isfinite(clear)]), *batches]
+
+
+def _roomiest(clear: np.ndarray, rng: np.random.Generator) -> Iterator[int]:
+    """Yield waters at random from among those that are farthest from all else. The caller lowers `clear` meanwhile."""
+    while np.isfinite(clear).any():
+        wanted = clear.max() - _SPACING_STEP
+        yield from (place for place in rng.permutation(np.flatnonzero(clear >= wanted)) if clear[place] >= wanted)
+    raise InputError("The ions would displace all of the water. Use less salt, or a larger padding.")

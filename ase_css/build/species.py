@@ -12,6 +12,7 @@ from ase.data import atomic_numbers, covalent_radii
 
 from ..chemistry.charges import LONE_IONS
 from ..chemistry.molecules import anchors, shortest_links, whole_positions
+from ..chemistry.state import OPEN_D_OR_F_SHELL, move_onto_atoms
 from ..io.structures import read_structure
 from ..runtime.errors import InputError
 from .extras import library
@@ -76,6 +77,7 @@ def molecules_of(source: Any) -> list[Atoms]:
     for atoms in found:
         if not len(atoms):
             raise InputError("A molecule to add has no atoms. Check that it was read or built as intended.")
+        move_onto_atoms(atoms)
         if atoms.pbc.any():
             atoms.positions = whole_positions(atoms, anchors(shortest_links(atoms), len(atoms)))
         atoms.cell, atoms.pbc, atoms.constraints = None, False, []
@@ -98,15 +100,13 @@ def _from_smiles(text: str) -> list[Atoms]:
                 [atom.GetSymbol() for atom in molecule.GetAtoms()],
                 charges=[atom.GetFormalCharge() for atom in molecule.GetAtoms()],
             )
-            if radicals := [
-                atom.GetNumRadicalElectrons()
-                for atom in molecule.GetAtoms()
-                if len(atoms) > 1 and atom.GetNumRadicalElectrons()
-            ]:
-                raise InputError(
-                    f"{text!r} has {sum(radicals)} unpaired electrons. Check its charges, or give a file with magnetic "
-                    "moments."
-                )
+            # SMILES does not tell the spin of a d or f shell, though RDKit guesses one.
+            unpaired = [atom.GetNumRadicalElectrons() for atom in molecule.GetAtoms()]
+            if np.any(moments := unpaired * ~np.isin(atoms.numbers, OPEN_D_OR_F_SHELL)):
+                atoms.set_initial_magnetic_moments(moments)
+            if any(atom.GetIsotope() for atom in molecule.GetAtoms()):
+                masses = zip(molecule.GetAtoms(), atoms.get_masses(), strict=True)
+                atoms.set_masses([atom.GetMass() if atom.GetIsotope() else usual for atom, usual in masses])
             atoms.positions = _embedded(molecule, atoms.numbers, embedding, text)
             found.append(atoms)
     return found

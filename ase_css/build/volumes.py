@@ -3,10 +3,10 @@
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii, vdw_radii
-from numba import get_num_threads
 
 from ..chemistry.molecules import NON_METALS
 from ..geometry.cells import build_grid, nearest_other
+from ..runtime.threads import current_threads
 
 _SMALLEST_ION, _ION_PER_COVALENT = 1.0, 0.8  # A metal is taken for an ion, which water comes close to.
 _POINTS_ACROSS, _COARSEST = 30, 0.8  # Of the grid that measures a volume, which then errs by a per cent or two.
@@ -24,7 +24,7 @@ def gaps(points: np.ndarray, atoms: Atoms, reach: float) -> np.ndarray:
         grid = build_grid(
             np.ascontiguousarray(atoms.positions[radii == radius]), atoms.cell.array if atoms.pbc.all() else None
         )
-        found = np.minimum(found, nearest_other(grid, points, radius + reach, get_num_threads())[1] - radius)
+        found = np.minimum(found, nearest_other(grid, points, radius + reach, current_threads())[1] - radius)
     return found
 
 

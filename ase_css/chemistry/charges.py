@@ -8,6 +8,7 @@ from ase import Atoms
 from ase.data import atomic_numbers
 from scipy.sparse import coo_array
 
+from ..runtime.errors import InputError
 from .molecules import NON_METALS, WATER_RESIDUES, bonds
 
 _STANDARD = "ALA ARG ASN ASP CYS GLN GLU GLY HIS ILE LEU LYS MET PHE PRO SER THR TRP TYR VAL"
@@ -73,12 +74,16 @@ def by_residues(atoms: Atoms) -> Residues:
     names, labels = np.char.upper(np.char.strip(atoms.arrays["residuenames"].astype(str))), residue_labels(atoms)
     standard, (charges, settled) = np.isin(names, [*AMINO_ACIDS, *NUCLEOTIDES]), by_bonds(atoms)
     standard &= np.isin(atoms.numbers, [1, *NON_METALS])
-    hydrogens, carbons = (np.bincount(labels, standard & (atoms.numbers == number)) for number in (1, 6))
+    pairs = bonds(atoms)
+    ends = np.r_[pairs, pairs[:, ::-1]]  # Some programs list all hydrogens last, so each counts where it is bonded.
+    held = np.bincount(ends[:, 0], atoms.numbers[ends[:, 1]] == 1, len(atoms))
+    hydrogens, carbons = np.bincount(labels, standard * held), np.bincount(labels, standard & (atoms.numbers == 6))
+    dry = np.isin(names, WATER_RESIDUES) & (atoms.numbers == 8) & (held == 0)
     # Aspartate and tryptophan have the fewest: one for each carbon. With polar hydrogens alone there are far fewer.
     bare = (hydrogens < _FEWEST_HYDROGENS * carbons)[labels]
     known = (standard & ~bare) | settled
     unknown = ~known & ~bare & ~np.isin(names, WATER_RESIDUES)
-    return Residues(charges * known, labels, np.unique(names[unknown]).tolist(), bool(bare.any()))
+    return Residues(charges * known, labels, np.unique(names[unknown]).tolist(), bool(bare.any() or dry.any()))
 
 
 def charged_residues(atoms: Atoms) -> list[str]:
@@ -97,23 +102,20 @@ def unknown_ligands(names: list[str]) -> str:
     )
 
 
-def check_residues(atoms: Atoms, charge: float) -> None:
-    """Warn of a protein without hydrogens, or of a total `charge` that its residues contradict."""
-    if (
-        not atoms.has("residuenames")
-        or not np.isin(np.char.strip(atoms.arrays["residuenames"].astype(str)), [*AMINO_ACIDS, *NUCLEOTIDES]).any()
-    ):
+def check_residues(atoms: Atoms, charge: float, stated: bool) -> None:
+    """Refuse residues without hydrogens, and a total `charge` that they contradict unless the user has `stated` it."""
+    names = np.char.upper(np.char.strip(atoms.arrays.get("residuenames", np.empty(0)).astype(str)))
+    if not np.isin(names, [*AMINO_ACIDS, *NUCLEOTIDES, *WATER_RESIDUES]).any():
         return
     residues = by_residues(atoms)
     if residues.lacks_hydrogens:
-        warnings.warn(
-            "This protein or nucleic acid lacks hydrogens, as a crystal structure does, so its electrons are those of "
-            "another molecule. Add them with ase-css solvate --ph 7.",
-            stacklevel=2,
+        raise InputError(
+            "These residues lack hydrogens, as those of a crystal structure do, so their electrons would be those of "
+            "another molecule. Add them with ase-css solvate --ph 7."
         )
-    elif not residues.unknown and round(residues.charges.sum()) != round(charge):
-        warnings.warn(
-            f"The charge is {charge:g}, but by their hydrogens the residues and ions add up to "
-            f"{residues.charges.sum():+.0f}. Unless that is meant, pass --charge {residues.charges.sum():.0f}.",
-            stacklevel=2,
-        )
+    implied = round(residues.charges.sum())
+    if np.isin(names, [*AMINO_ACIDS, *NUCLEOTIDES]).any() and not residues.unknown and implied != round(charge):
+        finding = f"The charge is {charge:g}, but by their hydrogens the residues and ions add up to {implied:+}."
+        if not stated:
+            raise InputError(f"{finding} Pass charge={implied}, or read the file with ase_css.read_structure.")
+        warnings.warn(f"{finding} Unless that is meant, pass --charge {implied}.", stacklevel=2)

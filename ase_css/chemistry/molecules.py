@@ -3,13 +3,13 @@
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
-from numba import get_num_threads
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
 from ..geometry.cells import build_grid, nearest_other
 from ..geometry.layout import shortest
 from ..geometry.neighbours import close_pairs
+from ..runtime.threads import current_threads
 from ..validation import periodic_cell
 
 NON_METALS = [
@@ -35,9 +35,9 @@ def bonds(atoms: Atoms) -> np.ndarray:
     pairs = close_pairs(grid, positions, heavy, 2 * radii[heavy].max(initial=0.1))
     first, second = pairs[:, :2].T.astype(int)
     bonded = (first < second) & (pairs[:, 5] < (radii[first] + radii[second]) ** 2)
-    hosts = nearest_other(grid, positions, 1.6, get_num_threads())[0][hydrogens]
+    hosts = nearest_other(grid, positions, 1.6, current_threads())[0][hydrogens]
     if (hosts < 0).any():  # H2
-        partners = nearest_other(build_grid(positions, cell, hydrogens), positions, LONGEST_HH, get_num_threads())[0]
+        partners = nearest_other(build_grid(positions, cell, hydrogens), positions, LONGEST_HH, current_threads())[0]
         hosts = np.where(hosts < 0, partners[hydrogens], hosts)
     ends = np.r_[first[bonded], hydrogens[hosts >= 0]], np.r_[second[bonded], hosts[hosts >= 0]]
     codes = np.unique(np.minimum(*ends) * len(atoms) + np.maximum(*ends))

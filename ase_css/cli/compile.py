@@ -39,17 +39,17 @@ def _compile(with_xtb: bool) -> None:
         for precision in ("float32", "float64"):
             print(f"CSS in {precision}", flush=True)
             keywords = {"solver": "css", "accuracy": Settings.for_level("fast", precision=precision)}
-            CSSCalculator(**keywords).get_forces(box)
+            CSSCalculator("water-1", **keywords).get_forces(box)
             try:
-                CSSCalculator(**keywords, max_memory_gb=1e-9).get_forces(box)
+                CSSCalculator("water-1", **keywords, max_memory_gb=1e-9).get_forces(box)
             except MemoryBudgetError as refusal:  # The least budget calls for the lean strategy.
-                CSSCalculator(**keywords, max_memory_gb=1.01 * refusal.needed / 1e9).get_forces(box)
+                CSSCalculator("water-1", **keywords, max_memory_gb=1.01 * refusal.needed / 1e9).get_forces(box)
             for model in ("water-2", *(XTB_MODELS if with_xtb else ())):
                 for atoms in (water_box(_XTB_MOLECULES), droplet):
                     CSSCalculator(model, **keywords).get_forces(atoms)
         print("The other solvers, dispersion, rigid bonds, building, MPI and analysis", flush=True)
         for solver in ("exact", "sp2"):
-            calculator = CSSCalculator(solver=solver, dispersion="d3bj")
+            calculator = CSSCalculator("water-1", solver=solver, dispersion="d3bj")
             calculator.embed([1.0]).set_positions([(-5, 0, 0)])
             calculator.get_forces(droplet)
         solvate(droplet, 3.0)

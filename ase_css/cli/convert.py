@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 
 from ..runtime.ranks import Ranks
-from .options import add_trajectory, check_target, chosen_frames
+from .files import check_outputs
+from .options import add_trajectory, chosen_frames
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,8 +20,7 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
 def _convert(options: argparse.Namespace) -> None:
     from ..analysis.export import FORMATS, export  # Here, so that the other commands start sooner.
 
-    for source in filter(None, (options.trajectory, options.topology)):
-        check_target(options.output, source, FORMATS)
+    check_outputs(options, (options.output, FORMATS))
     count, topology = export(chosen_frames(options), options.output, (options.trajectory, options.topology))
     print(f"Wrote {count:,} frame{'s' * (count > 1)} to {options.output}", end="")
     print(f", and their topology to {topology}" if topology else "")

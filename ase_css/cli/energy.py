@@ -8,21 +8,18 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ..calculator import CSSCalculator, Identity
 from ..chemistry.selection import select
-from ..io.charge import as_output
+from ..electrons import MOST_ORBITALS, orbital_names
+from ..identity import Identity
+from ..io.destinations import check_destinations
+from ..io.provenance import as_output
 from ..io.rows import BOND_COLUMNS, FRONTIER_COLUMNS, bond_rows, frontier_rows, write_table
 from ..io.writing import WHOLE_FORMATS, check_format, write_structure
+from ..keywords import checked_number
 from ..runtime.ranks import Ranks
-from .options import (
-    PICTURES,
-    add_calculator,
-    add_structure,
-    calculator_keywords,
-    check_target,
-    chosen_structure,
-    progress,
-)
+from .files import PICTURES, check_outputs, files_read
+from .model import calculator_for, flagged_keywords
+from .options import add_calculator, add_structure, chosen_structure, progress
 
 _UNITS = dict.fromkeys(("energy", "free_energy", "homo", "lumo", "gap"), "eV")
 _UNITS |= {
@@ -31,6 +28,7 @@ _UNITS |= {
     "dipole": "e·Å",
     "charge": "e",
     "magmom": "µB",
+    "electronic_temperature": "K",
     "seconds": "s",
 }
 
@@ -58,13 +56,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace, ranks: Ranks) -> None:
-    check_target(options.output, options.structure, WHOLE_FORMATS)
-    check_target(options.dos, options.structure, PICTURES)
-    for path in (options.bond_orders, *(Path(path) for _, path in options.projected_dos)):
-        check_target(path, options.structure)
-    calculator = CSSCalculator(**calculator_keywords(options), communicator=ranks.communicator)
     atoms = ranks.from_first(lambda: chosen_structure(options))
-    atoms.calc = calculator
+    atoms.calc = calculator = calculator_for(atoms, flagged_keywords(options), ranks)
+    ranks.from_first(lambda: _check_outputs(options, calculator.parameters))
     if options.output:
         check_format(options.output, atoms)
     for selection, _ in options.projected_dos:
@@ -72,15 +66,36 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
     with progress(ranks.rank == 0):
         atoms.get_forces()
     identity = calculator.identify(atoms)
-    ranks.from_first(lambda: _present(atoms, identity, options))
+    try:
+        atoms.calc.report.edges(ranks)
+    finally:  # Whatever becomes of that, the result is not lost.
+        ranks.from_first(lambda: _write(atoms, identity, options.output))
+    ranks.from_first(lambda: _present(atoms, options))
 
 
-def _present(atoms: Atoms, identity: Identity, options: argparse.Namespace) -> None:
+def _check_outputs(options: argparse.Namespace, keywords: dict[str, Any]) -> None:
+    tables = [(path, ()) for path in (options.bond_orders, *(Path(path) for _, path in options.projected_dos))]
+    check_outputs(options, (options.output, WHOLE_FORMATS), (options.dos, PICTURES), *tables, keywords=keywords)
+    if options.cubes:
+        count = checked_number("count", options.frontier_orbitals or 1, int, 1, True, MOST_ORBITALS)
+        cubes = [options.cubes / f"{name}.cube" for name in orbital_names(count)]
+        check_destinations([*cubes, *(path for path, _ in tables if path)], files_read(options, keywords))
+
+
+def _write(atoms: Atoms, identity: Identity, output: Path | None) -> None:
+    if output:
+        labelled = as_output(atoms, identity)
+        labelled.info = identity.info  # What the input said about itself may not hold for these results.
+        labelled.calc.atoms = labelled.copy()
+        write_structure(output, labelled)
+
+
+def _present(atoms: Atoms, options: argparse.Namespace) -> None:
     summary = _summary(atoms)
     try:
         summary |= _read_electrons(atoms, options)
     finally:  # Whatever becomes of that, the result is not lost.
-        _keep(atoms, identity, summary, options)
+        _keep(atoms, summary, options)
 
 
 def _read_electrons(atoms: Atoms, options: argparse.Namespace) -> dict[str, Any]:
@@ -96,13 +111,10 @@ def _read_electrons(atoms: Atoms, options: argparse.Namespace) -> dict[str, Any]
     return {"frontier_orbitals": [dict(zip(FRONTIER_COLUMNS, row, strict=True)) for row in rows]}
 
 
-def _keep(atoms: Atoms, identity: Identity, summary: dict[str, Any], options: argparse.Namespace) -> None:
+def _keep(atoms: Atoms, summary: dict[str, Any], options: argparse.Namespace) -> None:
     try:
         _print(summary, options.json)
-    finally:  # The files are written whatever becomes of the console.
-        if options.output:
-            atoms.info = {}  # What the input said about itself may not hold for these results.
-            write_structure(options.output, as_output(atoms, identity))
+    finally:  # The plot is drawn whatever becomes of the console.
         if options.dos:
             from ..analysis.plots import plot_dos
 
@@ -117,7 +129,7 @@ def _print(summary: dict[str, Any], as_json: bool) -> None:
     for name, value in summary.items():
         style = ".6f" if "energy" in name else ".5g"
         text = " ".join(f"{x:{style}}" for x in np.ravel(value)) if isinstance(value, float | list) else value
-        print(f"{name.replace('_', ' '):16}{text} {_UNITS.get(name, '')}".rstrip())
+        print(f"{name.replace('_', ' '):24}{text} {_UNITS.get(name, '')}".rstrip())
     for name, energy, atom, share in (orbital.values() for orbital in orbitals):
         print(f"orbital {name:8}{energy:.3f} eV, {share:.0%} on atom {atom}")
 
@@ -131,7 +143,8 @@ def _summary(atoms: Atoms) -> dict[str, Any]:
         if name in results
     }
     summary["max_force"] = float(np.linalg.norm(results["forces"], axis=1).max())
-    for name in ("homo", "lumo", "gap", "solver", "scc_iterations", "colors", "krylov_steps", "error_estimate"):
+    of_levels = "electronic_temperature", "homo", "lumo", "gap"
+    for name in (*of_levels, "solver", "scc_iterations", "colors", "krylov_steps", "error_estimate"):
         value = getattr(report, name)
         summary[name] = None if isinstance(value, float) and np.isnan(value) else value
     return summary | {"seconds": sum(report.timings.values())}

@@ -4,7 +4,9 @@ import argparse
 from pathlib import Path
 
 from ..runtime.ranks import Ranks
-from .options import PICTURES, add_calculator, add_cell, calculator_keywords, check_target
+from .files import PICTURES, check_outputs
+from .model import flagged_keywords
+from .options import add_calculator, add_cell
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,13 +28,9 @@ def _fit(options: argparse.Namespace) -> None:
     from ..fitting import fit_correction
 
     plot = options.plot or options.output.with_name(f"{options.output.stem}.png")
-    for source in [*options.train, *(options.test or [])]:
-        check_target(options.output, source)
-        check_target(plot, source, PICTURES)
-    check_target(plot, options.output)
-    fit = fit_correction(
-        options.train, options.output, test=options.test, cell=options.cell, **calculator_keywords(options)
-    )
+    keywords = flagged_keywords(options)
+    check_outputs(options, (options.output, ()), (plot, PICTURES), keywords=keywords)
+    fit = fit_correction(options.train, options.output, test=options.test, cell=options.cell, **keywords)
     print(fit)
     judged = "test" if "test" in fit.forces else "validation"
     plot_parity(*fit.forces[judged][1:], judged, plot)

@@ -12,14 +12,10 @@ from typing import Any
 from ase import Atoms
 from tqdm import tqdm
 
-from ..corrections import AQUEOUS
 from ..engine.selection import SOLVERS
-from ..io.log import BONDS, CURRENT, LOG
-from ..io.structures import read_structure, structure_file
-from ..keywords import DEFAULTS
+from ..io.structures import read_structure
 from ..md.constraints import drop_drivers_constraints
 from ..runtime.accuracy import LIMITS
-from ..runtime.errors import InputError
 from ..runtime.timing import logger
 
 
@@ -101,71 +97,50 @@ def _by_element(convert: Callable[[str], Any]) -> Callable[[str], dict[str, Any]
     return element_values
 
 
-def _dispersion(text: str) -> str | dict[str, Any]:
+def _or_none(text: str) -> str | None:
+    return None if text == "none" else text
+
+
+def _dispersion(text: str) -> str | dict[str, Any] | None:
     method, _, damping = text.partition(",")
     return (
         {"method": method} | {name.lower(): value for name, value in _by_element(float)(damping).items()}
         if damping
-        else method
+        else _or_none(method)
     )
 
 
 def add_calculator(parser: argparse.ArgumentParser) -> None:
     """Add the calculator's keywords. A flag that is not given stays out of the namespace."""
-    add = parser.add_argument_group("calculator", argument_default=argparse.SUPPRESS).add_argument
+    text = "A structure that ase-css has computed brings its model, and these flags change it."
+    add = parser.add_argument_group("calculator", text, argument_default=argparse.SUPPRESS).add_argument
     add(
         "--parameters",
         metavar="SET",
-        help="water-2, gfn2-xtb, gfn1-xtb, a DFTB set or a folder of .skf files (default: water-1)",
+        help="gfn2-xtb, gfn1-xtb, a DFTB set or a folder of .skf files (default: water-2, for water and its ions)",
     )
     add("--solver", choices=SOLVERS, help="default: auto")
-    add("--accuracy", choices=tuple(LIMITS), help="default: normal")
-    add("--charge", type=float, help="total charge (default: the sum of the file's initial charges)")
-    add("--electronic-temperature", type=float, metavar="K", help="default: 0")
+    add("--accuracy", choices=tuple(LIMITS), help="default: normal; for md with a thermostat, fast")
+    add("--charge", type=float, help="total charge (default: the file's)")
+    add("--electronic-temperature", type=float, metavar="K", help="default: 300")
     add("--max-angular-momentum", type=_by_element(str), metavar="S=d,…", help="a known set brings its own")
     add("--shell-resolved", action=argparse.BooleanOptionalAction, help="default: as the set needs")
     add("--hubbard-derivatives", type=_by_element(float), metavar="H=-0.1857,…", help="turns on DFTB3; none: off")
     add("--hydrogen-damping", type=float, metavar="EXPONENT", help="X-H damping; 0: off")
-    add("--dispersion", type=_dispersion, metavar="d3bj[,s8=…,a1=…,a2=…]", help="default damping: 3ob's")
-    add("--correction", metavar="aqueous|FILE", help="a learned correction: the built-in one, or one from ase-css fit")
-    add("--unpaired-electrons", type=int, metavar="N", help="default: the sum of the file's magnetic moments")
+    add("--dispersion", type=_dispersion, metavar="d3bj[,s8=…,a1=…,a2=…]", help="default damping: 3ob's; none: off")
+    add(
+        "--correction",
+        type=_or_none,
+        metavar="aqueous|FILE",
+        help="built in, or from ase-css fit; none: off",
+    )
+    add("--unpaired-electrons", type=int, metavar="N", help="default: the file's")
     add("--spin-constants", type=_by_element(float), metavar="O=-0.0278,…", help="Hartree; a known set brings its own")
     add("--electric-field", type=_numbers, metavar="X Y Z", help="V/Å, along directions that are not periodic")
     add("--max-memory-gb", type=float, metavar="GB", help="per rank (default: what is free)")
     add("--scc-tolerance", type=float, metavar="E", help="default: follows the accuracy")
     add("--max-scc-iterations", type=int, metavar="N", help="default: 100")
     add("--seed", type=int, help="of all random numbers (default: 0)")
-
-
-def calculator_keywords(options: argparse.Namespace) -> dict[str, Any]:
-    keywords = {name: value for name, value in vars(options).items() if name in DEFAULTS}
-    if "parameters" in keywords and Path(keywords["parameters"]).is_dir():  # A resume may start elsewhere.
-        keywords["parameters"] = str(Path(keywords["parameters"]).resolve())
-    if keywords.get("correction", AQUEOUS) != AQUEOUS:
-        keywords["correction"] = str(Path(keywords["correction"]).resolve())
-    return keywords
-
-
-def check_analysis_targets(options: argparse.Namespace) -> None:
-    """Refuse an --output or a --plot that would replace the trajectory, or a table of its run."""
-    for source in (options.trajectory, *(options.trajectory / name for name in (LOG, CURRENT, BONDS))):
-        check_target(options.output, source)
-    check_target(options.plot, options.trajectory, PICTURES)
-
-
-def check_target(path: Path | None, source: Path, formats: tuple[str, ...] = ()) -> None:
-    """Refuse, before the work is done, a file that cannot or must not be written."""
-    if path is None:
-        return
-    if path.is_dir() or not path.parent.is_dir():
-        raise InputError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
-    if path.resolve() == structure_file(source).resolve():
-        raise InputError(f"{path} is the input, and would be lost. Choose another name for the output.")
-    if formats and path.suffix.lower() not in formats:
-        raise InputError(f"Cannot tell the format of {path}. End its name in {', '.join(formats)}.")
-
-
-PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
 class _BesideBar(logging.Handler):

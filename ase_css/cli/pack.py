@@ -1,14 +1,13 @@
 """Pack any mixture of molecules and ions into a periodic box, ready for MD."""
 
 import argparse
-import os
 from pathlib import Path
 
 from ..build.packing import pack
 from ..io.writing import STRUCTURE_FORMATS
 from ..runtime.errors import InputError
 from ..runtime.ranks import Ranks
-from .options import check_target
+from .files import check_outputs
 from .solvate import contents, finish
 
 
@@ -25,8 +24,8 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
 
 
 def _pack(options: argparse.Namespace) -> None:
+    check_outputs(options, (options.output, STRUCTURE_FORMATS))
     for source, count in options.add:
-        check_target(options.output, Path(source) if os.path.isfile(source) else Path(), STRUCTURE_FORMATS)  # noqa: PTH113
         if not (count.isascii() and count.isdigit() and len(count) < 20):
             raise InputError(f"--add takes a molecule and a whole number, like CCO 100; not {source} {count}.")
     box = pack([(source, int(count)) for source, count in options.add], options.density, options.seed)

@@ -5,7 +5,8 @@ import warnings
 from pathlib import Path
 
 from ..runtime.ranks import Ranks
-from .options import PICTURES, add_trajectory, check_target, chosen_frames
+from .files import PICTURES, check_outputs
+from .options import add_trajectory, chosen_frames
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,9 +30,7 @@ def _analyse(options: argparse.Namespace) -> None:
     from ..analysis import compute_rdf, peak_table, plot_rdf, read_reference
     from ..analysis.deviation import deviation
 
-    for source in filter(None, (options.trajectory, options.topology, options.reference)):
-        check_target(options.output, source)
-    check_target(options.plot, options.trajectory, PICTURES)
+    check_outputs(options, (options.output, ()), (options.plot, PICTURES))
     reference = read_reference(options.reference) if options.reference else {}
     rdf = compute_rdf(chosen_frames(options), options.rmax, options.bins, options.intermolecular, options.between)
     if options.output:

@@ -1,28 +1,24 @@
 """Relax a structure to the nearest minimum of the energy."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from ase import Atoms
 from tqdm import tqdm
 
-from ..calculator import CSSCalculator
-from ..io.charge import as_output
+from ..chemistry.state import statements
+from ..identity import Identity
+from ..io.provenance import as_output
 from ..io.writing import STRUCTURE_FORMATS, check_format, write_structure
 from ..keywords import checked_number
 from ..md.constraints import with_fixed
 from ..md.relaxation import OPTIMISERS, Stage, relaxation
 from ..runtime.errors import CalculationFailed
 from ..runtime.ranks import Ranks
-from .options import (
-    add_calculator,
-    add_fix,
-    add_structure,
-    calculator_keywords,
-    check_target,
-    chosen_structure,
-    progress,
-)
+from .files import check_outputs
+from .model import calculator_for, flagged_keywords
+from .options import add_calculator, add_fix, add_structure, chosen_structure, progress
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,31 +35,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace, ranks: Ranks) -> None:
-    check_target(options.output, options.structure, STRUCTURE_FORMATS)
     fmax = checked_number("fmax", options.fmax, float, 0, False)
     steps = checked_number("steps", options.steps, int, 0, True)
-    calculator = CSSCalculator(**calculator_keywords(options), communicator=ranks.communicator)
     atoms = ranks.from_first(lambda: chosen_structure(options))
+    calculator = calculator_for(atoms, flagged_keywords(options), ranks)
+    ranks.from_first(
+        lambda: check_outputs(options, (options.output, STRUCTURE_FORMATS), keywords=calculator.parameters)
+    )
     atoms.set_constraint(with_fixed(atoms.constraints, atoms, getattr(options, "fix", None)))
     atoms.set_array("momenta", None)  # They belong to another geometry.
     identity = calculator.identify(atoms)
-    atoms.calc, atoms.info = calculator, dict(identity.info)
-    check_format(options.output, atoms)
+    atoms.calc, atoms.info = calculator, statements(atoms)
+    labelled = atoms.copy()
+    labelled.info = identity.info
+    check_format(options.output, labelled)
     stages: list[Stage] = []
     try:
         with (
+            calculator.one_series(),
             tqdm(unit=" steps", desc="Relaxing", mininterval=1.0, disable=ranks.rank > 0) as bar,
             progress(ranks.rank == 0, bar),
         ):
             for stage in relaxation(atoms, options.optimizer, fmax, steps, options.relax_cell):
                 if stage.best:
-                    ranks.from_first(lambda: write_structure(options.output, as_output(atoms, identity)))
+                    identity = calculator.identify(atoms)
+                    ranks.from_first(partial(write_structure, options.output, as_output(atoms, identity)))
                 stages.append(stage)
                 bar.set_postfix_str(f"{stage.energy:.4f} eV, largest force {stage.force:.3f} eV/Å", refresh=False)
                 bar.update(stage.step - bar.n)
     finally:
         if stages and not ranks.rank:
-            print(_summary(atoms, identity.parameters, stages, options.output))
+            print(_summary(atoms, identity, stages, options.output))
     if stages[-1].force >= fmax:
         raise CalculationFailed(
             f"The forces are not below {fmax:g} eV/Å after {steps} steps. Go on from {options.output}, or raise "
@@ -71,10 +73,11 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
         )
 
 
-def _summary(atoms: Atoms, model: str, stages: list[Stage], output: Path) -> str:
+def _summary(atoms: Atoms, identity: Identity, stages: list[Stage], output: Path) -> str:
     first, best = stages[0], next(stage for stage in reversed(stages) if stage.best)
     return (
-        f"System:   {atoms.get_chemical_formula()}, {len(atoms):,} atoms, {model}\n"
+        f"System:   {atoms.get_chemical_formula()}, {len(atoms):,} atoms, {identity.parameters}, electrons at "
+        f"{identity.electronic_temperature:g} K\n"
         f"Energy:   {first.energy:.4f} to {best.energy:.4f} eV\n"
         f"Force:    {first.force:.3f} to {best.force:.3f} eV/Å at most\n"
         f"Wrote {output}, the structure of step {best.step}"

@@ -12,7 +12,7 @@ from ..build.hydrogens import with_hydrogens
 from ..build.solvation import CONCENTRATION_KEY, solvate
 from ..chemistry.charges import charged_residues
 from ..chemistry.molecules import molecule_labels
-from ..io.charge import set_total_charge
+from ..chemistry.state import set_total_charge, total_charge
 from ..io.frame import ADDING_HYDROGENS
 from ..io.writing import STRUCTURE_FORMATS, check_format, write_structure
 from ..keywords import checked_number, clean
@@ -20,8 +20,8 @@ from ..md.summary import density_of
 from ..runtime.errors import InputError
 from ..runtime.ranks import Ranks
 from ..runtime.threads import kernel_threads
-from ..validation import total_charge
-from .options import add_structure, check_target, chosen_structure
+from .files import check_outputs
+from .options import add_structure, chosen_structure
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,8 +43,7 @@ def run(options: argparse.Namespace, ranks: Ranks) -> None:
 
 
 def _solvate(options: argparse.Namespace) -> None:
-    for source in (options.structure, Path(options.solvent or options.structure)):
-        check_target(options.output, source, STRUCTURE_FORMATS)
+    check_outputs(options, (options.output, STRUCTURE_FORMATS))
     try:
         salt = options.salt and (options.salt[0], float(options.salt[1]))
     except ValueError:

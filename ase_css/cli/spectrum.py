@@ -8,7 +8,8 @@ import numpy as np
 from ..io.rows import write_table
 from ..runtime.errors import InputError
 from ..runtime.ranks import Ranks
-from .options import add_trajectory, check_analysis_targets, chosen_frames
+from .files import PICTURES, check_outputs
+from .options import add_trajectory, chosen_frames
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +31,7 @@ def _analyse(options: argparse.Namespace) -> None:
     from ..analysis import infrared_spectrum, vibrational_dos  # Here, so that the other commands start sooner.
     from ..analysis.plots import plot_spectrum
 
-    check_analysis_targets(options)
+    check_outputs(options, (options.output, ()), (options.plot, PICTURES))
     if options.kind == "vdos":
         spectrum = vibrational_dos(chosen_frames(options), options.selection, options.window)
         title, columns = f"Vibrational density of states: {options.selection}", ["modes_per_cm-1", "error"]

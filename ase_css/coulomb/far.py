@@ -5,6 +5,7 @@ derivatives, so it is smooth enough for a coarse mesh. What is left of f ends at
 """
 
 from math import factorial
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -87,13 +88,18 @@ class FarSum:
         last = int((reach - 4 * _TAPER) / _STEP)
         c = 0.0 if tail is None else reduced[last] * near[last] ** 5
         transform[0] += 2 * np.pi * c / reach**2
-        outward = CubicSpline(np.r_[0, r], np.concatenate([0 * moments[:1], moments])).antiderivative()
-        self._layer = lambda z: 2 * np.pi * (outward(r[-1]) - outward(np.minimum(z, r[-1])) + c / (3 * reach**3))
+        self._outward = CubicSpline(np.r_[0, r], np.concatenate([0 * moments[:1], moments])).antiderivative()
+        self._beyond_reach = c / (3 * reach**3)
         kept = k < 4 * np.pi / self._spacing
         self._transform = CubicSpline(k[kept], transform[kept], bc_type=((1, 0 * transform[0]), "not-a-knot"))
         self._highest = k[kept][-1]
         self._mesh: Mesh | None = None
         self._slopes: np.ndarray | None = None
+
+    def _layer(self, height: Any) -> np.ndarray:
+        """Return the function's integral over a plane at this `height`."""
+        end = self._outward.x[-1]
+        return 2 * np.pi * (self._outward(end) - self._outward(np.minimum(height, end)) + self._beyond_reach)
 
     def mesh_bytes(self, cell: np.ndarray | None) -> float:
         channels = len(self._at_zero)

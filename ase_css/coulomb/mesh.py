@@ -6,10 +6,10 @@ For sources s_i with transform S(k) = Σ s_i e^(−ik·r_i), a kernel K gives th
 from functools import cached_property
 
 import numpy as np
-from numba import get_num_threads
 from scipy import fft
 
 from ..geometry.sites import Sites
+from ..runtime.threads import current_threads
 from .splines import ORDER, interpolate, spline_weights, spread
 
 _THREADED_FROM = 200_000  # points; a smaller transform is over before the threads have started
@@ -68,18 +68,18 @@ class Mesh:
         return fractions * self.shape
 
     def _workers(self) -> int:
-        return get_num_threads() if np.prod(self.shape) > _THREADED_FROM else 1
+        return current_threads() if np.prod(self.shape) > _THREADED_FROM else 1
 
     def transform(self, sites: Sites, sources: np.ndarray) -> np.ndarray:
         """Return S(k) for each channel of `sources` (n, channels), with the channels last."""
         values, own = np.zeros((*self.shape, sources.shape[1])), sources[slice(*sites.ranks.share(len(sources)))]
-        spread(self._points(sites), np.ascontiguousarray(own), values, get_num_threads())
+        spread(self._points(sites), np.ascontiguousarray(own), values, current_threads())
         return fft.rfftn(sites.ranks.sum(values), axes=(0, 1, 2), workers=self._workers())
 
     def fields(self, sites: Sites, transform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the values (n, channels) and the gradients (n, channels, 3) of the waves, which are overwritten."""
         values = fft.irfftn(transform, self.shape, (0, 1, 2), "forward", overwrite_x=True, workers=self._workers())
-        found = interpolate(self._points(sites), np.ascontiguousarray(values), get_num_threads())
+        found = interpolate(self._points(sites), np.ascontiguousarray(values), current_threads())
         found = found if sites.ranks.size == 1 else np.concatenate(sites.ranks.gather(found))
         slopes = found.reshape(-1, 4)[:, :3] @ (self._inverse * self.shape).T
         return found[..., 3], slopes.reshape(len(found), -1, 3)

@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numba import get_num_threads, set_num_threads
+from numba import set_num_threads
 from numba.core.codegen import get_host_cpu_features
 
 from ..runtime.accuracy import Settings
+from ..runtime.threads import current_threads
 from ..sparse.blocks import Workspace, full_width
 from ..sparse.matrix import Pattern, Rows, TiledMatrix
 from ..sparse.simd import TILE
@@ -93,7 +94,7 @@ def _measure() -> Rates:
     sparse, dense = TiledMatrix(pattern, np.ones((len(columns), TILE), np.float32)), np.ones((_ORDER, _ORDER))
     block, out = Workspace().blocks(2, width, sparse)
     block[:] = 1
-    threads = get_num_threads()
+    threads = current_threads()
     set_num_threads(1)
     try:
         sparse_seconds, dense_seconds = _fastest(lambda: multiply(sparse, block, out)), _fastest(lambda: dense @ dense)

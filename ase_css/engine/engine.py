@@ -29,6 +29,7 @@ _METALLIC_WINDOW, _METALLIC_SHARE = 0.1, 0.015  # Hartree from the Fermi level; 
 _LONG_TAILS = 0.01  # of the integral tolerance; a hydrogen lattice needs this to hold the levels
 _BONDED = 4.0  # bohr; up to here, the entries of ρ are large in any system
 _SMALL, _FEW_ATOMS = 500, 50  # orbitals; and atoms, among which a search is too short to be worth a listing
+_FADED_SPIN = 0.01  # of the first magnetic moments; with less, the two spins would never part again
 _NO_ENTROPY = 1e-9  # k_B; with less, heat has changed nothing
 
 
@@ -71,8 +72,9 @@ class Engine:
 
     def __init__(self, model: Model, species: np.ndarray, options: Options) -> None:
         self.model, self.species, self.options = model, species, options
+        self._first_model = model
         self._stepping = False  # The last geometry was one of a series of time steps.
-        self._heat = 0.0  # The temperature that it needed, if that was more than was asked.
+        self.temperature = options.electrons.temperature  # k_B T. If a geometry needs more, the later ones keep that.
         self._failed = False  # Its charges did not converge.
         self._timer, self._history = Timer(), History(len(species), model.width)
         self._choice = SolverChoice(
@@ -103,26 +105,16 @@ class Engine:
         """Whether the last result was a time step's, which need not keep the level's promise."""
         return self._stepping
 
+    def renewed(self) -> "Engine":
+        """Return an engine for the same atoms and model that has learned nothing yet."""
+        return Engine(self._first_model, self.species, self.options)
+
     def revisit(self, cell: np.ndarray | None) -> tuple[Problem, np.ndarray]:
-        """Return the last geometry and its moments, with a solver of its own on this rank. No later result feels it."""
-        assert self._layout is not None and self._solver is not None
-        layout, options, timer = self._layout, self.options, Timer()
-        system = System(layout.sites(self._history.positions[0], cell), self._reference.species, order=layout.order)
-        choice = SolverChoice(
-            self.model, options.settings, self._solver.name, options.seed, Ranks(), options.crystal, timer
-        )
-        choice.needs_double, choice.row_length = self._choice.needs_double, self._choice.row_length
-        solver, temperature = choice.first(system, options.memory), max(options.electrons.temperature, self._heat)
-        solver.restore(self._solver.learned())
-        problem = Problem(
-            self.model,
-            replace(system, lean=solver.lean),
-            solver,
-            replace(options.electrons, temperature=temperature),
-            timer,
-        )
-        problem.prepare(layout.reference)
-        return problem, self._history.best[0][layout.order]
+        """Return the last geometry, with its solver prepared, and its moments."""
+        assert self._layout is not None
+        problem = self._problem(self._history.positions[0], cell)
+        problem.prepare(self._layout.reference)
+        return problem, self._history.best[0][self._layout.order]
 
     def forget_path(self) -> None:
         """Keep the last geometry alone: those before it were not equal time steps."""
@@ -151,8 +143,7 @@ class Engine:
         listed_at = None if solver.lean or len(system.species) < _FEW_ATOMS else self._reference.sites
         sites = replace(system.sites, reference=listed_at, ranks=solver.rows(system.sites.size)[1])
         system = replace(system, sites=sites, lean=solver.lean)
-        electrons = self.options.electrons
-        electrons = replace(electrons, temperature=max(electrons.temperature, self._heat * self._stepping))
+        electrons = replace(self.options.electrons, temperature=self.temperature)
         return Problem(self.model, system, solver, electrons, self._timer)
 
     def _attempt(self, positions: np.ndarray, cell: np.ndarray | None) -> Attempt[Result]:
@@ -173,7 +164,7 @@ class Engine:
             outcome, (history.correcting, history.coupling) = shared[:2], shared[2:]
         result, best = outcome
         history.add(positions, best if auxiliary is None else auxiliary, best)
-        self._heat = result.temperature if result.temperature > self.options.electrons.temperature else 0.0
+        self.temperature = result.temperature
         return result
 
     def _must_repeat(self, estimate: Estimate) -> bool:
@@ -186,13 +177,20 @@ class Engine:
         if len(history):
             step = shortest(positions - history.positions[0], cell)
             guess, unexplained = history.extrapolate(step, shortest(history.positions[1:] - history.positions[0], cell))
-            if unexplained < _LEAP:
+            if unexplained < _LEAP and not self._has_lost_its_spin(guess):
                 return guess, unexplained
         neutral, guess = orbitals.neutral[self.species], np.zeros((len(positions), self.model.width))
         guess[:, : orbitals.charge_width] = neutral * (self.options.electrons.count / neutral.sum() - 1)
         if self.options.magnetic_guess is not None:
             guess[:, -1] = self.options.magnetic_guess
         return guess, np.inf
+
+    def _has_lost_its_spin(self, moments: np.ndarray) -> bool:
+        """Opposed moments vanish at a short bond. They must be given anew if they are to return as it stretches."""
+        first = self.options.magnetic_guess
+        if first is None or self._stepping:
+            return False
+        return bool(np.abs(moments[:, -1]).max() < _FADED_SPIN * np.abs(first).max())
 
     def _solve(self, problem: Problem, layout: Layout, positions: np.ndarray) -> tuple[Solution, np.ndarray | None]:
         """Return the solution, and the auxiliary moments if it is a time step's and not converged."""
@@ -228,7 +226,7 @@ class Engine:
 
     def _result(self, solution: Solution, lagging: bool, system: System, layout: Layout) -> Result:
         """Add the terms that need no density to those that the solver has given."""
-        final, asked = solution.final, self.options.electrons.temperature
+        final = solution.final
         density, energy = final.density, final.energy
         assert density.forces is not None and self._solver is not None
         electric = np.ascontiguousarray(final.found[:, : self.model.orbitals.width])
@@ -248,7 +246,7 @@ class Engine:
         return Result(
             energy=energy,
             entropy_energy=density.temperature * density.entropy,
-            temperature=density.temperature if density.entropy > _NO_ENTROPY else asked,
+            temperature=max(density.temperature * (density.entropy > _NO_ENTROPY), self.temperature),
             gradient=Gradient(layout.restore(slopes), (gradient.strain + gradient.strain.T) / 2),
             moments=layout.restore(final.found),
             levels=density.levels,
@@ -264,7 +262,7 @@ class Engine:
         assert self._layout is not None and self._solver is not None
         history, layout, solver = self._history, self._layout, self._solver
         return Saved(
-            history.positions, history.auxiliary, history.best, history.coupling, history.correcting, self._heat,
+            history.positions, history.auxiliary, history.best, history.coupling, history.correcting, self.temperature,
             layout.positions, layout.cell, self.model.band.tolerance, solver.name, solver.learned(),
             self._choice.needs_double, self._choice.row_length, self.options.crystal,
         )  # fmt: skip
@@ -274,7 +272,7 @@ class Engine:
         history.positions, history.auxiliary, history.best = saved.positions, saved.auxiliary, saved.best
         history.coupling = saved.coupling
         history.correcting = saved.correcting
-        self._heat = saved.heat
+        self.temperature = max(saved.heat, self.options.electrons.temperature)
         self._stepping = True
         if lacking := self.model.width - saved.best.shape[2]:  # GFN1 was stored without its dipoles.
             places = [self.model.orbitals.charge_width] * lacking

@@ -18,7 +18,7 @@ PAIR_CUTOFF, THREE_BODY_CUTOFF = 6.0, 3.8
 """Water's second shell, and its first with the hydrogens."""
 
 _PAIR_FUNCTIONS = 16
-_MOST_FUNCTIONS, _MOST_COEFFICIENTS = 6, 6000  # Of the three-body part; the fit holds three such squares in memory.
+_MOST_FUNCTIONS, _MOST_COEFFICIENTS = 6, 6000  # Of the three-body part; from 9 elements on, even 2 functions have more.
 _LEGENDRE = np.array([np.pad(legendre.leg2poly(row), (0, DEGREES - 1 - k)) for k, row in enumerate(np.eye(DEGREES))])
 
 

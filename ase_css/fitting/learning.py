@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,15 +14,19 @@ from ase.units import Bohr, Hartree
 from ..calculator import CSSCalculator
 from ..corrections import describe_model
 from ..geometry.sites import Sites
+from ..io.destinations import check_destinations
 from ..models.learned.term import Learned
 from ..models.protocol import System
 from ..parameters.correction import LearnedCorrection
 from ..parameters.sets import Choices, load_parameters
 from ..parameters.tables import xtb_name
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, MemoryBudgetError
+from ..runtime.limits import free_bytes
 from ..validation import periodic_cell
-from .regression import Regression
-from .samples import Frames, Sample, compare, sources_of
+from .features import Basis
+from .regression import Regression, bytes_needed
+from .sample import Sample
+from .samples import Frames, compare, files_of, sources_of
 
 _FEWEST_FRAMES, _FEWEST_ATOMS = 5, 20  # In all, and of each element over all frames.
 _LITTLE_GAIN = 0.8  # of the model's own error, on frames that were not fitted
@@ -82,10 +86,13 @@ def fit_correction(
         raise InputError("A correction is fitted on top of a plain model. Leave out correction.")
     if Path(output).is_dir() or not Path(output).parent.is_dir():
         raise InputError(f"Cannot write {output}: it is a folder, or its folder does not exist.")
-    sources, tests = sources_of(frames, cell), sources_of(test or [], cell)
+    frames, test = (list(each) if isinstance(each, Iterator) else each for each in (frames, test or []))
+    check_destinations([Path(output)], files_of(frames) + files_of(test))
+    sources, tests = sources_of(frames, cell), sources_of(test, cell)
     elements = _checked_elements(sources, tests)
+    _check_memory(sources, elements, CSSCalculator(**keywords).parameters["max_memory_gb"])
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "water-1 was fitted")  # To widen its range is what the correction is for.
+        warnings.filterwarnings("ignore", "water-. was fitted")  # To widen its range is what the correction is for.
         samples, tested = compare(sources, keywords), compare(tests, keywords) if tests else []
     regression, model = Regression(samples, elements), model_of(keywords, elements)
     held_back = [sample for sample, held in zip(samples, regression.held_back, strict=True) if held]
@@ -123,6 +130,18 @@ def _checked_elements(sources: dict[str, list], tests: dict[str, list]) -> list[
             "that do."
         )
     return sorted(counts, key=atomic_numbers.__getitem__)
+
+
+def _check_memory(sources: dict[str, list], elements: list[str], most_gb: float | None) -> None:
+    basis, sizes = Basis(elements), [len(atoms) for listed in sources.values() for atoms in listed]
+    needed, budget = bytes_needed(basis, len(sizes), max(sizes)), min(1e9 * (most_gb or np.inf), free_bytes())
+    if needed > budget:
+        raise MemoryBudgetError(
+            f"A fit of {basis.size:,} coefficients, for {len(elements)} elements and frames of up to "
+            f"{max(sizes):,} atoms, needs about {needed / 1e9:.3g} GB, but only {budget / 1e9:.3g} GB may be used. Fit "
+            "fewer elements or smaller frames, or raise max_memory_gb if it is set.",
+            needed,
+        )
 
 
 def model_of(keywords: dict[str, Any], elements: list[str]) -> dict[str, Any]:

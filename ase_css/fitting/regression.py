@@ -10,14 +10,20 @@ from tqdm import tqdm
 
 from ..parameters.correction import LearnedCorrection
 from .features import PAIR_CUTOFF, THREE_BODY_CUTOFF, Basis
-from .samples import Sample
+from .sample import Sample
 
 # Against forces in eV/Å: of a frame's energy in eV, and of its dE/dε, each over the root of its atoms.
 _ENERGY_WEIGHT, _STRAIN_WEIGHT = 8.0, 1.0
 _RIDGES = 10.0 ** np.arange(-6, 2.1, 0.5)
 _SIMPLER = 1.01  # A stronger ridge is preferred while it costs no more than this on the frames that were held back.
 _HELD_BACK, _BLOCKS = 5, 15  # Every fifth block of a source's frames. Neighbouring frames may be much alike.
+_SQUARES, _ROW_COPIES = 3.2, 3  # How many copies of those exist at once.
 _OTHER_ZERO = 0.1  # eV per atom; frames whose labels differ by more do not share a zero of energy
+
+
+def bytes_needed(basis: Basis, frames: int, most_atoms: int) -> float:
+    """Return the peak memory of a fit: its square matrices, each frame's energy row, and one frame's other rows."""
+    return 8.0 * basis.size * (_SQUARES * basis.size + _ROW_COPIES * (frames + 3 * most_atoms))
 
 
 class Regression:

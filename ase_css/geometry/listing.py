@@ -7,9 +7,10 @@ layers as its atoms may have crossed.
 from typing import NamedTuple
 
 import numpy as np
-from numba import get_num_threads, prange
+from numba import prange
 
 from ..runtime.jit import kernel
+from ..runtime.threads import current_threads
 from .cells import SELF, Grid, gather, height, neighbor_buffers
 from .sites import Sites
 
@@ -59,7 +60,7 @@ def listing_for(reference: Sites, species: np.ndarray, radii: np.ndarray, atoms:
             atoms.start,
             atoms.stop,
             once,
-            get_num_threads(),
+            current_threads(),
         )
         counts = np.zeros((len(species) + 1, LAYERS), np.int64)
         _list(*arguments, counts, np.empty(0, np.uint32), np.empty(0, np.uint16))

@@ -1,9 +1,9 @@
 """Spatial order: atoms that are close in space become close in memory."""
 
 import numpy as np
-from numba import get_num_threads
 
 from ..runtime.jit import kernel
+from ..runtime.threads import current_threads
 from .cells import build_grid, nearest_other
 
 _ATTACHMENT = 2.7  # bohr; longer than any bond to hydrogen
@@ -18,7 +18,7 @@ def spatial_order(positions: np.ndarray, cell: np.ndarray | None, sizes: np.ndar
     same columns, so tiles that hold both are well filled.
     """
     grid = build_grid(positions, cell, np.flatnonzero(sizes > _S_ONLY))
-    partners, _ = nearest_other(grid, positions, _ATTACHMENT, get_num_threads())
+    partners, _ = nearest_other(grid, positions, _ATTACHMENT, current_threads())
     follows = (sizes <= _S_ONLY) & (partners >= 0)
     anchors = np.where(follows, partners, np.arange(len(positions)))
     fractions = ((positions - grid.origin) @ grid.inverse % 1.0)[anchors]

@@ -5,10 +5,11 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
-from numba import get_num_threads, prange
+from numba import prange
 
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
+from ..runtime.threads import current_threads
 from .cells import Grid
 from .search import Reach, find, search_buffers, search_for
 from .sites import Sites
@@ -81,7 +82,7 @@ def _cuts(atoms: np.ndarray, ranks: Ranks) -> np.ndarray:
 
 def thread_cuts(start: int, stop: int) -> np.ndarray:
     """Return the bounds that divide a range evenly among the threads."""
-    return start + (stop - start) * np.arange(get_num_threads() + 1) // get_num_threads()
+    return start + (stop - start) * np.arange(current_threads() + 1) // current_threads()
 
 
 def gradient_parts(cuts: np.ndarray, count: int, columns: int = 3) -> tuple[np.ndarray, np.ndarray]:

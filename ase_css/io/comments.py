@@ -1,4 +1,4 @@
-"""What programs state in comment lines: the charge, the time, and i-PI's cell and units."""
+"""What programs state in comment lines: the charge and spin, the time, and i-PI's cell and units."""
 
 import re
 from typing import NamedTuple
@@ -13,7 +13,12 @@ NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 CP2K = re.compile(rf"(\bi\s*=|\bStep)\s*\d+\s*,\s*(time\s*=\s*(?P<fs>{NUMBER})|E\s*=)")
 
 _GROMACS_TIME = re.compile(rf"(?<!\S)t=\s*({NUMBER})(\s+step=\s*\d+)?\s*$")
-_CHARGE = re.compile(rf"(?<![\w-])(?:(?:total|net)_?)?(?:charge|chrg)\s*=\s*[\"']?({NUMBER})(?![\w+-])", re.IGNORECASE)
+_STATED = rf"(?:\s*[=:]\s*|\s+(?=[+-]\d))[\"']?({NUMBER})(?![\w+-])"
+_STATEMENTS = {
+    "charge": re.compile(rf"(?<![\w-])(?:(?:total|net)_?)?(?:charge|chrg){_STATED}", re.IGNORECASE),
+    "multiplicity": re.compile(rf"(?<![\w-])(?:spin_?)?mult(?:iplicity)?{_STATED}", re.IGNORECASE),
+}
+_CHARGE_AND_MULTIPLICITY = re.compile(r"\s*([+-][1-9]|0)\s+([1-9])\s*")
 _IPI_CELL = re.compile(rf"CELL[({{\[](abcABC|H|GENH)[)}}\]]:((?:\s+{NUMBER})*)", re.IGNORECASE)
 _IPI_UNIT = re.compile(r"\b(\w+)\{(\w*)\}(?!:)")
 _IPI_LENGTHS = {"angstrom": 1.0, "ase": 1.0, "nanometer": 10.0, "picometer": 0.01, "atomic_unit": Bohr, "": Bohr}
@@ -26,12 +31,14 @@ class Scales(NamedTuple):
     cell: float = 1.0
 
 
-def stated_charge(source: Source, text: str) -> float | None:
-    if match := _CHARGE.search(text):
-        return float(match[1])
-    if re.search(r"\bcharge\b\W{1,4}[1-9]", text, re.IGNORECASE) or re.fullmatch(r"\s*[+-][1-9]\s+[1-9]\s*", text):
+def stated_charge(source: Source, text: str) -> dict[str, float]:
+    """Return the entries for `Atoms.info` of "charge=-1", "Charge: -1", or a charge and a multiplicity like "-1 2"."""
+    found = {name: float(match[1]) for name, pattern in _STATEMENTS.items() if (match := pattern.search(text))}
+    if match := _CHARGE_AND_MULTIPLICITY.fullmatch(text):
+        return {"charge": float(match[1]), "multiplicity": float(match[2])}
+    if "charge" not in found and re.search(r"\bcharge\b\W{1,4}[1-9]", text, re.IGNORECASE):
         source.note("its comment seems to give a charge, which counts only when written like charge=-1")
-    return None
+    return found
 
 
 def stated_time(text: str) -> dict[str, float]:

@@ -14,6 +14,13 @@ VIRTUAL = "X"
 ISOTOPES = {"D": 2.01410178, "T": 3.01604928}
 """Masses of the hydrogens that have symbols of their own."""
 
+
+def isotope_mass(atomic_number: int, mass_number: int) -> float:
+    """Return the mass in u. Beyond hydrogen it is the mass number, which is right to 0.25%."""
+    of_hydrogen = {1: 1.00782503, 2: ISOTOPES["D"], 3: ISOTOPES["T"]} if atomic_number == 1 else {}
+    return of_hydrogen.get(mass_number, float(mass_number))
+
+
 _VIRTUAL_NAME = re.compile(r"X+|MW|M|EPW?|LP[A-Z]?|DUM?|VS|BQ")
 _ION_NAMES = {
     "SOD": "Na", "CLA": "Cl", "POT": "K", "CAL": "Ca", "LIT": "Li", "RUB": "Rb", "CES": "Cs", "BAR": "Ba",  # CHARMM

@@ -1,7 +1,11 @@
-"""The log of a run, md.csv, also after a spreadsheet has saved it."""
+"""The files of a run's folder, and its log, md.csv, also after a spreadsheet has saved it."""
 
+import json
 import re
+import zipfile
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +13,22 @@ from ..runtime.errors import InputError
 from .tables import read_table
 
 LOG, CURRENT, BONDS = "md.csv", "current.csv", "bonds.csv"
+TRAJECTORY, CHECKPOINT = "trajectory.traj", "checkpoint.npz"
+BOND_ORDERS, FRONTIER_ORBITALS, PROJECTED_DOS = "bond_orders.csv", "frontier_orbitals.csv", "projected_dos.csv"
+PLUMED_LOG, PLUMED_MESSAGES = "plumed.log", "plumed.out"
+RUN_FILES = (
+    LOG, CURRENT, BONDS, TRAJECTORY, CHECKPOINT, BOND_ORDERS, FRONTIER_ORBITALS, PROJECTED_DOS, PLUMED_LOG,
+    PLUMED_MESSAGES,
+)  # fmt: skip
+"""All that a run may write into its folder, apart from what PLUMED's input names."""
+
 COLUMNS = ("step", "time_fs", "temperature_K", "potential_eV", "kinetic_eV", "conserved_eV", "seconds")
-LATER_COLUMNS = ("densities", "volume_A3", "pressure_bar", "density_g_cm3")
-"""Version 2 has these after the others: the first always, and the rest in a cell."""
+CELL_COLUMNS = ("volume_A3", "pressure_bar", "density_g_cm3")
+LATER_COLUMNS = ("densities", *CELL_COLUMNS, "electronic_temperature_K")
+"""These follow the others, those of a cell only if there is one. Version 1 has none, and version 2 lacks the last."""
 CURRENT_COLUMNS = ("x_eA_per_fs", "y_eA_per_fs", "z_eA_per_fs")
+FRICTION_KEY = "friction_per_ps"
+"""Where a frame's `info` has the friction that its thermostat put on all motion, if it put any."""
 
 _EXAMPLE = f"A log's header is {','.join(COLUMNS)}."
 
@@ -21,6 +37,22 @@ def read_log(path: str | Path) -> dict[str, np.ndarray]:
     """Return the columns of an md.csv, or of the one in a run's folder, by name and in the order of the steps."""
     path = Path(path) / LOG if Path(path).is_dir() else Path(path)
     return _by_name(path, COLUMNS[:-1], (COLUMNS[-1], *LATER_COLUMNS), f"the log of a run. {_EXAMPLE}")
+
+
+def langevin_friction(thermostat_time_fs: float) -> float:
+    """Return the friction (1/ps) with which the energy relaxes in this time."""
+    return 500 / thermostat_time_fs
+
+
+def checkpoint_values(folder: Path) -> dict[str, Any]:
+    """Return the settings in a folder's checkpoint as they were stored, or nothing if it has none that opens."""
+    with (
+        suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),
+        (folder / CHECKPOINT).open("rb") as file,
+        np.load(file, allow_pickle=False) as archive,
+    ):
+        return json.loads(str(archive["header"]))["values"]
+    return {}
 
 
 def read_current(path: Path) -> np.ndarray:

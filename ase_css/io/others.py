@@ -6,12 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from ase import Atoms, units
 
 from ..runtime.errors import InputError
 from ..runtime.text import decompressor, opened, plain_name
+from .log import FRICTION_KEY, TRAJECTORY, checkpoint_values, langevin_friction
 from .names import restore_names
+from .provenance import INFO_KEY
 from .source import Frames, Source
 
 
@@ -49,8 +53,6 @@ def frames(source: Source) -> Frames:
             yield from _database(source, path)
             return
         for atoms in iread(path, ":", kind, parallel=False, do_not_split_by_at_sign=True):
-            if kind in ("mol", "sdf"):
-                atoms.set_initial_charges(_molfile_charges(source, len(atoms)))
             yield partial(_real_atoms, source, atoms)
 
 
@@ -60,16 +62,29 @@ def _trajectory(source: Source, path: Path) -> Frames:
     def frame(index: int) -> Atoms:
         atoms = reader[index]
         restore_names(atoms, described)
+        if friction:
+            atoms.info.setdefault(FRICTION_KEY, friction)
         if "timestep" in described and "interval" in described:
             atoms.info.setdefault("time_fs", index * described["timestep"] * described["interval"] / units.fs)
         return _real_atoms(source, atoms)
 
     with TrajectoryReader(path) as reader:
         described = reader.description or {}
+        friction = _friction(described, source.path)
         for index in range(len(reader) - 1):
             yield partial(frame, index)
         if len(reader):
             yield partial(_real_atoms, source, frame(len(reader) - 1))  # Read now: the file is about to be closed.
+
+
+def _friction(described: dict[str, Any], path: Path) -> float:
+    """Return the friction (1/ps) of a trajectory whose frames may not tell: ASE's own, or one of an earlier release."""
+    if described.get("ase_css_format") and path.name == TRAJECTORY:
+        protocol = checkpoint_values(path.parent).get("protocol", {})
+        return langevin_friction(protocol.get("thermostat_time", 100.0)) * (protocol.get("thermostat") == "langevin")
+    if described.get("md-type") == "Andersen":
+        return float(described.get("andersen_prob", 0) / described["timestep"] * 1000 * units.fs)
+    return float(np.max(described.get("friction", 0)) * 1000 * units.fs)
 
 
 def _database(source: Source, path: Path) -> Frames:
@@ -78,6 +93,7 @@ def _database(source: Source, path: Path) -> Frames:
     for row in connect(path, path.suffix.lower()[1:], serial=True).select():
         atoms = row.toatoms()
         restore_names(atoms, row.data)
+        atoms.info |= row.data.get(INFO_KEY, {})
         if atoms.calc is not None:  # ASE leaves the calculator's keywords in the row.
             atoms.calc.parameters.update(row.get("calculator_parameters", {}))
         yield partial(_real_atoms, source, atoms)
@@ -90,17 +106,3 @@ def _real_atoms(source: Source, atoms: Atoms) -> Atoms:
         raise InputError(f"{source.path} names no elements. Use a format that does, such as .xyz or .pdb.")
     source.note(f"{len(atoms) - atoms.numbers.astype(bool).sum()} virtual sites were dropped (X)")
     return atoms[atoms.numbers > 0]
-
-
-def _molfile_charges(source: Source, count: int) -> list[float]:
-    """Return the formal charges of the first molecule. Lines of "M  CHG" replace the atoms' own column."""
-    texts = [text for _, text in source.lines()]
-    end = next((k for k, text in enumerate(texts) if text.startswith("M  END")), len(texts))
-    if any(text.startswith("M  END") for text in texts[end + 1 :]):
-        source.note("only the first of its molecules is read")
-    listed = [int(word) for text in texts[:end] if text.startswith("M  CHG") for word in text.split()[3:]]
-    if listed:
-        charges = dict(zip(listed[::2], listed[1::2], strict=True))
-        return [charges.get(number, 0) for number in range(1, count + 1)]
-    codes = [int(text[36:39].strip() or 0) for text in texts[4 : 4 + count]]
-    return [4 - code if code else 0 for code in codes]

@@ -4,6 +4,7 @@ The columns are read here, because gemmi stops at the first END, keeps one cell 
 stated element from one that it guessed.
 """
 
+import json
 import re
 from collections.abc import Iterator
 from functools import partial
@@ -13,6 +14,7 @@ from ase import Atoms
 
 from .comments import NUMBER, Scales, cell_of, ipi_scales, stated_time
 from .elements import Label
+from .pdb_writing import MODEL_REMARK
 from .residues import Site, from_sites
 from .source import Frames, Line, Source
 
@@ -47,6 +49,9 @@ def _models(source: Source) -> Iterator[tuple[dict[str, Line], list[Line], dict[
             ended, in_model = bool(atoms), record == "MODEL"
         elif record == "CRYST":
             (after if ended else before)["cell"] = number, text
+        elif text.startswith(MODEL_REMARK):
+            records = after if ended else before
+            records["model"] = number, records.get("model", (0, ""))[1] + text.removeprefix(MODEL_REMARK).strip()
         elif record in ("TITLE", "REMARK") and ("{" in text or stated_time(text)):
             (after if ended else before)["comment"] = number, text
     if not ended and len(atoms) < count:
@@ -69,6 +74,10 @@ def _parse(source: Source, lines: list[Line], header: dict[str, Line]) -> Atoms:
     sites = [_site(text.ljust(80), not only_13) for _, text in lines]
     atoms = from_sites(source, sites, scales.positions * positions, None if cell is None else scales.cell * cell, group)
     atoms.info |= stated_time(comment[1]) if comment else {}
+    try:
+        atoms.info |= json.loads(header["model"][1]) if "model" in header else {}
+    except (ValueError, TypeError):
+        raise source.error(header["model"][0], "the remarks that name its model are damaged. Remove them.") from None
     return atoms
 
 

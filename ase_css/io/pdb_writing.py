@@ -1,5 +1,7 @@
 """Writing a PDB file whose columns stay in place, however many atoms and residues there are."""
 
+import json
+import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,8 +9,12 @@ from ase import Atoms
 from ase.geometry import cell_to_cellpar, cellpar_to_cell
 
 from ..runtime.errors import InputError
+from .provenance import INFO_KEY, model_info
 
 NAME_WIDTH, MOST_RESIDUES = 4, 9999
+MODEL_REMARK = f"REMARK 999 {INFO_KEY} "
+"""The start of the lines that hold the model, as pieces of one JSON text."""
+
 _MOST_ATOMS = 99_999
 _LOWEST, _HIGHEST = -999.999, 9999.999  # Å, in eight columns
 
@@ -28,9 +34,19 @@ def formal_charges(atoms: Atoms) -> np.ndarray:
     return charges.astype(int) if fit else np.zeros(len(atoms), int)
 
 
+def ascii_name(text: str) -> str:
+    """Return a name that fits its columns, which other programs count in bytes. É becomes E, and α a question mark."""
+    bare = "".join(part for part in unicodedata.normalize("NFKD", text.strip()) if not unicodedata.combining(part))
+    return "".join(part if " " <= part <= "~" else "?" for part in bare)[:NAME_WIDTH]
+
+
 def pdb_lines(atoms: Atoms) -> Iterator[str]:
     """Numbers start again from 0 where their columns are full, as in GROMACS's files."""
     positions, count, symbols = atoms.positions, len(atoms), atoms.get_chemical_symbols()
+    if info := model_info(atoms):
+        text = json.dumps(info, separators=(",", ":"), default=np.ndarray.tolist).replace(" ", r"\u0020")
+        width = 80 - len(MODEL_REMARK)
+        yield from (MODEL_REMARK + text[start : start + width] for start in range(0, len(text), width))
     if atoms.pbc.all():
         positions, (a, b, c, alpha, beta, gamma) = in_standard_cell(positions, atoms.cell.array)
         yield f"CRYST1{a:9.3f}{b:9.3f}{c:9.3f}{alpha:7.2f}{beta:7.2f}{gamma:7.2f} P 1"
@@ -47,7 +63,7 @@ def pdb_lines(atoms: Atoms) -> Iterator[str]:
     charges = [f"{abs(charge)}{'+-'[charge < 0]}" if charge else "" for charge in formal_charges(atoms).tolist()]
     yield "MODEL        1"
     for serial, (symbol, (x, y, z), *fields) in enumerate(zip(symbols, positions.tolist(), *columns, strict=True), 1):
-        name, residue = (str(text).strip()[:NAME_WIDTH] for text in fields[:2])
+        name, residue = (ascii_name(str(text)) for text in fields[:2])
         name = f" {name}" if len(symbol) == 1 and len(name) < NAME_WIDTH else name
         number = fields[2] if -999 <= fields[2] <= MOST_RESIDUES else fields[2] % (MOST_RESIDUES + 1)
         occupancy, b_factor = (min(max(value, -99.99), 999.99) for value in fields[3:])

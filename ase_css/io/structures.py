@@ -11,14 +11,14 @@ from ase.geometry import cellpar_to_cell
 
 from ..runtime.errors import InputError
 from ..runtime.text import plain_name
-from . import gen, gro, lammps, lammps_data, others, pdb, vasp, xyz
+from . import gen, gro, lammps, lammps_data, molfile, others, pdb, vasp, xyz
 from .charge import take_up_residues, take_up_statements
 from .comments import spans_space
 from .elements import VIRTUAL, symbol_of
+from .log import TRAJECTORY
+from .provenance import take_up_model
 from .source import Frames, Source
 
-TRAJECTORY = "trajectory.traj"
-"""Its name in a run's folder."""
 CELL_LENGTHS = 0.6, 10_000.0
 """The range (Å) of a cell that the user gives. Below it, each atom overlaps its own image."""
 
@@ -34,6 +34,7 @@ _READERS: dict[str, Callable[[Source], Frames]] = {
     r"pdb\d*|ent": pdb.frames,
     "cif|mmcif|pdbx": _cif_frames,
     "gro": gro.frames,
+    "mol|sdf|sd|mdl": molfile.frames,
     "gen": gen.frames,
     "vasp|poscar|contcar": vasp.frames,
     "lammpstrj|lammpsdump": lammps.dump_frames,
@@ -49,7 +50,7 @@ def read_structure(path: str | Path, cell: Sequence[float] | None = None, types:
     """Return the last structure in a file, or in a run's folder. One warning says what was guessed or dropped.
 
     `cell` is 1, 3 or 6 numbers (Å, degrees), and makes it periodic. `types` are the elements of numbered atom types,
-    like ["O", "H"]. A total charge that the file states becomes the sum of the initial charges.
+    like ["O", "H"]. A charge or spin that the file states goes into the initial charges or magnetic moments.
     """
     return _last_structure(_open(path, types), checked_cell(cell))
 
@@ -158,6 +159,7 @@ def _finished(source: Source, atoms: Atoms, box: np.ndarray | None) -> Atoms:
         atoms.cell, atoms.pbc = box, True
     elif source.expects_cell and not atoms.pbc.any():
         source.note(f"it is read as a molecule, since {source.expects_cell}; give --cell if it is periodic")
+    take_up_model(atoms)
     take_up_statements(source, atoms)
     return atoms
 

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from pathlib import Path
@@ -13,22 +14,30 @@ from ase.units import Bohr, Hartree
 
 from ..runtime.errors import InputError
 from ..runtime.text import plain_name, text_lines
-from ..validation import shortest_stretch
+from ..validation import IN_BOHR, shortest_stretch
 from .elements import symbol_of
 from .source import Line, Source
 from .structures import iterate_structures
 
-_IN_BOHR = 1.4  # Bonds that seem so many times their length are in bohr.
+_LOW_SHARE = 0.1  # Of the frames. The others may be of atoms far apart, and these few of atoms pressed together.
 
 
 def read_labelled(path: Path, cell: Sequence[float] | None = None) -> list[Atoms]:
     """Return the frames, in eV and Å. Each has a calculator with its forces, and any energy and stress."""
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
-    if re.search(r"-(pos|frc)-\d", path.name) and plain_name(path).suffix == ".xyz":
-        return _cp2k(positions_of(path), cell)
+    if len(files := companions(path)) > 1:
+        return _cp2k(files, cell)
     first = next((line.split()[0] for line in text_lines(path) if line.strip() and line.strip()[0] != "#"), "")
     return _n2p2(Source(path, None)) if first.lower() == "begin" else list(iterate_structures(path, cell, None))
+
+
+def companions(path: Path) -> list[Path]:
+    """Return CP2K's files of positions, forces and cells for one of the first two, and any other path alone."""
+    if not (re.search(r"-(pos|frc)-\d", path.name) and plain_name(path).suffix == ".xyz"):
+        return [path]
+    name = positions_of(path).name
+    return [path.with_name(re.sub(r"-pos-(\d+)(.*)", form, name)) for form in (r"\g<0>", r"-frc-\1\2", r"-\1.cell")]
 
 
 def positions_of(path: Path) -> Path:
@@ -39,7 +48,8 @@ def positions_of(path: Path) -> Path:
 def _n2p2(source: Source) -> list[Atoms]:
     """Its units are the user's choice. They are Hartree and bohr if the bonds show it, and else eV and Å."""
     frames = [_n2p2_frame(source, lines) for lines in _n2p2_blocks(source)]
-    if frames and shortest_stretch(frames[0]) > _IN_BOHR:
+    stretches = [stretch for stretch in map(shortest_stretch, frames) if np.isfinite(stretch)]
+    if stretches and np.quantile(stretches, _LOW_SHARE) > IN_BOHR:
         for atoms in frames:
             results = atoms.calc.results
             atoms.cell, atoms.positions = atoms.cell.array * Bohr, atoms.positions * Bohr
@@ -87,10 +97,13 @@ def _n2p2_frame(source: Source, block: dict[str, list[Line]]) -> Atoms:
     return atoms
 
 
-def _cp2k(path: Path, cell: Sequence[float] | None) -> list[Atoms]:
-    """Its forces are in Hartree/bohr, in a file of their own. A third file may hold the cell of each step."""
-    of_forces = path.with_name(re.sub(r"-pos-(\d)", r"-frc-\1", path.name))
-    of_cells = path.with_name(re.sub(r"-pos-(\d+).*", r"-\1.cell", path.name))
+def _cp2k(files: list[Path], cell: Sequence[float] | None) -> list[Atoms]:
+    """Its forces are in Hartree/bohr, in a file of their own. A third file may hold the cell of each step.
+
+    A rerun appends to the files and repeats step numbers. So of the frames with one step and energy, the first
+    positions belong to the first forces, and so on.
+    """
+    path, of_forces, of_cells = files
     if not (path.is_file() and of_forces.is_file()):
         raise InputError(
             f"A CP2K run needs both {path} and {of_forces.name}. Print &FORCES in &MOTION, and keep them together."
@@ -99,13 +112,21 @@ def _cp2k(path: Path, cell: Sequence[float] | None) -> list[Atoms]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*CP2K writes no cell" if cells else "$^")
         structures = list(iterate_structures(path, cell, None))
-    forces, frames = {step: values for step, _, values in _cp2k_blocks(Source(of_forces, None))}, []
-    for atoms, (step, energy, _) in zip(structures, _cp2k_blocks(Source(path, None)), strict=False):
-        if step in forces and (step in cells or not cells) and len(forces[step]) == len(atoms):
+    forces: dict[tuple[int, float | None], deque] = defaultdict(deque)
+    frames = []
+    for step, energy, values in _cp2k_blocks(Source(of_forces, None)):
+        forces[step, energy].append(values)
+    headers = [(step, energy) for step, energy, _ in _cp2k_blocks(Source(path, None))]
+    repeats, seen = Counter(step for step, _ in headers), Counter[int]()
+    for atoms, (step, energy) in zip(structures, headers, strict=False):
+        own = forces[step, energy].popleft() if forces[step, energy] else ()
+        vectors = _cell_of(cells.get(step, []), seen[step], repeats[step])
+        seen[step] += 1
+        if len(own) == len(atoms) and (vectors is not None or not cells):
             if cells:
-                atoms.cell, atoms.pbc = cells[step], True
+                atoms.cell, atoms.pbc = vectors, True
             energies = {} if energy is None else {"energy": energy * Hartree}
-            atoms.calc = SinglePointCalculator(atoms, forces=forces[step] * Hartree / Bohr, **energies)
+            atoms.calc = SinglePointCalculator(atoms, forces=own * Hartree / Bohr, **energies)
             frames.append(atoms)
     if len(frames) < len(structures):
         warnings.warn(
@@ -113,6 +134,13 @@ def _cp2k(path: Path, cell: Sequence[float] | None) -> list[Atoms]:
             stacklevel=2,
         )
     return frames
+
+
+def _cell_of(listed: list[np.ndarray], place: int, repeats: int) -> np.ndarray | None:
+    """Return the cell of a step's frame number `place` among its `repeats`, or None if those `listed` leave doubt."""
+    if len(listed) == repeats:
+        return listed[place]
+    return listed[0] if listed and not np.ptp(listed, axis=0).any() else None
 
 
 def _cp2k_blocks(source: Source) -> Iterator[tuple[int, float | None, np.ndarray]]:
@@ -125,10 +153,13 @@ def _cp2k_blocks(source: Source) -> Iterator[tuple[int, float | None, np.ndarray
             return
         step, energy = re.search(r"i =\s*(\d+)", comment), re.search(r"E =\s*(-?\d+\.\d+)", comment)
         values = source.numbers(rows, [text.split()[1:4] for _, text in rows], 3, "an element and three numbers")
-        yield int(step[1]) if step else number, float(energy[1]) if energy else None, values
+        yield int(step[1]) if step else 0, float(energy[1]) if energy else None, values
 
 
-def _cp2k_cells(source: Source) -> dict[int, np.ndarray]:
+def _cp2k_cells(source: Source) -> dict[int, list[np.ndarray]]:
     lines = [line for line in source.lines() if line[1].strip() and not line[1].lstrip().startswith("#")]
     table = source.numbers(lines, [text.split()[:11] for _, text in lines], 11, "a step, a time and three vectors")
-    return {int(row[0]): row[2:].reshape(3, 3) for row in table}
+    cells = defaultdict(list)
+    for row in table:
+        cells[int(row[0])].append(row[2:].reshape(3, 3))
+    return cells

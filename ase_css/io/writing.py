@@ -17,6 +17,7 @@ from ..runtime.errors import InputError
 from ..runtime.files import replacing
 from .names import escape_texts, stored_names
 from .pdb_writing import MOST_RESIDUES, NAME_WIDTH, formal_charges, pdb_lines
+from .provenance import INFO_KEY, model_info
 
 XYZ_FORMATS = (".extxyz", ".xyz")
 WHOLE_FORMATS = (*XYZ_FORMATS, ".traj", ".json")
@@ -47,6 +48,7 @@ def warn_of_losses(path: Path, atoms: Atoms) -> None:
             "constraints": atoms.constraints,
             "slab's open direction": atoms.pbc.any() and not atoms.pbc.all(),
             f"names beyond {NAME_WIDTH} letters": any(np.char.str_len(each).max() > NAME_WIDTH for each in names),
+            "letters beyond ASCII": any(not "".join(np.unique(each)).isascii() for each in names),
             f"residue numbers beyond {MOST_RESIDUES:,}": np.max(atoms.arrays.get("residuenumbers", 0)) > MOST_RESIDUES,
         }
         lost = [name for name, present in held.items() if present]
@@ -72,7 +74,7 @@ def write_structure(path: Path, atoms: Atoms) -> None:
                 writer.write(atoms)
         elif suffix == ".json":
             connect(partial, "json", use_lock_file=False, append=False, serial=True).write(
-                atoms, data=stored_names(atoms)
+                atoms, data=stored_names(atoms) | {INFO_KEY: model_info(atoms)}
             )
         else:
             with partial.open("w", encoding="utf-8") as file:

@@ -8,8 +8,11 @@ import numpy as np
 from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian
 from ase.io.extxyz import read_xyz
+from ase.units import Bohr
 
-from .comments import CP2K, ipi_cell, ipi_scales, stated_charge, stated_time
+from ..identity import MODEL_KEY
+from ..validation import IN_BOHR, shortest_stretch
+from .comments import CP2K, Scales, ipi_cell, ipi_scales, stated_charge, stated_time
 from .elements import Label, labels_of
 from .frame import assemble, typed_labels
 from .names import unescape_texts
@@ -37,8 +40,8 @@ def _parse(source: Source, comment: Line, lines: list[Line]) -> Atoms:
     rows = [text.replace(", ", " ").split() for _, text in lines]
     pairs = _extended_pairs(comment[1])
     atoms = _extended(source, comment, pairs, lines, rows) if pairs else _plain(source, comment, lines, rows)
-    if (charge := stated_charge(source, comment[1])) is not None:
-        atoms.info["charge"] = charge
+    if MODEL_KEY not in pairs:  # Ours say it in a pair, and may have the same words in a path.
+        atoms.info |= stated_charge(source, comment[1])
     return atoms
 
 
@@ -75,12 +78,15 @@ def _plain(source: Source, comment: Line, lines: list[Line], rows: list[list[str
         source.expects_cell = "LAMMPS writes no cell into an xyz file"
     elif re.search(r"(?i)\b(cell|box|lattice)\b.*\d", text):
         source.expects_cell = "its comment is only text"
-    if re.search(r"(?i)\b(bohrs?|nm)\b", text):
-        source.note("its comment names another unit, but an xyz file is read in Å")
     positions = source.numbers(lines, [row[1:4] for row in rows], 3, _ATOM)
     scales, cell = ipi_scales(source, comment), ipi_cell(source, comment)
     labels = _labels(source, text, [row[0] for row in rows])
     atoms = assemble(source, labels, scales.positions * positions, None if cell is None else scales.cell * cell)
+    if scales == Scales() and re.search(r"(?i)\bbohrs?\b", text) and IN_BOHR < shortest_stretch(atoms) < np.inf:
+        source.note("its comment and its bonds both show that it is in bohr, so it is converted")
+        atoms.positions *= Bohr
+    elif re.search(r"(?i)\b(bohrs?|nm)\b", text):
+        source.note("its comment names another unit, but an xyz file is read in Å")
     atoms.info |= stated_time(text)
     return atoms
 

@@ -14,6 +14,7 @@ from .protocol import Protocol
 from .rigid import FixXHBonds
 
 _COMPRESSIBILITY = 4.5e-5 / units.bar  # Water's. Another changes how fast the volume relaxes, not where to.
+_LARGEST_GROWTH = 0.003  # Of ln V in one step, as 70 kbar would drive it. The atoms could not follow more.
 _AXES = {"isotropic": np.ones((1, 3)), "axes": np.eye(3), "z": np.eye(3)[2:]}  # Those that one strain stretches.
 
 
@@ -74,7 +75,8 @@ class CellRescaling:
         pressures = (self._bodies.moving.sum() * thermal + axes @ virial / counts) / volume
         excess = pressures - (protocol.pressure or 0.0) * units.bar
         mobility = _COMPRESSIBILITY * protocol.timestep / protocol.barostat_time * counts / 3
-        growth = mobility * excess + np.sqrt(2 * thermal * mobility / volume) * self._rng.standard_normal(len(axes))
+        drift = np.clip(mobility * excess, -_LARGEST_GROWTH, _LARGEST_GROWTH)
+        growth = drift + np.sqrt(2 * thermal * mobility / volume) * self._rng.standard_normal(len(axes))
         strain = np.expm1(growth / counts @ axes)
         atoms.positions += self._bodies.carried() * strain
         atoms.cell = atoms.cell.array * (1 + strain)

@@ -10,15 +10,24 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from ..chemistry.state import statements
 from ..engine.state import State
+from ..io.log import CHECKPOINT
 from ..keywords import DEFAULTS
 from ..runtime.errors import InputError
 from ..runtime.files import replacing
 from . import constraints
 from .protocol import Protocol
 
-FORMAT_VERSION = 3
-NAME = "checkpoint.npz"
+FORMAT_VERSION = 4
+
+DEFAULTS_SO_FAR = {
+    "parameters": ("water-1", "water-2"),
+    "electronic_temperature": (0.0,),
+    "unpaired_electrons": (0,),
+    "thermostat": ("langevin", "nose-hoover"),
+}
+"""What a run may hold where its program set nothing. Resumed by that same program, it keeps these."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +41,7 @@ class Checkpoint:
     keywords: dict[str, Any]
     fingerprint: str  # Of the parameter set.
     calculator: State
-    integrator: dict[str, Any]
+    integrator: State
     outputs: dict[str, Any]  # How far the log and the trajectory had got.
     additions: State = field(default_factory=lambda: State({}, {}))  # Of wrappers, PLUMED and the records.
 
@@ -43,11 +52,12 @@ def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     values = {
         "step": checkpoint.step,
         "structure": checkpoint.structure,
+        "info": statements(atoms),
         "protocol": checkpoint.protocol,
         "keywords": checkpoint.keywords,
         "fingerprint": checkpoint.fingerprint,
         "calculator": checkpoint.calculator.values,
-        "integrator": checkpoint.integrator,
+        "integrator": checkpoint.integrator.values,
         "outputs": checkpoint.outputs,
         "additions": checkpoint.additions.values,
     }
@@ -55,15 +65,16 @@ def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     entries: dict[str, Any] = {"header": np.array(json.dumps(header)), "cell": atoms.cell.array, "pbc": atoms.pbc}
     entries |= {f"atoms/{name}": array for name, array in atoms.arrays.items() if not array.dtype.hasobject}
     entries |= {f"calculator/{name}": array for name, array in checkpoint.calculator.arrays.items()}
+    entries |= {f"integrator/{name}": array for name, array in checkpoint.integrator.arrays.items()}
     entries |= {f"additions/{name}": array for name, array in checkpoint.additions.arrays.items()}
-    with replacing(folder / NAME) as partial, partial.open("wb") as file:
+    with replacing(folder / CHECKPOINT) as partial, partial.open("wb") as file:
         np.savez(file, **entries)
         file.flush()
         os.fsync(file.fileno())
 
 
 def read_checkpoint(folder: Path) -> Checkpoint:
-    path = folder / NAME
+    path = folder / CHECKPOINT
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             entries = dict(archive)
@@ -90,6 +101,9 @@ def read_checkpoint(folder: Path) -> Checkpoint:
         _upgrade_version_1(values, arrays)
     if version <= 2:
         _upgrade_version_2(values["calculator"], arrays)
+    if version <= 3:
+        _upgrade_version_3(values, arrays)
+    atoms.info = values["info"]
     return Checkpoint(
         step=values["step"],
         atoms=atoms,
@@ -98,7 +112,7 @@ def read_checkpoint(folder: Path) -> Checkpoint:
         keywords=DEFAULTS | values["keywords"],
         fingerprint=values["fingerprint"],
         calculator=State(values["calculator"], arrays),
-        integrator=values["integrator"],
+        integrator=State(values["integrator"], section("integrator/")),
         outputs=values["outputs"],
         additions=State(values.get("additions", {}), section("additions/")),
     )
@@ -125,3 +139,11 @@ def _upgrade_version_2(state: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
     given, found = arrays.pop("history/given"), arrays.pop("history/found")
     arrays["history/auxiliary"], arrays["history/best"] = given, given + state["coupling"] * (found - given)
     state["correcting"], state["heat"] = 0, 0.0
+
+
+def _upgrade_version_3(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """Up to version 3 the default was water-1, `info` did not count, and DFTB's spins shared an odd electron."""
+    keywords, values["info"] = values["keywords"], {}
+    keywords["parameters"] = keywords.get("parameters") or "water-1"
+    if "results/magmoms" not in arrays:
+        keywords["unpaired_electrons"] = 0

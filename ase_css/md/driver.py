@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from functools import partial
@@ -17,16 +17,16 @@ from ase import Atoms, units
 from tqdm import tqdm
 
 from ..chemistry.selection import follows_ions, select
+from ..chemistry.state import CHARGE_ROUNDING, statements
 from ..engine.state import State
-from ..io.log import LOG
-from ..io.structures import TRAJECTORY
+from ..identity import TEMPERATURE_KEY
+from ..io.log import CHECKPOINT, FRICTION_KEY, LOG, RUN_FILES, TRAJECTORY, langevin_friction
 from ..keywords import checked_number
 from ..runtime.errors import CalculationFailed, InputError
 from ..runtime.timing import logger
-from ..validation import CHARGE_ROUNDING
-from . import checkpoint, constraints, forces
+from . import constraints, forces
 from .barostat import Bodies
-from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from .checkpoint import DEFAULTS_SO_FAR, Checkpoint, read_checkpoint, write_checkpoint
 from .integrators import Integrator
 from .interface import Resumable
 from .outputs import EMPTY, FolderLock, Outputs
@@ -50,6 +50,7 @@ _OF_THE_SET = (
 _MAY_CHANGE = ("max_memory_gb", "max_scc_iterations", *_OF_THE_SET)
 _LONGEST_LEAP = 0.6  # Å in one step; half a bond
 _HOTTEST, _HOTTEST_FACTOR = 2e4, 10  # K, and times the thermostat's temperature; no chemistry is left beyond
+_MOST_SWELLING = 8  # times the volume; by then a tension has torn the system apart, and each step only gets slower
 
 
 class Interrupted(KeyboardInterrupt):
@@ -69,12 +70,23 @@ def run_md(
     With `resume`, a run that the folder holds is continued, provided it has the same structure and physics.
     `atoms` and their calculator are left as they are; if it has solved them already, the run starts from that.
     """
-    plan, ours = Protocol.of(**protocol), forces.ours_in(atoms.calc).fork(atoms)
-    if plan.bond_orders or plan.frontier_orbitals or plan.projected_dos:
-        ours.reset()  # The first frame's electrons are read from a calculation of its own.
-    return Run(ours, plan, Path(output), outer=forces.with_ours(atoms.calc, ours)).start(
-        atoms, steps, resume, overwrite
-    )
+    ours, folder = forces.ours_in(atoms.calc).fork(atoms), Path(output)
+    if resume and ours.ranks.from_first((folder / CHECKPOINT).exists):
+        stored = ours.ranks.from_first(lambda: stored_settings(folder))
+        then, given = stored[0] | stored[1], ours.chosen | protocol.keys()
+        kept = {
+            name: then[name] for name, values in DEFAULTS_SO_FAR.items() if name not in given and then[name] in values
+        }
+        protocol |= {name: value for name, value in kept.items() if name in stored[1]}
+        ours.set(**{name: value for name, value in kept.items() if name in stored[0]})
+    run = Run(ours, Protocol.of(**protocol), folder, outer=forces.with_ours(atoms.calc, ours))
+    return run.start(atoms, steps, resume, overwrite)
+
+
+def stored_settings(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the calculator's keywords and the protocol of the run in a folder."""
+    stored = read_checkpoint(folder)
+    return stored.keywords, stored.protocol
 
 
 def _digest(atoms: Atoms, charges: np.ndarray) -> str:
@@ -102,12 +114,16 @@ class Run:
         self._saved_step: int | None = None
         self._warned_of: set[str] = set()
 
-    def start(self, structure: Atoms | None, steps: int, resume: bool, overwrite: bool) -> Atoms:
-        """Run to step `steps`. A resumed run needs no `structure`."""
+    def start(
+        self, structure: Atoms | None, steps: int, resume: bool, overwrite: bool, inputs: Sequence[Path] = ()
+    ) -> Atoms:
+        """Run to step `steps`, or until PLUMED stops it. A resumed run needs no `structure`. `inputs` are spared."""
         steps = checked_number("steps", steps, int, 0, True, MOST_STEPS)
         constraints.check_storable([] if structure is None else structure.constraints)
         with ExitStack() as self._cleanup, self._ranks.ending_together():
-            stored = self._on_disk(lambda: self._claim_folder(resume, overwrite))
+            stored = self._on_disk(
+                lambda: self._claim_folder(resume, overwrite, [*inputs, *self._surroundings.files_read])
+            )
             if stored is None and structure is None:
                 raise InputError(f"There is no checkpoint in {self._folder}. Give a structure to start a new run.")
             if self._protocol.final_temperature is not None and self._protocol.ramp_steps is None:
@@ -117,8 +133,7 @@ class Run:
             self._cleanup.enter_context(self._deferred_signals())
             self._cleanup.enter_context(self._protocol.charge_dynamics(self._calculator))
             step = self._begin(structure, steps) if stored is None else self._continue(stored, structure, steps)
-            self._advance(step, steps)
-        return self._labelled(steps)
+            return self._labelled(self._advance(step, steps))
 
     def _on_disk(self, work: Callable[[], Any]) -> Any:
         try:
@@ -134,19 +149,22 @@ class Run:
             return ""
         return f" The checkpoint of step {self._saved_step} is intact; --resume continues from it."
 
-    def _claim_folder(self, resume: bool, overwrite: bool) -> Checkpoint | None:
+    def _claim_folder(self, resume: bool, overwrite: bool, inputs: list[Path]) -> Checkpoint | None:
         folder = self._folder
         if resume and overwrite:
             raise InputError("--resume keeps the run and --overwrite deletes it. Choose one.")
         folder.mkdir(parents=True, exist_ok=True)
         self._cleanup.callback(FolderLock(folder).release)
-        if resume and (folder / checkpoint.NAME).exists():
+        if resume and (folder / CHECKPOINT).exists():
             return read_checkpoint(folder)
-        if not overwrite and any((folder / name).exists() for name in (checkpoint.NAME, LOG, TRAJECTORY)):
+        if not overwrite and any((folder / name).exists() for name in (CHECKPOINT, LOG, TRAJECTORY)):
             remedy = "It has no checkpoint to resume from. Pass" if resume else "Pass --resume to continue it,"
             raise InputError(
                 f"{folder} already holds a run. {remedy} --overwrite to replace it, or choose another folder."
             )
+        for path in (folder / name for name in RUN_FILES):
+            if path.is_file() and any(each.is_file() and path.samefile(each) for each in inputs):
+                raise InputError(f"{path} is an input, and would be lost. Choose another folder for the new run.")
         return None
 
     def _begin(self, structure: Atoms | None, steps: int) -> int:
@@ -157,7 +175,7 @@ class Run:
             select(structure, self._protocol.projected_dos, follows_ions(self._protocol.projected_dos))
         self._atoms.calc = self._surroundings.calculator
         self._integrator, start = Integrator(self._atoms, self._protocol), time.perf_counter()
-        self._atoms.info = {}
+        self._atoms.info = statements(structure)
         self._announce(0, steps)
         self._surroundings.begin(self._atoms)
         self._records = Records(self._atoms, self._calculator, self._protocol, {})
@@ -180,10 +198,11 @@ class Run:
         if structure is not None:
             differences += self._changes_of(structure)
         if not differences:
+            self._calculator.take_up(self._atoms, stored.calculator)
             self._identity = self._calculator.identify(self._atoms)
             if self._identity.fingerprint != stored.fingerprint:
                 had = ", ".join(f"{name}={then[name]!r}" for name in _OF_THE_SET if then[name] is not None)
-                differences.append(f"the parameters differ from those it had ({had or 'water-1'})")
+                differences.append(f"the parameters differ from those it had ({had})")
         if differences:
             raise InputError(
                 f"The run in {self._folder} cannot be resumed with different physics: {'; '.join(differences)}. "
@@ -192,6 +211,7 @@ class Run:
         if steps < stored.step:
             raise InputError(f"The run is already at step {stored.step}. --steps is the total, so give at least that.")
         self._calculator.load_state(self._atoms, stored.calculator)
+        self._identity = self._calculator.identify(self._atoms)
         self._surroundings.resume(self._atoms, stored.step, stored.additions)
         self._records = Records(self._atoms, self._calculator, self._protocol, stored.additions.section("records/"))
         self._integrator = Integrator(self._atoms, self._protocol, fresh=False)
@@ -211,6 +231,8 @@ class Run:
         same_total = total_is_free or abs(structure.get_initial_charges().sum() - charges.sum()) < CHARGE_ROUNDING
         if _digest(structure, charges) != self._structure or not same_total:
             changes.append("the starting structure is not the same")
+        elif self._atoms.info and statements(structure) != self._atoms.info:
+            changes.append("the charge or the spin in its info is not the same")
         then, now = (
             constraints.users_constraints(atoms, self._protocol.rigid_xh) for atoms in (self._atoms, structure)
         )
@@ -231,6 +253,7 @@ class Run:
             self._cleanup.callback(self._outputs.close)
 
         self._on_disk(open_files)
+        self._first_volume = self._atoms.cell.volume
         self._bodies = Bodies(self._atoms) if self._atoms.pbc.all() else None
         self._watch = EnergyWatch(self._atoms, self._protocol, self._calculator.parameters)
         if mark == EMPTY:
@@ -243,7 +266,8 @@ class Run:
         potential = self._atoms.get_potential_energy(force_consistent=True)
         return potential, self._atoms.get_kinetic_energy(), self._integrator.conserved_energy()
 
-    def _advance(self, step: int, steps: int) -> None:
+    def _advance(self, step: int, steps: int) -> int:
+        """Return the step at which the run has ended."""
         due = 0.0
         hidden = self._ranks.rank > 0
         with tqdm(
@@ -252,15 +276,18 @@ class Run:
             while True:
                 # The ranks must agree on both, or they would part ways.
                 stop, save = int(self._ranks.max(self._signal)), self._ranks.broadcast(time.monotonic() >= due)
-                if stop or save or step == steps:
+                ended = step == steps or self._surroundings.stopped
+                if stop or save or ended:
                     start = time.monotonic()
                     self._save(step, self._on_disk(lambda: self._outputs.mark()))
                     due = start + (time.monotonic() - start) / _CHECKPOINT_SHARE
-                if (stop or step == steps) and step % self._protocol.interval:
+                if (stop or ended) and step % self._protocol.interval:
                     # After the checkpoint, so that a resumed run drops this frame and stays evenly spaced.
                     self._on_disk(partial(self._write_frame, step))
-                if step == steps:
-                    return
+                if ended:
+                    if step < steps:
+                        self._say(f"Stopped:  at step {step}, as PLUMED's input asks")
+                    return step
                 if stop:
                     raise Interrupted(f"Stopped by {signal.Signals(stop).name}.{self._how_to_resume()}", stop)
                 step, start = step + 1, time.perf_counter()
@@ -293,9 +320,16 @@ class Run:
                 f"The run blew up at step {step}: it is at {temperature:.3g} K, and an atom moved {leap:.2g} Å. "
                 + advice
             )
+        if (protocol.pressure or 0) < 0 and atoms.cell.volume > _MOST_SWELLING * self._first_volume:
+            raise CalculationFailed(
+                f"A pressure of {protocol.pressure:g} bar has torn the system apart: by step {step} its volume has "
+                f"grown {_MOST_SWELLING} times. Use a weaker tension. The outputs end at step {step - 1}."
+            )
 
     def _record(self, step: int, start: float) -> None:
         """The step began at the time `start`, and all but writing counts towards its seconds."""
+        if (report := self._calculator.report) is not None:
+            self._identity = self._identity._replace(electronic_temperature=report.electronic_temperature)
         energies, later = self._energies(), self._later_columns()
         time_fs, tables = step * self._protocol.timestep, self._records.of_step() if step else {}
         row = time_fs, self._atoms.get_temperature(), energies, time.perf_counter() - start, later
@@ -311,16 +345,17 @@ class Run:
 
     def _later_columns(self) -> list[float]:
         atoms, report = self._atoms, self._calculator.report
-        densities = report.scc_iterations if report else 0
+        densities, heat = report.scc_iterations if report else 0, self._identity.electronic_temperature
         if self._bodies is None:
-            return [densities]
+            return [densities, heat]
         pressure = self._bodies.pressure() / units.bar if "stress" in atoms.calc.results else np.nan
-        return [densities, atoms.cell.volume, pressure, density_of(atoms)]
+        return [densities, atoms.cell.volume, pressure, density_of(atoms), heat]
 
     def _check_energy(self, step: int, potential: float, kinetic: float, conserved: float) -> None:
         """Warn of the first finding of each kind. The summary counts them all."""
         report = self._calculator.report
-        finding = self._watch.observe(step, potential, kinetic, conserved, report.gap if report else np.nan)
+        gap = report.rough_edges.lumo - report.rough_edges.homo if report else np.nan
+        finding = self._watch.observe(step, potential, kinetic, conserved, gap)
         if finding and finding.kind not in self._warned_of:
             self._warned_of.add(finding.kind)
             warnings.warn(finding.text, stacklevel=2)
@@ -331,6 +366,9 @@ class Run:
 
     def _labelled(self, step: int) -> Atoms:
         self._atoms.info.update(step=step, time_fs=step * self._protocol.timestep)
+        self._atoms.info[TEMPERATURE_KEY] = self._identity.electronic_temperature
+        if self._protocol.thermostat == "langevin":
+            self._atoms.info[FRICTION_KEY] = langevin_friction(self._protocol.thermostat_time)
         if self._protocol.rigid_xh:
             self._atoms.info[constraints.RIGID_KEY] = True
         return self._atoms
@@ -338,8 +376,11 @@ class Run:
     def _save(self, step: int, mark: dict[str, Any]) -> None:
         calculator, (values, arrays) = self._calculator, self._surroundings.save()
         arrays |= {f"records/{name}": array for name, array in self._records.state.items()}
+        named = {
+            name: self._identity.model[name] for name in ("parameters", "correction") if name in self._identity.model
+        }
         current = Checkpoint(
-            step, self._atoms, self._structure, asdict(self._protocol), dict(calculator.parameters),
+            step, self._atoms, self._structure, asdict(self._protocol), dict(calculator.parameters) | named,
             self._identity.fingerprint, calculator.save_state(), self._integrator.save(), mark, State(values, arrays),
         )  # fmt: skip
         self._on_disk(lambda: write_checkpoint(self._folder, current))

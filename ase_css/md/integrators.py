@@ -17,11 +17,14 @@ from ase.md.verlet import VelocityVerlet
 from ase.parallel import DummyMPI
 
 from ..chemistry.selection import select
+from ..engine.state import State
+from ..io.log import langevin_friction
 from ..runtime.errors import InputError
 from .barostat import CellRescaling
 from .constraints import users_constraints, with_fixed
 from .protocol import Protocol
 from .rigid import FixXHBonds, change_masses, repartition_masses
+from .thermostat import GLEThermostat
 
 _COLD = 1e-6  # K; ASE cannot draw velocities for less
 _RIGID_STEP = 1.5  # fs per √u; with rigid bonds, water is stable up to this step
@@ -64,7 +67,8 @@ class Integrator:
         common: dict[str, Any] = {"timestep": self._timestep, "comm": DummyMPI()}
         if fresh:
             self._prepare(protocol)
-        if protocol.thermostat != "none":
+        self._gle = GLEThermostat(atoms, self._timestep, coupling, self._rng) if protocol.thermostat == "gle" else None
+        if protocol.thermostat not in ("gle", "none"):
             common["temperature_K"] = protocol.temperature
         self._barostat = CellRescaling(atoms, protocol, self._rng) if _rescales(protocol, atoms.constraints) else None
         if protocol.pressure is not None and not self._barostat:
@@ -75,7 +79,8 @@ class Integrator:
         elif protocol.thermostat == "nose-hoover":
             self._ase = NoseHooverChainNVT(atoms, tdamp=coupling, **common)
         elif protocol.thermostat == "langevin":
-            self._ase = Langevin(atoms, friction=0.5 / coupling, fixcm=False, rng=self._rng, **common)
+            friction = langevin_friction(protocol.thermostat_time) / (1000 * units.fs)
+            self._ase = Langevin(atoms, friction=friction, fixcm=False, rng=self._rng, **common)
         elif protocol.thermostat == "bussi":
             self._ase = Bussi(atoms, taut=coupling, rng=self._rng, **common)
         else:
@@ -90,12 +95,14 @@ class Integrator:
             change_masses(atoms, np.where(select(atoms, selection), mass, atoms.get_masses()))
         if protocol.hydrogen_mass is not None:
             repartition_masses(atoms, protocol.hydrogen_mass)
-        atoms.set_constraint(users + ([FixXHBonds(atoms)] if protocol.rigid_xh else []))
+        atoms.set_constraint(users)
+        if protocol.rigid_xh:
+            atoms.set_constraint([*users, FixXHBonds.at_usual_lengths(atoms)])
         if not atoms.get_momenta().any() and protocol.temperature > _COLD:
             thermalize_momenta(atoms, protocol.temperature, comm=DummyMPI(), rng=self._rng)
             if len(atoms) > 1 and not users:
                 Stationary(atoms)
-        if protocol.pressure is None and len(atoms) > 1 and not users:
+        if (protocol.pressure is None or _rescales(protocol, atoms.constraints)) and len(atoms) > 1 and not users:
             atoms.constraints.append(FixCom())
         atoms.set_momenta(atoms.get_momenta())
         lightest = atoms.get_masses().min()
@@ -113,7 +120,7 @@ class Integrator:
             dynamics.set_temperature(temperature_K=temperature)
         elif isinstance(dynamics, Bussi):
             dynamics.temp, dynamics.target_kinetic_energy = thermal, thermal * dynamics.ndof / 2
-        else:
+        elif self._protocol.thermostat == "nose-hoover":
             dynamics._thermostat._kT = thermal
         if isinstance(dynamics, IsotropicMTKNPT):
             dynamics._barostat._kT = thermal
@@ -124,6 +131,8 @@ class Integrator:
             unchanged = self.conserved_energy()
             self._aim_at(self._protocol.temperature_at(self._steps))
             self._heat += self.conserved_energy() - unchanged
+        if self._gle:
+            self._heat += self._gle.apply(self._protocol.temperature_at(self._steps))
         with self._rescaled() if self._barostat else nullcontext():
             if isinstance(self._ase, Langevin):
                 self._langevin_step()
@@ -162,13 +171,17 @@ class Integrator:
         total = self.atoms.get_potential_energy(force_consistent=True) + self.atoms.get_kinetic_energy()
         return float(total - self._heat - getattr(self._ase, "transferred_energy", 0.0))
 
-    def save(self) -> dict[str, Any]:
-        """Return the state beyond positions, momenta and cell, as JSON-safe values."""
+    def save(self) -> State:
+        """Return the state beyond positions, momenta and cell."""
         names = _STATE.get(type(self._ase), ())
         private = {name: np.asarray(reduce(getattr, name.split("."), self._ase)).tolist() for name in names}
-        return {"rng": self._rng.bit_generator.state, "heat": float(self._heat), "ase": private, "steps": self._steps}
+        values = {"rng": self._rng.bit_generator.state, "heat": float(self._heat), "ase": private, "steps": self._steps}
+        return State(values, {"gle": self._gle.auxiliary} if self._gle and self._gle.auxiliary is not None else {})
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, stored: State) -> None:
+        state = stored.values
+        if self._gle:
+            self._gle.auxiliary = stored.arrays.get("gle")
         self._rng.bit_generator.state, self._heat = state["rng"], state["heat"]
         self._steps = state.get("steps", 0)  # Only a ramp needs it, and version 1 had none.
         if self._protocol.final_temperature is not None:

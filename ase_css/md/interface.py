@@ -7,8 +7,8 @@ import numpy as np
 from ase import Atoms
 from scipy.sparse import csr_array
 
-from ..calculator import Identity
 from ..engine.state import State
+from ..identity import Identity
 from ..report import Report
 from ..runtime.ranks import Ranks
 
@@ -26,14 +26,20 @@ class Resumable(Protocol):
 
     def frontier_orbitals(self, count: int) -> tuple[np.ndarray, np.ndarray]: ...
 
+    def one_series(self) -> AbstractContextManager[None]:
+        """Keep the model and any heat while inside."""
+
     def extended_dynamics(self) -> AbstractContextManager[None]:
         """Take one density per step while inside."""
 
     def identify(self, atoms: Atoms) -> Identity:
-        """Return the parameter set and the total charge that it would use for these atoms."""
+        """Return the model and the total charge that it would use for these atoms."""
 
     def save_state(self) -> State:
         """Return all that its later results depend on."""
 
+    def take_up(self, atoms: Atoms, state: State) -> None:
+        """Build the model for the atoms of a stored run. They are not judged as a new start would be."""
+
     def load_state(self, atoms: Atoms, state: State) -> None:
-        """Continue from what `save_state` returned for these atoms."""
+        """After `take_up`, continue from what `save_state` returned for these atoms."""

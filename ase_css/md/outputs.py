@@ -11,12 +11,11 @@ from ase import Atoms
 from ase.io.trajectory import TrajectoryWriter
 from ase.parallel import DummyMPI
 
-from ..calculator import Identity
-from ..io.charge import as_output
-from ..io.log import COLUMNS, LATER_COLUMNS, LOG
+from ..identity import Identity
+from ..io.log import CELL_COLUMNS, COLUMNS, LATER_COLUMNS, LOG, TRAJECTORY
 from ..io.names import stored_names
+from ..io.provenance import as_output
 from ..io.rows import as_csv
-from ..io.structures import TRAJECTORY
 from ..runtime.errors import InputError
 from . import records
 
@@ -86,9 +85,10 @@ class Outputs:
         self._trajectory = TrajectoryWriter(str(self._path), "a", master=True, comm=DummyMPI())
         self._trajectory.set_description({"ase_css_format": FORMAT_VERSION} | stored_names(atoms))
         if not mark["log_bytes"]:
-            self._log.write(",".join(COLUMNS + LATER_COLUMNS[: None if atoms.pbc.all() else 1]).encode() + b"\n")
+            names = [name for name in COLUMNS + LATER_COLUMNS if atoms.pbc.all() or name not in CELL_COLUMNS]
+            self._log.write(",".join(names).encode() + b"\n")
             self._log.flush()
-        with (folder / LOG).open("rb") as log:  # A log of version 1 goes on with the columns that it has.
+        with (folder / LOG).open("rb") as log:  # A log of an earlier version goes on with the columns that it has.
             self._width = log.readline().count(b",") + 1
         self._tables: dict[str, BinaryIO] = {}
         for name in records.COLUMNS:

@@ -4,7 +4,6 @@ PLUMED is called once for each step. On resuming it is shown the checkpoint's st
 first step that it sees. Whatever it writes then is cut off, like all that was written after the checkpoint.
 """
 
-import hashlib
 import os
 import re
 import subprocess
@@ -19,33 +18,19 @@ import psutil
 from ase import Atoms, units
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
+from ..io.log import PLUMED_LOG, PLUMED_MESSAGES
 from ..runtime.errors import CalculationFailed, CalculatorSetupError, InputError
-from ..runtime.text import text_lines
 from ..validation import periodic_cell
 from .protocol import Protocol
 
-_LOG, _MESSAGES = "plumed.log", "plumed.out"
 _HOW_TO_GET = (
     "Install its Python module with `pip install plumed`, and its kernel with `micromamba install -c conda-forge "
     "'plumed=2.9.2=nompi*'`. Then set PLUMED_KERNEL to the path of libplumedKernel.so."
 )
-_READING = (
-    r"\b(?:INCLUDE|READ|EXTERNAL|LOAD)\b[^\n#]*?\bFILE|\b(?:REFERENCE|STRUCTURE|NDX_FILE|GRID_RFILE|SECOND_REFERENCE)"
+_NO_CHARGES = (
+    "PLUMED would keep the charges of the first step for ever, and know nothing of their forces, so it is given none. "
+    "Leave out DIPOLE, DHENERGY and whatever else needs them; the run's current.csv has the dipole's change."
 )
-
-
-def input_of(path: Path) -> tuple[str, str]:
-    """Return the text, with the files that it reads found beside it; and a digest of what it says."""
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Give PLUMED's input file.")
-    text = "\n".join(text_lines(path))
-
-    def located(match: re.Match) -> str:
-        beside = (path.parent / match[2]).resolve()
-        return f"{match[1]}={{{beside}}}" if beside.is_file() else match[0]
-
-    said = re.sub(r"#.*", "", text).split()
-    return re.sub(rf"({_READING})=(\S+)", located, text), hashlib.sha256(" ".join(said).encode()).hexdigest()[:16]
 
 
 class _Kernel:
@@ -58,7 +43,7 @@ class _Kernel:
             if (library := path.with_name("libstdc++.so.6")).is_file():  # conda-forge's is newer than most systems'.
                 environment["LD_PRELOAD"] = f"{library} {environment.get('LD_PRELOAD', '')}"
         self._folder, (self._connection, theirs) = folder, Pipe()
-        with theirs, (folder / _MESSAGES).open("w") as messages:
+        with theirs, (folder / PLUMED_MESSAGES).open("w") as messages:
             command = [sys.executable, "-P", str(Path(__file__).with_name("plumed_server.py")), str(theirs.fileno())]
             self._process = subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, stdout=messages, stderr=messages, cwd=folder, env=environment,
@@ -73,10 +58,12 @@ class _Kernel:
                 self._connection.send(commands)
             answer = self._connection.recv()
         except (EOFError, OSError):
-            answer = f"it has stopped; see {self._folder / _MESSAGES}"
+            answer = f"it has stopped; see {self._folder / PLUMED_MESSAGES}"
         if isinstance(answer, str):
             self.close()
             said = [line.strip() for line in answer.splitlines() if not line.lstrip().startswith(("+++", "("))]
+            if re.search(r"(?i)charges? (were|have) not|chargesWereSet|charges have not", answer):
+                raise InputError(_NO_CHARGES)
             raise kind(f"{what}: {' '.join(filter(None, said)) or answer}")
         return answer
 
@@ -94,20 +81,20 @@ class _Kernel:
 
 
 class Bias:
-    def __init__(self, atoms: Atoms, protocol: Protocol, folder: Path, sizes: dict[str, int] | None) -> None:
-        """`sizes` are those of its files at the checkpoint, or None for a new run."""
-        assert protocol.plumed is not None
-        self._folder, self._sizes, text = folder.resolve(), sizes, input_of(Path(protocol.plumed))[0]
+    def __init__(self, atoms: Atoms, protocol: Protocol, text: str, folder: Path, sizes: dict[str, int] | None) -> None:
+        """`text` is the input. `sizes` are those of its files at the checkpoint, or None for a new run."""
+        self._folder, self._sizes = folder.resolve(), sizes
+        self.stopped = False  # An action such as COMMITTOR has asked for the run to end.
         self._wind_back()
         commands = {
             "setMDEngine": "ase_css", "setMDEnergyUnits": units.mol / units.kJ, "setMDLengthUnits": 0.1,
             "setMDTimeUnits": 1e-3, "setNatoms": len(atoms), "setTimestep": protocol.timestep,
-            "setKbT": units.kB * protocol.temperature, "setRestart": int(sizes is not None), "setLogFile": _LOG,
-            "init": None, "readInputLines": re.sub(r"(?m)^\s*ENDPLUMED\b(?s:.*)", "", text) + "\nFLUSH STRIDE=1\n",
+            "setKbT": units.kB * protocol.temperature, "setRestart": int(sizes is not None), "setLogFile": PLUMED_LOG,
+            "init": None, "readInputLines": text + "\nFLUSH STRIDE=1\n",
         }  # fmt: skip
         self._kernel = _Kernel(self._folder)
         self._kernel.ask(commands, InputError, f"PLUMED cannot use {protocol.plumed}")
-        rewritten = {_LOG, _MESSAGES, *re.findall(r"_WFILE=(\S+)", text)}  # These do not grow row by row.
+        rewritten = {PLUMED_LOG, PLUMED_MESSAGES, *re.findall(r"_WFILE=(\S+)", text)}  # These do not grow row by row.
         self._files = self._kernel.open_files() - rewritten
 
     def _wind_back(self) -> None:
@@ -126,17 +113,17 @@ class Bias:
             "setStep": step,
             "setBox": np.array(periodic_cell(atoms) if atoms.pbc.any() else np.zeros((3, 3)), order="C"),
             "setMasses": atoms.get_masses(),
-            "setCharges": np.array(results["charges"]),
             "setPositions": np.ascontiguousarray(atoms.positions),
             "setForces": np.ascontiguousarray(results["forces"]),
             "setVirial": np.ascontiguousarray(volume * voigt_6_to_full_3x3_stress(stress)),
             "setEnergy": np.array([results["free_energy"]]),
+            "setStopFlag": np.zeros(1, np.intc),
             "calc": None,
             "getBias": np.zeros(1),
         }
         answer = self._kernel.ask(commands, CalculationFailed, "PLUMED failed")
         self._wind_back()
-        self._sizes = None
+        self._sizes, self.stopped = None, bool(answer["setStopFlag"][0])
         biased = {name: results[name] + answer["getBias"][0] for name in ("energy", "free_energy")}
         if "stress" in results:
             biased["stress"] = full_3x3_to_voigt_6_stress(answer["setVirial"]) / volume

@@ -1,7 +1,7 @@
 """The settings of a run's dynamics, and their checks."""
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,15 @@ from ..keywords import checked_number
 from ..runtime.errors import InputError, check_choice
 from .interface import Resumable
 
-THERMOSTATS = ("langevin", "bussi", "nose-hoover", "none")
+THERMOSTATS = ("gle", "langevin", "bussi", "nose-hoover", "none")
 CELL_MOTIONS = ("isotropic", "axes", "z")
 CHARGE_DYNAMICS = ("extended", "converged")
 _SHORTEST_STEP = 1e-6  # fs
 _BAROSTAT_STEPS = 10  # With fewer, the cell overshoots.
-_MOST = {"temperature": 1e6, "final_temperature": 1e6}  # K; no molecule is left long before
+_HOTTEST = 1e6  # K; no molecule is left long before
+_LEAST_PRESSURE = -1e6  # bar; even diamond tears before
+_MOST_PRESSURE = 1e7  # bar; no model here holds so far
+_MOST = {"temperature": _HOTTEST, "final_temperature": _HOTTEST, "pressure": _MOST_PRESSURE}
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Protocol:
 
     timestep: float = 0.5
     temperature: float = 298.0
-    thermostat: str = "langevin"
+    thermostat: str = "gle"
     pressure: float | None = None
     dynamics: str = "extended"
     interval: int = 10
@@ -48,11 +51,9 @@ class Protocol:
 
     @classmethod
     def of(cls, **keywords: Any) -> "Protocol":
-        """Return the protocol with these fields; with a pressure, the default thermostat is Nosé-Hoover."""
+        """Return the protocol with these fields, or say which name is not one."""
         for name in keywords:
             check_choice("a setting of the dynamics", name, (field.name for field in fields(cls)))
-        if keywords.get("pressure") is not None:
-            keywords.setdefault("thermostat", "nose-hoover")
         return cls(**keywords)
 
     def __post_init__(self) -> None:
@@ -64,14 +65,14 @@ class Protocol:
         object.__setattr__(self, "bond_orders", bool(self.bond_orders))
         bounds: dict[str, tuple[type, float, bool]] = {
             "timestep": (float, _SHORTEST_STEP, True),
-            "temperature": (float, 0, self.thermostat in ("langevin", "none")),
+            "temperature": (float, 0, self.thermostat in ("gle", "langevin", "none")),
             "thermostat_time": (float, 0, False),
             "barostat_time": (float, 0, False),
             "interval": (int, 1, True),
             "seed": (int, 0, True),
         }
         optional = {
-            "pressure": (float, -np.inf, False),
+            "pressure": (float, _LEAST_PRESSURE, True),
             "hydrogen_mass": (float, 0, False),
             "final_temperature": bounds["temperature"],
             "ramp_steps": (int, 0, True),
@@ -84,9 +85,8 @@ class Protocol:
             raise InputError(f"rigid_xh must be True or False, not {self.rigid_xh!r}.")
         object.__setattr__(self, "rigid_xh", bool(self.rigid_xh))
         for name, (kind, bound, inclusive) in bounds.items():  # NumPy's numbers become Python's, which JSON takes.
-            object.__setattr__(
-                self, name, checked_number(name, getattr(self, name), kind, bound, inclusive, _MOST.get(name, np.inf))
-            )
+            most = _MOST.get(name, np.inf)
+            object.__setattr__(self, name, checked_number(name, getattr(self, name), kind, bound, inclusive, most))
         if self.final_temperature is not None and self.thermostat == "none":
             raise InputError("A temperature ramp needs a thermostat. Choose one, or leave out final_temperature.")
         if self.ramp_steps is not None and self.final_temperature is None:
@@ -108,7 +108,7 @@ class Protocol:
 
     def charge_dynamics(self, calculator: Resumable) -> AbstractContextManager[None]:
         """Return the scope in which to take the steps."""
-        return calculator.extended_dynamics() if self.dynamics == "extended" else nullcontext()
+        return calculator.extended_dynamics() if self.dynamics == "extended" else calculator.one_series()
 
     def temperature_at(self, step: int) -> float:
         """Return the thermostat's target on the way to `step`."""

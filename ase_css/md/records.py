@@ -6,7 +6,7 @@ from ase.data import covalent_radii
 
 from ..chemistry.molecules import bonds
 from ..geometry.layout import shortest
-from ..io.log import BONDS, CURRENT, CURRENT_COLUMNS
+from ..io.log import BOND_ORDERS, BONDS, CURRENT, CURRENT_COLUMNS, FRONTIER_ORBITALS, PROJECTED_DOS
 from ..io.rows import BOND_COLUMNS, FRONTIER_COLUMNS, bond_rows, frontier_rows
 from ..runtime.threads import kernel_threads
 from ..validation import periodic_cell
@@ -20,9 +20,9 @@ Rows = dict[str, list[tuple]]
 COLUMNS = {
     CURRENT: CURRENT_COLUMNS,
     BONDS: ("change", "first", "second", "elements"),
-    "bond_orders.csv": BOND_COLUMNS,
-    "frontier_orbitals.csv": FRONTIER_COLUMNS,
-    "projected_dos.csv": ("energy_eV", "states_per_eV"),
+    BOND_ORDERS: BOND_COLUMNS,
+    FRONTIER_ORBITALS: FRONTIER_COLUMNS,
+    PROJECTED_DOS: ("energy_eV", "states_per_eV"),
 }
 _FORMED, _BROKEN = 1.2, 1.45  # times the covalent radii; between them a bond stays as it was, so a vibration is none
 
@@ -81,12 +81,12 @@ class Records:
                 for i, j in (divmod(code, len(atoms)) for code in codes.tolist())
             ]
         }
-        if calculator.report is None:  # Its results are from a checkpoint, or were handed over.
+        if calculator.report is None:  # Its results are from a checkpoint of format 3 or earlier.
             return rows
         if protocol.bond_orders:
-            rows["bond_orders.csv"] = bond_rows(atoms, calculator.bond_orders())
+            rows[BOND_ORDERS] = bond_rows(atoms, calculator.bond_orders())
         if protocol.frontier_orbitals:
-            rows["frontier_orbitals.csv"] = frontier_rows(*calculator.frontier_orbitals(protocol.frontier_orbitals))
+            rows[FRONTIER_ORBITALS] = frontier_rows(*calculator.frontier_orbitals(protocol.frontier_orbitals))
         if protocol.projected_dos:
-            rows["projected_dos.csv"] = list(zip(*calculator.projected_dos(protocol.projected_dos), strict=True))
+            rows[PROJECTED_DOS] = list(zip(*calculator.projected_dos(protocol.projected_dos), strict=True))
         return rows

@@ -6,17 +6,21 @@ import numpy as np
 from ase import Atoms
 from ase.constraints import FixAtoms, FixConstraint
 from ase.data import covalent_radii
-from numba import get_num_threads
 
 from ..chemistry.molecules import LONGEST_HH
+from ..chemistry.molecules import bonds as all_bonds
 from ..geometry.cells import build_grid, nearest_other
 from ..geometry.layout import shortest
 from ..runtime.errors import CalculationFailed, InputError
 from ..runtime.jit import kernel
-from ..runtime.threads import kernel_threads
+from ..runtime.threads import current_threads, kernel_threads
 from ..validation import periodic_cell
 
 _LONGEST_BOND = 1.3  # times the sum of the covalent radii; a hydrogen bond has 1.5 or more
+_USUAL_LENGTHS = {1: 0.74, 5: 1.19, 6: 1.09, 7: 1.01, 8: 0.97, 9: 0.92, 14: 1.48, 15: 1.42, 16: 1.34, 17: 1.27}
+"""Of a bond to hydrogen, by the partner's atomic number. Any other has the sum of the covalent radii."""
+_USUAL_BY_BONDS = {(6, 2): 1.06, (6, 3): 1.08, (7, 4): 1.03, (8, 3): 1.0}
+"""The same by the partner's number of bonds, where that matters: alkynes, flat carbons, ammonium and hydronium."""
 _TOLERANCE, _MOST_SWEEPS = 1e-10, 500  # Relative. A sweep gains a factor of 4 or more unless the hydrogens are heavy.
 
 
@@ -27,8 +31,8 @@ def bonds_to_hydrogen(atoms: Atoms) -> np.ndarray:
     longest = _LONGEST_BOND * (covalent_radii[1] + covalent_radii[atoms.numbers])
     with kernel_threads():
         heavy, light = (build_grid(positions, cell, indices[chosen]) for chosen in (~is_hydrogen, is_hydrogen))
-        partners, distances = nearest_other(heavy, positions, longest.max(), get_num_threads())
-        twins = nearest_other(light, positions, LONGEST_HH, get_num_threads())[0]
+        partners, distances = nearest_other(heavy, positions, longest.max(), current_threads())
+        twins = nearest_other(light, positions, LONGEST_HH, current_threads())[0]
     in_h2 = is_hydrogen & (twins >= 0) & (twins[twins] == indices)
     bonded = np.where(in_h2, twins < indices, is_hydrogen & (partners >= 0) & (distances < longest[partners]))
     pairs = np.column_stack([np.where(in_h2, twins, partners), indices])[bonded]
@@ -70,6 +74,21 @@ class FixXHBonds(FixConstraint):
         self.lengths = np.linalg.norm(self._bonds(atoms), axis=1)
 
     @classmethod
+    def at_usual_lengths(cls, atoms: Atoms) -> "FixXHBonds":
+        """Move each hydrogen along its bond to that kind's usual length, unless it is fixed; and hold them there."""
+        constraint = cls(atoms)
+        (partners, hydrogens), numbers = constraint.pairs.T, atoms.numbers.tolist()
+        with kernel_threads():
+            degrees = np.bincount(all_bonds(atoms).ravel(), minlength=len(atoms)).tolist()
+        by_element = covalent_radii + covalent_radii[1]
+        by_element[list(_USUAL_LENGTHS)] = list(_USUAL_LENGTHS.values())
+        usual = [_USUAL_BY_BONDS.get((numbers[x], degrees[x]), by_element[numbers[x]]) for x in partners]
+        lengths = np.where(constraint._mobilities(atoms)[hydrogens] > 0, usual, constraint.lengths)
+        atoms.positions[hydrogens] += constraint._bonds(atoms) * (lengths / constraint.lengths - 1)[:, None]
+        constraint.lengths = lengths
+        return constraint
+
+    @classmethod
     def of_pairs(cls, pairs: Any, lengths: Any) -> "FixXHBonds":
         constraint = cls.__new__(cls)
         constraint.pairs, constraint.lengths = np.array(pairs, np.int64).reshape(-1, 2), np.array(lengths, float)
@@ -105,8 +124,8 @@ class FixXHBonds(FixConstraint):
     def adjust_forces(self, atoms: Atoms, forces: np.ndarray) -> None:
         self.adjust_momenta(atoms, forces)
 
-    def _iterate(self, bonds: np.ndarray, mobilities: np.ndarray, changes: np.ndarray, lengths: np.ndarray) -> None:
-        if (failed := _rattle(self.pairs, bonds, lengths, mobilities, changes)) >= 0:
+    def _iterate(self, vectors: np.ndarray, mobilities: np.ndarray, changes: np.ndarray, lengths: np.ndarray) -> None:
+        if (failed := _rattle(self.pairs, vectors, lengths, mobilities, changes)) >= 0:
             raise CalculationFailed(
                 f"The bonds of atom {self.pairs[failed, 0]} cannot be kept rigid: it moved too far."
             )

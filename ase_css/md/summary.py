@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.constraints import FixCom
-from ase.data import atomic_masses
+from ase.data import atomic_masses, atomic_numbers
 from ase.units import _amu
 
-from ..calculator import Identity
-from ..io.log import BONDS, LOG, read_log
-from ..io.structures import TRAJECTORY
+from ..identity import Identity
+from ..io.log import BONDS, CHECKPOINT, LOG, TRAJECTORY, read_log
 from . import checkpoint, records
 from .protocol import Protocol
 from .watch import EnergyWatch
@@ -48,9 +47,15 @@ def describe_plan(
     if (masses := atoms.get_masses()[atoms.numbers == 1]).max(initial=0) > 1.01 * atomic_masses[1]:
         held += f", hydrogens of mass up to {masses.max():g}"
     accuracy = keywords["accuracy"] if isinstance(keywords["accuracy"], str) else "custom"
+    extras = "".join(
+        f", {name} {identity.model[name]}"
+        for name in ("dispersion", "correction", "electric_field")
+        if name in identity.model
+    )
     return (
         f"System:   {atoms.get_chemical_formula()}, {len(atoms):,} atoms, charge {identity.charge:g}, {place}\n"
-        f"Model:    {identity.parameters}, accuracy {accuracy}\n"
+        f"Model:    {identity.parameters}{extras}, electrons at {identity.electronic_temperature:g} K, "
+        f"accuracy {accuracy}\n"
         f"Dynamics: {ensemble}{held}; steps {step} to {steps} of {protocol.timestep:g} fs, "
         f"ending at {steps * protocol.timestep / 1000:g} ps"
     )
@@ -72,12 +77,18 @@ def describe_outcome(folder: Path, atoms: Atoms) -> str:
         lines[-1] += f", {log['densities'][late].mean():.2f} densities per step" if "densities" in log else ""
     stored = checkpoint.read_checkpoint(folder)
     lines += _energy_warnings(log, stored)
+    heats = log.get("electronic_temperature_K", np.zeros(1))
+    if heats[-1] > stored.keywords["electronic_temperature"]:
+        lines.append(
+            f"Heated:   the charges settled only with electrons at {heats[-1]:g} K, from step "
+            f"{log['step'][heats.argmax()]:.0f} on"
+        )
     if atoms.pbc.all():
         lines += [
             f"Density:  {density_of(atoms):.3f} g/cm³ at the end",
             *_cell_means(log, stored.protocol["pressure"] is not None),
         ]
-    names = (TRAJECTORY, LOG, checkpoint.NAME, *(name for name in records.COLUMNS if (folder / name).exists()))
+    names = (TRAJECTORY, LOG, CHECKPOINT, *(name for name in records.COLUMNS if (folder / name).exists()))
     return "\n".join(
         [*lines, *_bond_changes(folder / BONDS), f"Wrote {', '.join(str(folder / name) for name in names)}"]
     )
@@ -113,7 +124,8 @@ def _bond_changes(path: Path) -> list[str]:
         return ["Bonds:    none formed or broke"]
     with path.open(newline="") as file:
         rows = list(csv.DictReader(file))
-    counts = Counter(f"{row['elements']} {row['change']}" for row in rows)
+    kinds = ("-".join(sorted(row["elements"].split("-"), key=atomic_numbers.__getitem__, reverse=True)) for row in rows)
+    counts = Counter(f"{kind} {row['change']}" for kind, row in zip(kinds, rows, strict=True))
     first = [
         f"          {row['elements']} {row['first']}-{row['second']} {row['change']} by {row['time_fs']} fs"
         for row in rows[:_MOST_LISTED]

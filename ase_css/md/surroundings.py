@@ -1,6 +1,7 @@
 """What a run adds to our calculator's forces, and how that is stored and resumed."""
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ from ..engine.state import State
 from ..runtime.threads import kernel_threads
 from .forces import Combined, Results, describe
 from .interface import Resumable
-from .plumed import Bias, input_of
+from .plumed import Bias
+from .plumed_input import read_input
 from .protocol import Protocol
 
 
@@ -24,8 +26,21 @@ class Surroundings:
         self._wrapped = outer is not ours
         self._plain = not self._wrapped and protocol.plumed is None
         self.calculator: Any = ours if self._plain else Combined(outer, ours, self._biased if protocol.plumed else None)
-        digest = protocol.plumed and self._ranks.from_first(lambda: input_of(Path(protocol.plumed or ""))[1])
-        self._identity = {"wrappers": describe(outer) if self._wrapped else None, "plumed": digest}
+        self._input = self._ranks.from_first(partial(read_input, Path(protocol.plumed))) if protocol.plumed else None
+        self._identity = {
+            "wrappers": describe(outer) if self._wrapped else None,
+            "plumed": self._input and self._input.digest,
+            "plumed_reads": self._ranks.from_first(lambda: self._input and self._input.digest_of_files),
+        }
+
+    @property
+    def files_read(self) -> list[Path]:
+        return [Path(self._protocol.plumed or ""), *self._input.files] if self._input else []
+
+    @property
+    def stopped(self) -> bool:
+        """Whether PLUMED has asked for the run to end at this step."""
+        return self._input is not None and self._ranks.broadcast(bool(self._bias and self._bias.stopped))
 
     def threads(self) -> AbstractContextManager[None]:
         """Keep BLAS to one thread for a whole step, unless a wrapper's other calculators may need more.
@@ -39,9 +54,10 @@ class Surroundings:
 
     def _start_plumed(self, atoms: Atoms, sizes: dict[str, int] | None) -> None:
         def start() -> None:
-            self._bias = Bias(atoms, self._protocol, self._folder, sizes)
+            assert self._input is not None
+            self._bias = Bias(atoms, self._protocol, self._input.text, self._folder, sizes)
 
-        if self._protocol.plumed:
+        if self._input:
             self._ranks.from_first(start)
 
     def begin(self, atoms: Atoms) -> None:
@@ -49,9 +65,15 @@ class Surroundings:
         atoms.get_forces()
 
     def differences(self, stored: State) -> list[str]:
-        wrappers, plumed = (stored.values.get(name) for name in self._identity)
-        found = [f"the calculator was {wrappers or 'not wrapped'}"] * (wrappers != self._identity["wrappers"])
-        return found + ["PLUMED's input is not the one that it had"] * (plumed != self._identity["plumed"])
+        then, now = stored.values, self._identity
+        found = [f"the calculator was {then.get('wrappers') or 'not wrapped'}"] * (
+            then.get("wrappers") != now["wrappers"]
+        )
+        if then.get("plumed") != now["plumed"]:
+            found.append("PLUMED's input is not the one that it had")
+        elif then.get("plumed_reads", now["plumed_reads"]) != now["plumed_reads"]:
+            found.append("a file that PLUMED's input includes or reads is not the one that it had")
+        return found
 
     def resume(self, atoms: Atoms, step: int, stored: State) -> None:
         if not self._plain:

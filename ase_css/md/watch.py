@@ -37,7 +37,7 @@ class EnergyWatch:
 
     def __init__(self, atoms: Atoms, protocol: Protocol, keywords: dict[str, Any]) -> None:
         self._settings, self._protocol = settings_of(keywords["accuracy"]), protocol
-        self._atoms, self._cold = len(atoms), not keywords["electronic_temperature"]
+        self._atoms = len(atoms)
         frequency = _XH_FREQUENCY / np.sqrt(atoms.get_masses().min())
         self._phase = protocol.timestep * (min(frequency, _RIGID_FREQUENCY) if protocol.rigid_xh else frequency)
         self._start: _Row | None = None
@@ -68,14 +68,14 @@ class EnergyWatch:
         return finding and finding._replace(text=f"{finding.text} {self._likely_cause(finding.kind, gap)}")
 
     def _likely_cause(self, kind: str, gap: float) -> str:
-        if self._cold and gap < _CROSSING_GAP:
-            return f"The gap is {gap:.2f} eV, so levels have probably crossed. Set an electronic temperature."
+        if gap < _CROSSING_GAP:
+            return f"The gap is {gap:.2f} eV, so levels have probably crossed. Raise the electronic temperature."
         if kind == "drift" and self._phase > _LONG_PHASE or self._phase > 1:
             return f"The time step of {self._protocol.timestep:g} fs is the likely cause. Shorten it."
         if kind == "jump":
             return (
                 "The likely cause is a close contact, or a change of electronic state. Look at that frame; relax a "
-                "raw structure first, and set an electronic temperature if bonds break."
+                "raw structure first, and raise the electronic temperature if bonds break."
             )
         if self._protocol.dynamics == "extended":
             return "The charges probably lag. Shorten the time step, or use converged dynamics."

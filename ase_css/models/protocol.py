@@ -7,6 +7,7 @@ derivative by the moments is the **potential** (n, width), and H is H⁰ plus th
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -143,6 +144,10 @@ class Model:
 
     driving: int | None = None
     """How many of the moments the potential depends on, if not all. The later ones need not converge."""
+    files: tuple[Path, ...] = ()
+    """Those that its numbers were read from."""
+    without_repulsion: tuple[tuple[str, str], ...] = ()
+    """Pairs of elements that nothing holds apart."""
 
     @property
     def width(self) -> int:

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import get_num_threads, prange
+from numba import prange
 
 from ..geometry.cells import Grid
 from ..geometry.search import Reach, find, search_buffers, search_for
 from ..runtime.jit import kernel
+from ..runtime.threads import current_threads
 from ..sparse.matrix import Pattern, Rows, offsets
 from ..sparse.simd import TILE
 from .protocol import System
@@ -48,10 +49,10 @@ def pattern_of(system: System, squared_cutoffs: np.ndarray, rows: Rows, chosen: 
     """
     arguments = (*row_atoms(system, rows, chosen, squared_cutoffs), squared_cutoffs)
     counts = np.zeros(rows.count // TILE, np.int64)
-    _find_columns(*arguments, counts, np.empty(0, np.int32), get_num_threads())
+    _find_columns(*arguments, counts, np.empty(0, np.int32), current_threads())
     starts = offsets(counts)
     columns = np.empty(starts[-1], np.int32)
-    _find_columns(*arguments, starts[:-1].copy(), columns, get_num_threads())
+    _find_columns(*arguments, starts[:-1].copy(), columns, current_threads())
     return Pattern(rows, starts, columns, chosen=chosen)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase.data import chemical_symbols
 
 from ..runtime.errors import InputError
 from ..runtime.files import replacing
@@ -84,15 +85,44 @@ def read_correction(path: Path) -> LearnedCorrection:
         if (version := values.pop("version")) != VERSION:
             raise InputError(f"{path} has format version {version}, and this ase_css reads {VERSION}. Upgrade ase_css.")
         correction = LearnedCorrection(**values | {name: np.array(values[name], float) for name in _ARRAYS})
-        count, channels = len(correction.elements), correction.channels
-        shapes = [(count, count), (count, 2), (count,), (count, count, correction.pair.shape[2])]
-        shapes.append((count, channels * (channels + 1) // 2, DEGREES))
-        arrays = [getattr(correction, name) for name in _ARRAYS]
-        sound = [array.shape for array in arrays] == shapes and all(np.isfinite(array).all() for array in arrays)
-        sound &= 1 < correction.three_body_cutoff <= correction.pair_cutoff < 20 and channels % count == 0
-        sound &= {"name", "dispersion", "digests"} <= correction.model.keys()
-    except (ValueError, TypeError, KeyError, IndexError, AttributeError, ZeroDivisionError):
+        sound = _is_sound(correction)
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        IndexError,
+        AttributeError,
+        ZeroDivisionError,
+        OverflowError,
+        RecursionError,
+    ):
         raise damaged from None
     if not sound:
         raise damaged
     return correction
+
+
+def _is_sound(correction: LearnedCorrection) -> bool:
+    elements, model, count, channels = (
+        correction.elements,
+        correction.model,
+        len(correction.elements),
+        correction.channels,
+    )
+    shapes = [(count, count), (count, 2), (count,), (count, count, correction.pair.shape[2])]
+    shapes.append((count, channels * (channels + 1) // 2, DEGREES))
+    arrays = [getattr(correction, name) for name in _ARRAYS]
+    return (
+        isinstance(elements, list)
+        and len(set(elements) & set(chemical_symbols[1:])) == count
+        and isinstance(correction.aqueous, bool)
+        and [array.shape for array in arrays] == shapes
+        and all(array.size and np.isfinite(array).all() for array in arrays)
+        and all(np.array_equal(array, array.swapaxes(0, 1)) for array in (correction.pair, correction.shortest))
+        and 1 < correction.three_body_cutoff <= correction.pair_cutoff < 20
+        and 0 < correction.shortest.min() <= correction.shortest.max() <= correction.pair_cutoff
+        and channels % count == 0
+        and isinstance(model["dispersion"], dict | None)
+        and all(isinstance(text, str) for text in (model["name"], *model["digests"].values()))
+        and bool(model["digests"])
+    )

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations, product
+from itertools import combinations, combinations_with_replacement, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +19,8 @@ from .published import by_name, locate, recognise
 from .skf import INTEGRALS, FreeAtom, SlaterKosterFile, read_skf
 from .tables import XTB_MODELS
 
-BUILT_IN = "water-1"
+BUILT_IN = ("water-1", WATER_2.name)
+DEFAULT_SET = WATER_2.name
 SHELLS = "spd"
 _PLACEHOLDERS = 1.5  # bohr; up to here a table may hold dummy rows
 _SAME_REPULSIVE = 1e-6  # Hartree; A-B and B-A may be rounded differently
@@ -50,6 +51,15 @@ class ParameterSet:
     hubbard_derivatives: np.ndarray | None
     hydrogen_damping: float | None
     published: PublishedSet | None
+    paths: tuple[Path, ...]
+
+    @property
+    def without_repulsion(self) -> tuple[tuple[str, str], ...]:
+        """The pairs of elements whose files have no repulsive potential."""
+        pairs = combinations_with_replacement(range(len(self.elements)), 2)
+        return tuple(
+            (self.elements[b], self.elements[a]) for a, b in pairs if not self.files[b][a].repulsive(_BONDS).any()
+        )
 
     @property
     def orbital_counts(self) -> np.ndarray:
@@ -99,7 +109,7 @@ def load_parameters(source: str | None, elements: Sequence[str], choices: Choice
     """Load a set by name or folder."""
     choices = choices or Choices()
     settings_given = choices.hubbard_derivatives is not None or choices.shell_resolved is not None
-    paths, known = _find_files(source or BUILT_IN, elements, settings_given)
+    paths, known = _find_files(source or DEFAULT_SET, elements, settings_given)
     files = tuple(tuple(read_skf(paths[f"{a}-{b}"], a == b) for b in elements) for a in elements)
     _check_repulsives(elements, files)
     atoms = tuple(atom for k in range(len(elements)) if (atom := files[k][k].atom))
@@ -124,7 +134,16 @@ def load_parameters(source: str | None, elements: Sequence[str], choices: Choice
     for name, atom, top in zip(elements, atoms, momenta, strict=True):
         if atom.hubbard[: 1 + top * resolved].min() <= 0:
             raise InputError(f"{name}-{name}.skf has no Hubbard value for one of its shells. Use shell_resolved=False.")
-    return ParameterSet(tuple(elements), files, atoms, momenta, resolved, derivatives, damping or None, known)
+    parameters = ParameterSet(
+        tuple(elements), files, atoms, momenta, resolved, derivatives, damping or None, known, tuple(paths.values())
+    )
+    if lacking := parameters.without_repulsion:
+        warnings.warn(
+            f"The parameters have no repulsive potential for {', '.join(map('-'.join, lacking))}. Where such atoms are "
+            "bonded, levels and charges are meaningful, but energies and forces are not.",
+            stacklevel=2,
+        )
+    return parameters
 
 
 def _hubbard_derivatives(
@@ -157,26 +176,20 @@ def _check_repulsives(elements: Sequence[str], files: tuple[tuple[SlaterKosterFi
             "that distance, where results are extrapolated and differ from those of DFTB+.",
             stacklevel=2,
         )
-    if lacking := [f"{elements[a]}-{elements[b]}" for a, b in pairs if not curves[a][b].any()]:
-        warnings.warn(
-            f"The parameters have no repulsive potential for {', '.join(lacking)}. Where such atoms are bonded, levels "
-            "and charges are meaningful, but energies and forces are not: do not relax them or run MD.",
-            stacklevel=2,
-        )
 
 
 def _find_files(
     source: str, elements: Sequence[str], settings_given: bool
 ) -> tuple[dict[str, Path], PublishedSet | None]:
     pairs = [f"{a}-{b}" for a, b in product(elements, repeat=2)]
-    own = source in (BUILT_IN, WATER_2.name)
+    own = source in BUILT_IN
     folder = DATA / source if own else Path(source).expanduser()
     if not folder.is_dir():
         if entry := by_name(source):
             return locate(entry, pairs), entry
         raise InputError(
             f"parameters={source!r} is neither a folder nor a known set "
-            f"({', '.join([BUILT_IN, WATER_2.name, *XTB_MODELS, *PUBLISHED])})."
+            f"({', '.join([*BUILT_IN, *XTB_MODELS, *PUBLISHED])})."
         )
     sets_folder = folder.absolute().parent
     if (folder / "skfiles").is_dir():

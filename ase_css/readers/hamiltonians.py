@@ -10,7 +10,7 @@ from ..engine.matrices import BandMatrices
 from ..engine.problem import Problem
 from ..runtime.threads import blas_threads
 from ..solvers.css.solver import CSSSolver
-from ..solvers.protocol import Demand, Levels
+from ..solvers.protocol import Demand, Electrons, Levels, Solver
 from ..solvers.spins import TwoSpins
 from ..sparse.matrix import TiledMatrix
 from ..sparse.probing import Probes
@@ -38,9 +38,16 @@ class Sparse(NamedTuple):
         return float(low - (high - low) / 10), float(high + (high - low) / 10)
 
 
+def spins(problem: Problem, moments: np.ndarray) -> list[tuple[Solver, np.ndarray, Electrons]]:
+    """Return the solver, the potential and the electrons of each spin, or of both if they share their orbitals."""
+    solver, potential = problem.solver, problem.potential(moments)[1]
+    if isinstance(solver, TwoSpins):
+        return solver.each(potential, problem.electrons)
+    return [(solver, potential, problem.electrons)]
+
+
 def hamiltonians(problem: Problem, moments: np.ndarray) -> Iterator[Dense | Sparse]:
-    whole = problem.solver, problem.potential(moments)[1], problem.electrons
-    for solver, potential, electrons in whole[0].each(*whole[1:]) if isinstance(whole[0], TwoSpins) else [whole]:
+    for solver, potential, electrons in spins(problem, moments):
         matrices = BandMatrices(problem.model, problem.system, solver, problem.timer)
         overlap, hamiltonian = matrices.overlap(), matrices.hamiltonian(potential)
         if isinstance(solver, CSSSolver):

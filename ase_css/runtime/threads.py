@@ -9,6 +9,7 @@ from functools import cache
 
 import numba
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
+from numba import get_num_threads
 from threadpoolctl import ThreadpoolController
 
 from .errors import CalculatorSetupError
@@ -38,9 +39,24 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+@cache
+def _start_threads() -> None:
+    """As Numba starts its threads, it sets OpenMP to all cores for every library in the process. That is undone."""
+    with suppress(ImportError):  # Loaded first, so that the controller finds Numba's OpenMP with its own setting.
+        import numba.np.ufunc.omppool  # noqa: F401
+    with ThreadpoolController().select(user_api="openmp").limit(limits=None):
+        get_num_threads()
+
+
+def current_threads() -> int:
+    """Return how many threads a kernel would have now. No other module asks Numba, since that may start them."""
+    _start_threads()
+    return get_num_threads()
+
+
 def thread_count(cores: int | None = None) -> int:
     """Return NUMBA_NUM_THREADS, else OMP_NUM_THREADS, else the `cores` that fall to this rank, else all."""
-    available = numba.get_num_threads()
+    available = current_threads()
     if "NUMBA_NUM_THREADS" in os.environ:
         return available
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
@@ -61,7 +77,7 @@ def kernel_threads(cores: int | None = None) -> Iterator[None]:
             "Create the pool with multiprocessing.get_context('spawn') or 'forkserver'."
         )
     with _turn:
-        before = numba.get_num_threads()
+        before = current_threads()
         numba.set_num_threads(thread_count(cores))
         try:
             with announce_compilation(), _blas().limit(limits=1):
@@ -73,7 +89,7 @@ def kernel_threads(cores: int | None = None) -> Iterator[None]:
 @contextmanager
 def blas_threads(size: int) -> Iterator[None]:
     """Lend the cores to BLAS for dense work on matrices of order `size`, if that pays."""
-    threads = numba.get_num_threads() if size >= _THREADED_ORDER else 1
+    threads = current_threads() if size >= _THREADED_ORDER else 1
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         if os.environ.get(name, "").isdigit():
             threads = max(1, min(threads, int(os.environ[name])))

@@ -21,6 +21,8 @@ from .tally import Tally
 
 _MOST_ITERATIONS = 70
 _WATER_ITERATIONS = 20  # Every two more mean half the gap, which calls for half the threshold.
+_WATER_GAP = 0.4  # Hartree
+_COLD_GAP = 40  # k_B T; across so wide a gap, heat moves two electrons in a billion
 _GAP_SLACK = 3  # The iterations tell the gap only roughly.
 _THRESHOLD_SHARE = 0.4  # Every product is thresholded, so at CSS's threshold the errors would be twice the level's.
 _RESULT_SHARE = 0.25  # ρ and ρ_E keep smaller entries, as forces sum over many.
@@ -89,8 +91,8 @@ class SP2Solver:
             self._root = newton_schulz(to_blocks(matrices.overlap(), 1.0), self.threshold)
 
     def solve(self, potential: np.ndarray, electrons: Electrons, demand: Demand) -> Density:
-        if electrons.temperature or electrons.count % 2:
-            raise InputError("solver='sp2' is for closed shells at an electronic_temperature of 0. Use solver='auto'.")
+        if electrons.count % 2:
+            raise InputError("solver='sp2' is for closed shells. Use solver='auto'.")
         return until_checks_pass(lambda: self._attempt(potential, electrons, demand), self._must_repeat)
 
     def _must_repeat(self, estimate: Estimate) -> bool:
@@ -112,8 +114,13 @@ class SP2Solver:
             orthogonal = product(product(root, blocks, threshold), root, threshold)
         with self._timer("purification"):
             projector, iterations = purify(orthogonal, electrons.count / 2, threshold)
-        wanted = self._first_threshold * 2 ** ((_WATER_ITERATIONS - iterations) / 2)
-        yield Estimate("threshold over gap", threshold / wanted / _GAP_SLACK)
+        over_waters_gap = 2 ** ((_WATER_ITERATIONS - iterations) / 2)
+        if _WATER_GAP * over_waters_gap < _COLD_GAP * electrons.temperature:
+            raise InputError(
+                "solver='sp2' knows only full and empty levels, and this gap is too narrow for that at this "
+                "electronic_temperature. Set that to 0, or use solver='auto'."
+            )
+        yield Estimate("threshold over gap", threshold / (self._first_threshold * over_waters_gap) / _GAP_SLACK)
         with self._timer("back-transform"):
             finer = _RESULT_SHARE * threshold
             full = product(product(root, projector, threshold), root, finer, (2.0, 0.0, 0.0))

@@ -4,13 +4,14 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from numba import get_num_threads, prange
+from numba import prange
 
 from ..geometry.cells import Grid, build_grid, farthest_distance, gather, nearest_other, neighbor_buffers
 from ..geometry.patches import independent_patches
 from ..geometry.sites import Sites
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
+from ..runtime.threads import current_threads
 
 NEAREST = 0.94
 """Of the colouring distance. No two rows of one colour are closer, and few are closer than the distance itself."""
@@ -42,7 +43,7 @@ class _Spacing(NamedTuple):
         if focus is None:
             return cls(NEAREST * distance, 0.0, np.ones(len(sites.positions)))
         grid = build_grid(sites.positions, sites.cell, focus.diffuse)
-        detours = nearest_other(grid, sites.positions, 2 * distance, get_num_threads())[1]
+        detours = nearest_other(grid, sites.positions, 2 * distance, current_threads())[1]
         detours[focus.diffuse] = 0.0
         return cls(NEAREST * focus.elsewhere, NEAREST * distance, detours)
 
@@ -66,7 +67,7 @@ def color_rows(sites: Sites, distance: float, multiple: int, ranks: Ranks, focus
 
     def sweep(radius: float, palette: int, weight: float) -> bool:
         """Recolour all patches; return whether the palette sufficed."""
-        arguments = *sites_as_arrays, colors, spacing, radius, palette, weight, get_num_threads()
+        arguments = *sites_as_arrays, colors, spacing, radius, palette, weight, current_threads()
         for patches in rounds:
             own = patches[ranks.rank :: ranks.size]
             sufficed = all(_sweep_patch(patch.start, patch.stop, *arguments) for patch in own)

@@ -7,11 +7,12 @@ the other rows of colour c(j).
 from typing import NamedTuple
 
 import numpy as np
-from numba import get_num_threads, prange
+from numba import prange
 
 from ..geometry.cells import Grid, build_grid, farthest_distance, gather, neighbor_buffers
 from ..geometry.sites import Sites
 from ..runtime.jit import kernel
+from ..runtime.threads import current_threads
 from .blocks import clear, full_width
 from .coloring import Focus, color_rows
 from .matrix import Rows, TiledMatrix
@@ -122,7 +123,7 @@ class Probes:
             grid = build_grid(sites.positions[sites.site_of_row[bearers]], sites.cell)
             radius = min(_OWNER_REACH * self.distance, farthest_distance(sites.grid))
             columns = self.colors[bearers] - batch.first
-            _find_owners(grid, sites.positions[start:stop], bearers, columns, radius, owners, get_num_threads())
+            _find_owners(grid, sites.positions[start:stop], bearers, columns, radius, owners, current_threads())
         if not self.lean:
             self._owners[batch] = owners
         return owners

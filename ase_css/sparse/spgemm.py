@@ -1,10 +1,11 @@
 """Threaded sparse × sparse products on square blocks, for the SP2 baseline. The CSS method needs none."""
 
 import numpy as np
-from numba import get_num_threads, prange
+from numba import prange
 from scipy.sparse import bsr_array, csc_array
 
 from ..runtime.jit import kernel
+from ..runtime.threads import current_threads
 from .matrix import Pattern, TiledMatrix, offsets
 from .simd import TILE
 
@@ -23,7 +24,7 @@ def to_blocks(matrix: TiledMatrix, padding: float) -> bsr_array:
 def on_pattern(matrix: bsr_array, pattern: Pattern) -> TiledMatrix:
     """Return the entries of `matrix` that `pattern` has."""
     values = np.zeros((len(pattern.columns), TILE))
-    _sample(*_arrays(matrix), pattern.starts, pattern.columns, values, get_num_threads())
+    _sample(*_arrays(matrix), pattern.starts, pattern.columns, values, current_threads())
     return TiledMatrix(pattern, values)
 
 
@@ -39,7 +40,7 @@ def product(
     a: bsr_array, b: bsr_array, threshold: float, factors: tuple[float, float, float] = (1.0, 0.0, 0.0)
 ) -> bsr_array:
     """Return x·A B + y·A + z·1 for (x, y, z) = `factors`, without the blocks that are wholly below `threshold`."""
-    rows, parts = len(a.indptr) - 1, get_num_threads()
+    rows, parts = len(a.indptr) - 1, current_threads()
     cuts, counts = rows * np.arange(parts + 1) // parts, np.empty(rows, np.int64)
     capacity = 4 * max(len(a.indices), len(b.indices)) // parts + rows  # Pages that stay untouched cost nothing.
     while True:
@@ -48,9 +49,8 @@ def product(
         starts = offsets(counts)
         used = np.diff(starts[cuts])
         if used.max() <= capacity:
-            data, indices = (
-                np.concatenate([part[:n] for part, n in zip(x, used, strict=True)]) for x in (values, columns)
-            )
+            data = np.concatenate([part[:n] for part, n in zip(values, used, strict=True)])
+            indices = np.concatenate([part[:n] for part, n in zip(columns, used, strict=True)])
             return bsr_array((data.reshape(-1, TILE, TILE), indices, starts), shape=a.shape)
         capacity = int(used.max())
 

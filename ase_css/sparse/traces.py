@@ -1,10 +1,11 @@
 """What is read off a matrix per row. A rank adds its own tiles, so the parts of a matrix may come one at a time."""
 
 import numpy as np
-from numba import get_num_threads, prange
+from numba import prange
 
 from ..geometry.sites import Sites
 from ..runtime.jit import kernel
+from ..runtime.threads import current_threads
 from .matrix import Rows, TiledMatrix
 from .simd import TILE
 
@@ -15,7 +16,7 @@ _NEXT_DOOR, _COUPLED = 7.0, 0.15
 def product_sums(a: TiledMatrix, b: TiledMatrix) -> np.ndarray:
     """Return Σ_j a_ij b_ij and Σ_j a_ji b_ji as (2, size) in float64, for two matrices on one pattern."""
     pattern, rows = a.pattern, a.pattern.rows
-    sums = np.zeros((1 + get_num_threads(), rows.padded))
+    sums = np.zeros((1 + current_threads(), rows.padded))
     _product_sums(pattern.starts, pattern.columns, a.values, b.values, sums[0, rows.start : rows.stop], sums[1:])
     for more in sums[2:]:
         sums[1] += more

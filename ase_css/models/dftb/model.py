@@ -33,4 +33,7 @@ def dftb_model(parameters: ParameterSet, settings: Settings, periodic: bool) -> 
         terms["third order"] = ThirdOrder(gamma, derivatives, gamma.radii(_THIRD_ORDER_SHARE * tolerance))
     band, repulsive = SlaterKosterBand(parameters, settings.integral_tolerance), RepulsiveTerm(parameters)
     orbitals = dftb_orbitals(parameters)
-    return Model(orbitals, band, terms, {"repulsive": repulsive}, coulomb.mesh_bytes, parameters.fingerprint)
+    return Model(
+        orbitals, band, terms, {"repulsive": repulsive}, coulomb.mesh_bytes, parameters.fingerprint,
+        files=parameters.paths, without_repulsion=parameters.without_repulsion,
+    )  # fmt: skip

@@ -1,18 +1,18 @@
 """D4 as GFN2 has it (Caldeweyher et al., J. Chem. Phys. 150, 154122): the pairs' C6 follow the Mulliken charges."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ...geometry.pairs import Gradient
+from ...geometry.sites import Sites
 from ...parameters.tables import column, entries, padded, table
 from ...runtime.accuracy import Settings
 from ..coordination import d4_coordination
 from ..protocol import System
 from .references import REFERENCES, by_charge, by_coordination
-from .three_body import ThreeBody, shorten
+from .three_body import Shortened, ThreeBody, shorten
 from .triangles import RANK
 from .two_body import Damping, TwoBody
 
@@ -88,14 +88,27 @@ class D4Triples:
         reference = system.reference
         if reference is None or self._limits is None or system.sites.cell is None or system.sites.slab:
             return self._evaluate(system, None)
-        shared = replace(reference, sites=replace(reference.sites, ranks=system.ranks))
-        whole = reference.once((self, "whole"), lambda: self._evaluate(shared, None))
+        limits = self._limits
+
+        def deformed(deformation: np.ndarray) -> System:
+            positions, cell = reference.sites.positions @ deformation, reference.sites.cell @ deformation
+            return System(Sites(positions, cell, reference.sites.first, ranks=system.ranks), reference.species)
+
+        def whole(deformation: np.ndarray) -> tuple[float, Gradient]:
+            return reference.once((self, deformation.tobytes()), lambda: self._evaluate(deformed(deformation), None))
+
+        def shortened(deformation: np.ndarray) -> Shortened:
+            return reference.once(
+                (self, "short", deformation.tobytes()),
+                lambda: shorten(partial(self._evaluate, deformed(deformation)), *whole(deformation), limits),
+            )
+
         if system.sites.digest == reference.sites.digest:  # A lone geometry is spared the short sums.
-            return whole
-        of_range = partial(self._evaluate, shared)
-        shortened = reference.once((self, "short"), partial(shorten, of_range, *whole, self._limits))
+            return whole(np.eye(3))
         deformation = reference.sites.grid.inverse @ system.sites.cell
-        return shortened.restored(*self._evaluate(system, shortened.short), deformation)
+        measured = shortened(np.eye(3)).nearest_measured(deformation, len(system.species), limits)
+        nearest = shortened(measured)
+        return nearest.restored(*self._evaluate(system, nearest.short), np.linalg.solve(measured, deformation))
 
     def _evaluate(self, system: System, short: float | None) -> tuple[float, Gradient]:
         weights, per_neighbour, _ = self._weights.of(system, np.zeros(len(system.species)))

@@ -4,7 +4,7 @@ E = s9 Σ √(C6 C6 C6) (1 + 3 cos α cos β cos γ) / (r r r)³ / (1 + 6 (R R R
 
 Its cost grows with the sixth power of the reach. So in a cell at `fast`, each side is faded out within a shorter range.
 What that takes away changes slowly, so it is measured against the whole sum at the system's reference geometry: its
-forces choose the range, and its energy and stress are added back.
+forces choose the range, and its energy and stress are added back. It is measured anew for a cell that is strained far.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,7 @@ from .two_body import Damping
 
 _SHORT_RANGES = (10.0, 11.5, 13.0, 15.0, 17.0)  # bohr; each costs about twice the one before
 _SHARE = 0.35  # Of the level's limits. Errors add in squares, so this leaves the solver 94%.
+_STIFFENING = 10  # Its second derivative by a stretch is at most this times its first, as for a power r⁻⁹.
 _FADE_FROM = 0.5  # of a range
 _TIE = 1e-6  # bohr; a side that equals the reach counts, however it is rounded
 
@@ -56,6 +57,12 @@ class Shortened(NamedTuple):
     short: float | None
     energy: float
     strain: np.ndarray
+
+    def nearest_measured(self, deformation: np.ndarray, atoms: int, limits: Limits) -> np.ndarray:
+        """Round a `deformation` to a grid that is so fine that `restored` is right between its points."""
+        curvature = _STIFFENING * np.abs(self.strain).sum() * Hartree / atoms + 1e-300
+        spacing = 2 * np.sqrt(2 * _SHARE * limits.energy / curvature)
+        return np.eye(3) + spacing * np.rint((deformation - np.eye(3)) / spacing)
 
     def restored(self, energy: float, gradient: Gradient, deformation: np.ndarray) -> tuple[float, Gradient]:
         """Return a sum over this range plus what it leaves out, in the reference's cell times `deformation`."""

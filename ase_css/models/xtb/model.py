@@ -3,7 +3,8 @@
 import hashlib
 import json
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -88,11 +89,12 @@ def _build(
     fingerprint = hashlib.sha256(json.dumps([name, basis.rows]).encode()).hexdigest()[:16]
 
     driving = SHELLS if name == "gfn1-xtb" else orbitals.width
-
-    def mesh_bytes(cell: np.ndarray | None) -> float:
-        return sum(mesh.mesh_bytes(cell) for mesh in meshes if mesh)
-
+    mesh_bytes = partial(_mesh_bytes, [mesh for mesh in meshes if mesh])
     return Model(orbitals, band, moment_terms, geometry_terms, mesh_bytes, fingerprint, driving=driving)
+
+
+def _mesh_bytes(meshes: list[Any], cell: np.ndarray | None) -> float:
+    return sum(mesh.mesh_bytes(cell) for mesh in meshes)
 
 
 def _core(name: str, basis: Basis, orbitals: Orbitals) -> Core:

@@ -23,6 +23,7 @@ _COUNT_SLACK = 0.4  # states; a thorough look counts those below a gap this well
 _QUICK_NOISE = 0.15  # A quick look adds this times the square root of the orbitals.
 # A run of m steps resolves about 1/m of the spectrum, so it can drop tiles below these (Hartree) over m.
 _COLD_DETAIL, _WARM_DETAIL = 0.02, 0.005
+_USUAL_WIDTH = 1.0  # Hartree; that of a spectrum which has not been seen yet
 
 
 def no_gap(levels: Levels, electrons: Electrons, steps: int, level: str) -> AccuracyError:
@@ -104,16 +105,21 @@ class Pilot:
     fixed_steps: int | None = field(default=None, kw_only=True)  # However accurate that length is.
 
     def plan(self, steps: int, thorough: bool) -> Plan:
-        """Lengthen the run, from `steps`, until the Fermi function is matched within the tolerance."""
-        longest = int(_PILOT_PER_STEP * self.most_steps)
+        """Lengthen the run, from `steps`, until the Fermi function is matched within the tolerance.
+
+        Heat changes nothing across a wide gap. So the finer look that it needs is taken only once no such gap shows,
+        or if the last run was long enough to resolve the heat.
+        """
+        longest, warm = int(_PILOT_PER_STEP * self.most_steps), self._resolves_heat(_USUAL_WIDTH, steps)
         while True:
             steps = min(steps, longest)
-            spectrum = self._look(steps, thorough)
+            spectrum = self._look(steps, thorough, warm=warm)
             exhausted = max(len(run.alpha) for run in spectrum.runs) < steps
             plan = self._filled(spectrum, steps, thorough)
-            resolved = self._resolves_heat(spectrum, np.inf if exhausted else steps)
-            if not (thorough or plan.gapped) and (resolved or exhausted or steps > _LONGEST_GUESS):
-                thorough = True
+            resolved = self._resolves_heat(np.ptp(spectrum.bands), np.inf if exhausted else steps)
+            finest = thorough and (warm or not resolved)
+            if not (finest or plan.gapped) and (resolved or exhausted or steps > _LONGEST_GUESS):
+                thorough, warm = True, warm or resolved
                 continue
             last, wanted = exhausted or steps == longest, 2 * steps
             if plan.gapped or resolved:
@@ -141,17 +147,17 @@ class Pilot:
         # At both edges, f is within a third of the tolerance of 0 or 1.
         gapped = high - low > 2 * temperature * np.log(3 / self.tolerance)
         energies, capacities = spectrum.levels, 2 * spectrum.weights
-        filling = Filling((low + high) / 2, temperature) if gapped else fill(energies, capacities, self.electrons, 1e-6)
+        filling = Filling((low + high) / 2, 0.0) if gapped else fill(energies, capacities, self.electrons, 1e-6)
         levels = Levels(energies, capacities, filling.fermi, *spectrum.edges(filling.fermi))
         electrons, bands = capacities * filling(energies), spectrum.own_bands
         per_hartree = np.histogram(energies, bands.ravel(), weights=electrons)[0][::2] / np.diff(bands).ravel()
         crowding = max(float(per_hartree.max()) / max(electrons.sum(), 1.0), 1.0)
         return Plan(levels, spectrum.bands, filling, None, gapped, steps, crowding, len(gaps) > 1)
 
-    def _resolves_heat(self, spectrum: Spectrum, steps: float) -> bool:
-        """A Gauss quadrature converges twice as fast as the expansion of the same function."""
+    def _resolves_heat(self, width: float, steps: float) -> bool:
+        """A Gauss quadrature converges twice as fast as the expansion of the same function over this `width`."""
         temperature, digits = self.electrons.temperature, np.log(1 / self.tolerance)
-        return temperature > 0 and np.pi * temperature * _STEPS_PER_PILOT * steps > np.ptp(spectrum.bands) * digits
+        return temperature > 0 and np.pi * temperature * _STEPS_PER_PILOT * steps > width * digits
 
     @staticmethod
     def may_suffice(pilot_steps: int, most_steps: int) -> bool:
@@ -177,10 +183,10 @@ class Pilot:
         expansion = expand(function, bands, tolerance, most_steps, spectrum)
         return expansion.conserving(spectrum, function, float(spectrum.weights @ slopes), self.matrix.values.dtype)
 
-    def _look(self, steps: int, thorough: bool, hidden: np.ndarray | None = None) -> Spectrum:
-        threshold = max(self.matrix.threshold, (_WARM_DETAIL if self.electrons.temperature else _COLD_DETAIL) / steps)
+    def _look(self, steps: int, thorough: bool, hidden: np.ndarray | None = None, warm: bool = False) -> Spectrum:
+        threshold = max(self.matrix.threshold, (_WARM_DETAIL if warm else _COLD_DETAIL) / steps)
         if thorough:  # Dropped tiles miscount by about 0.1·threshold² states per row.
-            threshold = 0.0 if self.electrons.temperature else min(threshold, 0.5 / np.sqrt(self.probes.sites.size))
+            threshold = 0.0 if warm else min(threshold, 0.5 / np.sqrt(self.probes.sites.size))
         return look_at_spectrum(self.matrix, self.probes, self.workspace, steps, threshold, thorough, hidden)
 
     def _likeliest(self, gaps: np.ndarray) -> tuple[float, float]:
@@ -223,7 +229,7 @@ class SolventPilot(Pilot):
         outside = self.within.confined(plan.bands)
         return replace(plan, hidden=self.hidden, levels=plan.levels.including(outside.levels, 2 * outside.weights))
 
-    def _look(self, steps: int, thorough: bool, hidden: np.ndarray | None = None) -> Spectrum:
+    def _look(self, steps: int, thorough: bool, hidden: np.ndarray | None = None, warm: bool = False) -> Spectrum:
         spectrum = super()._look(steps, thorough, self.hidden)
         edges = spectrum.bands.ravel()
         above = int(np.searchsorted(edges, self.last_fermi or 0.0))

@@ -1,0 +1,36 @@
+"""One geometry that has been solved, kept so that its electrons can be read later."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..models.protocol import Model
+from ..runtime.ranks import Ranks
+from .engine import Engine, Options
+from .problem import Problem
+from .state import Saved
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """It holds no matrix and no communicator, so it is cheap to keep, and can be copied and pickled."""
+
+    model: Model
+    species: np.ndarray
+    options: Options
+    saved: Saved
+    cell: np.ndarray | None
+
+    @classmethod
+    def last_of(cls, engine: Engine, cell: np.ndarray | None) -> "Solved":
+        saved = engine.save()
+        best = saved.best[:1].copy()
+        saved = replace(saved, positions=saved.positions[:1].copy(), auxiliary=best, best=best)
+        options = replace(engine.options, solver=saved.solver, ranks=Ranks())
+        return cls(engine.model, engine.species, options, saved, cell)
+
+    def problem(self, ranks: Ranks) -> tuple[Problem, np.ndarray]:
+        """Return the geometry with a solver of its own on these `ranks`, and its moments. No later result feels it."""
+        engine = Engine(self.model, self.species, replace(self.options, ranks=ranks))
+        engine.restore(self.saved)
+        return engine.revisit(self.cell)

@@ -25,6 +25,8 @@ _SPC = -0.82, 3.166, 0.00674  # Water's oxygen: q, σ and ε (Berendsen et al., 
 _SIGMA_PER_VDW, _SIGMA_PER_METAL, _POLAR_SIGMA = 2.0, 1.55, 1.0
 _SWELLING = (-1.0, -0.7), (1.25, 1.0)  # An atom's charge, and its size; without this an anion pulls hydrogens in.
 _WELL, _HYDROGEN_WELL = 0.0045, 0.0004
+_CORE = 1.5  # Å; the shortest hydrogen bond. Nothing else keeps others off a hydrogen with little charge, as in OH⁻.
+_CORE_STIFFNESS = 20.0  # eV/Å²; it then yields 0.1 Å at 8 k T
 _TRIALS, _MOST_SWEEPS, _FEWEST_SWEEPS = 12, 80, 12
 _WORK = 1.2e6  # Sweeps times atoms, about 12 s; a large box gets fewer sweeps.
 _STEP = 0.17  # Å, for any atom along each axis
@@ -88,7 +90,7 @@ def _sites(box: Atoms) -> _Sites:
 
 @kernel(reorder=True)
 def _energy(molecule: np.ndarray, sites: _Sites, start: int, others: np.ndarray, count: int) -> float:
-    """Return Lennard-Jones's energy, and Coulomb's with its force shifted to zero at the cutoff."""
+    """Return Lennard-Jones's energy with a hard core, and Coulomb's with its force shifted to zero at the cutoff."""
     xs, ys, zs, charges, radii, wells = (others[0], others[1], others[2], others[3], others[4], others[5])
     energy = 0.0
     for a in range(len(molecule)):
@@ -102,6 +104,7 @@ def _energy(molecule: np.ndarray, sites: _Sites, start: int, others: np.ndarray,
             energy += charge * charges[n] * (inverse + r / _CUTOFF**2 - 2 / _CUTOFF) + well * wells[n] * sixth * (
                 sixth - 1
             )
+            energy += _CORE_STIFFNESS * max(_CORE - r, 0.0) ** 2
     return energy
 
 

@@ -25,7 +25,7 @@ from .joining import Batch
 from .packing import BYTES_PER_ATOM, check_fit, packed, settled
 from .room import Room, room_round
 from .species import molecules_of, salt_ions
-from .volumes import gaps, volume_of
+from .volumes import dissolved_volume, gaps, volume_of
 from .water import TEMPLATE_DENSITY, box_side, check_room, liquid
 
 LEAST_PADDING = 3.0
@@ -35,6 +35,7 @@ CONCENTRATION_KEY = "salt_mol_per_l"
 """Where the box's `info` has the concentration that was reached, in the volume that the solute leaves."""
 
 _WATER = Atoms("OH2")
+_WATERS_OWN_VOLUME = 18.0  # Å³, within its atoms' radii
 _CLEARANCES = np.array([1.1, 0.3, 0.3])  # Of water's O, H and H beyond a solute atom's radius; O–O is then 2.6 or more.
 _LINK = 3.8  # Waters closer than this touch. Two on either side of a wall of atoms are 4.5 or more apart.
 _MOST_COMPRESSION, _SPARE = 1.1, 1.003  # The liquid is packed so much closer at most, and with a few to spare.
@@ -133,6 +134,10 @@ def _in_water(room: Room, ions: list[tuple[Atoms, int]], seed: int) -> list[Batc
             f"{sum(number for _, number in ions):,} ions do not dissolve in {wanted:,} waters. Use less salt, or a "
             "larger padding."
         )
+    # The ions will take the places of some waters, and those that are left must give the solution its density.
+    wanted += sum(number * _displaced(ion) for ion, number in ions) - round(
+        dissolved_volume(ions, room.volume) / molecule
+    )
     for _ in range(_MOST_ROUNDS):
         # Water keeps clear of more than the solute's own volume. So it starts a little denser, and then closes in.
         water = liquid(count, room.sides, TEMPLATE_DENSITY * count * molecule / whole, seed)
@@ -154,6 +159,11 @@ def _fitting(molecules: np.ndarray, box: Atoms, most: int) -> np.ndarray:
     return molecules[np.sort(kept[np.argsort(-room[kept], kind="stable")[:most]])]
 
 
+def _displaced(ion: Atoms) -> int:
+    """Return how many waters make room for an ion."""
+    return max(round(volume_of(ion, 0.0) / _WATERS_OWN_VOLUME) - 1, 1) if len(ion) > 1 else 1
+
+
 def _with_ions(
     waters: np.ndarray, solute: Atoms, ions: list[tuple[Atoms, int]], rng: np.random.Generator
 ) -> list[Batch]:
@@ -162,9 +172,7 @@ def _with_ions(
     grid, clear, batches = build_grid(oxygens, solute.cell.array), gaps(oxygens, solute, _ION_SPACING), []
     places = _roomiest(clear, rng)
     for ion, count in ions:
-        displaced = (
-            max(round(volume_of(ion, 0.0) / volume_of(Atoms("OH2", waters[0]), 0.0)) - 1, 1) if len(ion) > 1 else 1
-        )
+        displaced = _displaced(ion)
         copies = np.empty((count, len(ion), 3))
         for copy in copies:
             place = next(places)

@@ -3,6 +3,7 @@
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii, vdw_radii
+from ase.units import _Nav
 
 from ..chemistry.molecules import NON_METALS
 from ..geometry.cells import build_grid, nearest_other
@@ -10,6 +11,25 @@ from ..runtime.threads import current_threads
 
 _SMALLEST_ION, _ION_PER_COVALENT = 1.0, 0.8  # A metal is taken for an ion, which water comes close to.
 _POINTS_ACROSS, _COARSEST = 30, 0.8  # Of the grid that measures a volume, which then errs by a per cent or two.
+
+_MEASURED_IONS = {
+    "H3O": 14.3, "Li": -4.7, "Na": -5.0, "K": 5.2, "Cs": 17.5, "NH4": 14.6, "Mg": -28.8, "Ca": -25.4, "Zn": -29.2,
+    "OH": -0.2, "F": 2.6, "Cl": 21.6, "Br": 28.5, "I": 40.0, "NO3": 32.8, "CO3": 3.3, "SO4": 21.6,
+}  # fmt: skip
+"""Partial molar volumes in dilute water, cm³/mol (Durchschlag and Zipper, Prog. Colloid Polym. Sci. 94, 20, as pyEQL
+lists them). That of H₃O⁺ is a water's and a proton's."""
+_ESTIMATED_IONS = {"Rb": 10, "Ag": -5, "Sr": -26, "Ba": -20, "Cd": -28, "Al": -54, "ClO4": 48, "BF4": 48, "PF6": 62}
+_LIMITING_SLOPE = (
+    0.93  # cm³/mol per z² √(mol/L); by Debye and Hückel's law, an ion's volume grows so with ionic strength
+)
+
+
+def dissolved_volume(ions: list[tuple[Atoms, int]], volume: float) -> float:
+    """Return what these counts of named ions add to a `volume` of water. A small ion draws water in, and takes away."""
+    per_molar, of_ions = _Nav * 1e-27 * volume, _MEASURED_IONS | _ESTIMATED_IONS
+    squares = sum(count * ion.get_initial_charges().sum() ** 2 for ion, count in ions)
+    dilute = sum(count * of_ions[ion.info["name"]] for ion, count in ions)
+    return float(dilute + _LIMITING_SLOPE * squares * np.sqrt(squares / 2 / per_molar)) * 1e24 / _Nav
 
 
 def _radii(numbers: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist wor
 .PHONY: demo quick test lint
 
 demo: .venv/installed
-	$(BIN)/ase-css md --water 512 --steps 1000 --solver css --accuracy fast --output demo --overwrite
+	$(BIN)/ase-css md --water 512 --steps 1000 --output demo --overwrite
 	$(BIN)/ase-css rdf demo --intermolecular --output demo/rdf.csv --plot demo/rdf.png
 
 test: .venv/installed-dev

@@ -26,7 +26,7 @@ options = arguments.parse_args()
 def liquid_tile() -> Atoms:
     """Return 1,000 molecules after 50 fs of MD, which removes the trace of the faces where they were cut."""
     atoms = water_box(1000)
-    atoms.calc = CSSCalculator(accuracy="fast")
+    atoms.calc = CSSCalculator("water-1", accuracy="fast")
     last = run_md(atoms, options.output / "tile", 100, resume=True, interval=100)
     return Atoms(last.numbers, last.positions, cell=last.cell, pbc=True)
 

@@ -24,7 +24,7 @@ HEAVY = {"timestep": 1.25, "hydrogen_mass": 4}  # For what does not depend on th
 RIGID = {"timestep": 2.0, "hydrogen_mass": 3, "rigid_xh": True}
 
 arguments = parser(__doc__)
-arguments.set_defaults(parameters="water-1")
+arguments.set_defaults(parameters="water-2")
 arguments.add_argument("references", nargs="*", type=Path, help="tables of the intermolecular g(r)")
 arguments.add_argument("--molecules", type=int, default=512)
 arguments.add_argument("--ps", type=float, default=10.0, help="at constant volume and real masses, after warming up")
@@ -53,7 +53,7 @@ def run(start, name, ps, timestep=0.5, **protocol):
     return run_md(atoms, options.output / name, steps, resume=True, timestep=timestep, interval=interval, **protocol)
 
 
-# Langevin's friction reaches the stretches, and Bussi's thermostat then disturbs the motion least.
+# The default thermostat warms the stretches, and Bussi's then leaves their lines as narrow as they are.
 warm = run(run(water_box(options.molecules), "settling", SETTLING_PS, **HEAVY), "warm", WARMING_PS)
 last = run(warm, "nvt", options.ps, thermostat="bussi")
 molecules = last.positions.reshape(-1, 3, 3)

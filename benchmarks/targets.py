@@ -49,7 +49,12 @@ def cold() -> Iterator[Row]:
 def md_profile(molecules: int, accuracy: str, steps: int, dynamics: str = "extended") -> dict[str, float]:
     """Return the mean seconds of an MD step by phase, once the charges have a history."""
     # Extended dynamics converges only its first steps, which are not timed.
-    atoms = solved(water_box(molecules), accuracy=accuracy, scc_tolerance=2e-3 if dynamics == "extended" else None)
+    atoms = solved(
+        water_box(molecules),
+        parameters="water-1",
+        accuracy=accuracy,
+        scc_tolerance=2e-3 if dynamics == "extended" else None,
+    )
     integrator, total = Integrator(atoms, Protocol(dynamics=dynamics)), Counter()
     with Protocol(dynamics=dynamics).charge_dynamics(atoms.calc):
         for _ in range(6):
@@ -91,7 +96,7 @@ def threads() -> Iterator[Row]:
 
 
 def start() -> Iterator[Row]:
-    code = "from ase_css import *; a = water_box({}); a.calc = CSSCalculator(); a.get_forces()"
+    code = "from ase_css import *; a = water_box({}); a.calc = CSSCalculator('water-1'); a.get_forces()"
     with tempfile.TemporaryDirectory() as cache:
         yield (
             "first run, with compiling",

@@ -35,7 +35,7 @@ def lattice(side: int) -> Atoms:
     return box
 
 
-calculator = CSSCalculator("gfn2-xtb", accuracy="fast", electronic_temperature=300)
+calculator = CSSCalculator("gfn2-xtb", accuracy="fast")
 start = options.output / "start.traj"
 if not start.exists():
     atoms = lattice(options.side)

@@ -9,7 +9,7 @@ from ase_css import CSSCalculator, read_structure
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("structure", nargs="?", help="a structure file (default: a water molecule)")
-parser.add_argument("--parameters", help="gfn2-xtb takes any element up to Rn (default: water-1)")
+parser.add_argument("--parameters", help="gfn2-xtb takes any element up to Rn (default: water-2)")
 options = parser.parse_args()
 
 atoms = read_structure(options.structure) if options.structure else molecule("H2O")

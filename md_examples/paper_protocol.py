@@ -9,7 +9,7 @@ from ase_css.analysis import compute_rdf, peak_table, plot_rdf, read_frames
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--molecules", type=int, default=10_000)
-parser.add_argument("--parameters", default="water-1", help="or water-2")
+parser.add_argument("--parameters", help="default: water-2")
 parser.add_argument("--ps", type=float, default=10.0)
 parser.add_argument("--rigid", action="store_true", help="rigid bonds at 2 fs, which is three times as fast")
 parser.add_argument("--output", type=Path, default=Path("paper"))

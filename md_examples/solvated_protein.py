@@ -22,9 +22,7 @@ logging.getLogger("ase_css").setLevel(logging.INFO)
 
 atoms = read_structure(options.pdb)
 print(f"{atoms.get_chemical_formula()}, {len(atoms)} atoms")
-atoms.calc = CSSCalculator(
-    options.parameters, accuracy=options.accuracy, charge=options.charge, electronic_temperature=300
-)
+atoms.calc = CSSCalculator(options.parameters, accuracy=options.accuracy, charge=options.charge)
 
 start = time.perf_counter()
 energy, report = atoms.get_potential_energy(), atoms.calc.report

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import molecule
+from ase.build import bulk, molecule
 from ase.calculators.calculator import InputError
 from ase.io.cube import read_cube
 from ase.units import Bohr, Hartree
@@ -109,3 +109,17 @@ def test_a_run_records_them_and_moves_as_it_would_have(tmp_path):
     for name in ("bond_orders.csv", "frontier_orbitals.csv", "projected_dos.csv"):
         whole, parts = ((tmp_path / run / name).read_text() for run in ("whole", "parts"))
         assert whole == parts and {line.split(",")[0] for line in whole.splitlines()[1:]} == {"0", "4", "8"}
+
+
+@pytest.mark.parametrize("pbc", [True, False, (True, True, False)])
+@pytest.mark.slow
+def test_a_cube_holds_the_whole_orbital(pbc, tmp_path):
+    """Lithium's empty shells are diffuse, and reach across several of these skewed cells."""
+    atoms = bulk("LiF", "rocksalt", 4.03) * (2, 2, 1) if pbc else molecule("LiF")
+    atoms.pbc, atoms.calc = pbc, CSSCalculator("gfn2-xtb")
+    atoms.get_potential_energy()
+    atoms.calc.frontier_orbitals(1, cubes=tmp_path)
+    for name in ("homo", "lumo"):
+        with (tmp_path / f"{name}.cube").open() as file:
+            cube = read_cube(file)
+        assert np.sum(cube["data"] ** 2) * abs(np.linalg.det(cube["spacing"])) / Bohr**3 == pytest.approx(1, abs=0.02)

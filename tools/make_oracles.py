@@ -47,6 +47,7 @@ RUNS = {
     "npt": "--water 8 --pressure 1",
     "rigid": "--water 8 --parameters gfn2-xtb --accuracy fast --rigid-xh --hydrogen-mass 3 --timestep 1",
     "field": "dimer.xyz --parameters gfn1-xtb --electric-field 0 0 0.001",
+    "defaults": "dimer.xyz --charge 1",
 }
 STORED_STEPS, CONTINUED_STEPS = 8, 12
 

@@ -1,5 +1,7 @@
 """Ions and lifetimes, on made-up trajectories whose answers are known."""
 
+import tracemalloc
+
 import ase.io
 import numpy as np
 import pytest
@@ -91,3 +93,16 @@ def test_lifetime_of_bonds_that_break_at_a_known_rate():
     decay = hydrogen_bond_lifetime(frames)
     np.testing.assert_allclose(decay.correlation, (1 + 11 * np.exp(-decay.lags / 1000)) / 12, atol=0.04)
     assert 1000 < decay.time < 1500 and 0 < decay.error < 150
+
+
+def test_thousands_of_ions_are_followed_in_little_memory():
+    count, corners = 16**3, 6.0 * np.array(list(np.ndindex(16, 16, 16)))
+    positions, frames = (corners[:, None] + [(0, 0, 0), (0, 0, 1)]).reshape(-1, 3), []
+    for k in range(2):
+        frames.append(Atoms("OH" * count, positions + 0.9 * k, cell=[96] * 3, pbc=True, info={"time_fs": 10.0 * k}))
+    follow_protons([frame[:4] for frame in frames])  # Loads the kernels.
+    tracemalloc.start()
+    ions, peak = follow_protons(frames), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert [ion.atoms for ion in ions] == [[2 * k, 2 * k] for k in range(count)]
+    assert peak < 8 * count**2 / 2  # Half of one table of all pairs.

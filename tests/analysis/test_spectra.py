@@ -98,3 +98,10 @@ def test_the_command_says_what_rigid_bonds_remove(tmp_path, capsys, monkeypatch)
         main(["spectrum", "bare.xyz", "--kind", "vdos", "--output", "t.csv"])
         and "no velocities" in capsys.readouterr().err
     )
+
+
+def test_a_spectrum_of_one_window_says_why_it_has_no_error(tmp_path):
+    run_md(with_calculator(molecule("H2O")), tmp_path, 40)
+    with pytest.warns(UserWarning, match="only one window.*at most 10 fs"):
+        assert np.isnan(infrared_spectrum(tmp_path).error).all()
+    assert np.isfinite(infrared_spectrum(tmp_path, window_fs=10).error).all()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, molecule, surface
-from ase.calculators.calculator import CalculatorSetupError, InputError
+from ase.calculators.calculator import CalculationFailed, CalculatorSetupError, InputError
 from ase.neighborlist import neighbor_list
 from systems import SHARED, needs_shared, results, with_calculator, write_peptide
 
@@ -135,3 +135,38 @@ def test_chignolin_has_a_gap_and_starts_without_relaxing(tmp_path):
     assert box.get_initial_charges().sum() == -2 and atoms.calc.report.gap > 2
     run_md(atoms, tmp_path, 12)
     assert read_log(tmp_path)["temperature_K"].max() < 600
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_hydroxide_is_built_whatever_the_seed(seed):
+    box = pack([("O", 40), ("[OH-].[Na+]", 6)], 1.1, seed=seed)
+    apart = ~np.equal.outer(*[molecule_labels(box)] * 2)
+    assert len(box) == 138 and box.get_all_distances(mic=True)[apart].min() > 1.35
+
+
+@pytest.mark.parametrize(("salt", "measured"), [(("NaCl", 1), 1.036), (("NaOH", 1), 1.039), (("NaCl", 4), 1.148)])
+def test_salt_water_has_its_density(salt, measured):
+    box = solvate(Atoms("He"), 9.0, salt=salt)
+    assert box.get_masses().sum() / box.get_volume() / 0.6022 == pytest.approx(measured, abs=0.012)
+
+
+def test_the_isotopes_and_radicals_of_smiles_count():
+    box = pack([("[2H]O[2H]", 20), ("[OH]", 1)], 1.1)
+    assert box.get_masses()[:3] == pytest.approx([2.014, 15.999, 2.014], abs=1e-3)
+    assert box.get_initial_magnetic_moments().tolist() == [0] * 60 + [1, 0]
+
+
+def test_a_solute_keeps_the_charge_and_spin_in_its_info():
+    box = solvate(Atoms("Fe", info={"charge": 3, "multiplicity": 6}), 5.0, neutralize=True)
+    assert (box[0].charge, box[0].magmom, box.symbols.count("Cl"), box.info) == (3, 5, 3, {})
+
+
+@pytest.mark.parametrize(
+    ("script", "error"), [("exit 173", "Packmol failed"), ("cp 0.xyz packed.xyz; exit 1", "failed")]
+)
+def test_a_failure_of_packmol_is_not_taken_for_a_packing(script, error, tmp_path, monkeypatch):
+    (tmp_path / "packmol").write_text(f"#!/bin/sh\n{script}\n")
+    (tmp_path / "packmol").chmod(0o755)
+    monkeypatch.setattr("packmol.cli.get_binary_path", lambda: tmp_path / "packmol")
+    with pytest.raises(CalculationFailed, match=error):
+        pack([("O", 20)], 1.0)

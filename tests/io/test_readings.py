@@ -13,6 +13,7 @@ from ase.constraints import FixAtoms
 
 from ase_css import read_structure
 from ase_css.analysis import read_frames
+from ase_css.io.writing import write_structure
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -224,7 +225,7 @@ def test_cif_files(read):
     ("name", "text", "keywords", "said"),
     [
         ("a.xyz", xyz(names=("OW", "HW1", "MW")), {}, r"guessed from names \(.*OW is O.*\); 1 virtual"),
-        ("a.xyz", xyz("charge -1"), {}, "like charge=-1"),
+        ("a.xyz", xyz("charge 1"), {}, "like charge=-1"),
         (
             "a.xyz",
             xyz(names=("N", "CA", "C")),
@@ -276,3 +277,30 @@ def test_refusals_name_the_cause(read, name, text, message):
     with pytest.raises(InputError, match=message) as refusal:
         read(name, text)
     assert "Error" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("comment", "charge", "unpaired"),
+    [("Charge: +1", 1, 0), ("charge -1", -1, 0), ("+1 2", 1, 1), ("0 3", 0, 2), ("charge=0 multiplicity=3", 0, 2),
+     ("spin=3", 0, 2), ("water, mult: 3", 0, 2), ("1 2", 0, 0)],
+)  # fmt: skip
+def test_the_usual_ways_to_state_charge_and_spin_count(read, comment, charge, unpaired):
+    atoms = read("a.xyz", xyz(comment))
+    assert (atoms.get_initial_charges().sum(), atoms.get_initial_magnetic_moments().sum()) == pytest.approx(
+        (charge, unpaired)
+    )
+
+
+@pytest.mark.parametrize("unit", [1.0, units.Bohr])
+def test_bohr_in_a_comment_counts_if_the_bonds_agree(read, unit):
+    atoms = read("a.xyz", xyz("from a program that works in bohr", positions=np.array(WATER) / unit))
+    np.testing.assert_allclose(atoms.positions, WATER)
+
+
+def test_a_name_beyond_ascii_does_not_shift_a_pdb_files_columns(read, tmp_path):
+    atoms = read(
+        "a.pdb", "".join(record(name, x, residue="ÉAα") for name, x in zip((" O", " H", " H"), WATER, strict=True))
+    )
+    write_structure(tmp_path / "b.pdb", atoms)
+    line = (tmp_path / "b.pdb").read_bytes().splitlines()[2]
+    assert (line[17:20], float(line[30:38])) == (b"EA?", 0.757)

@@ -140,3 +140,53 @@ def test_another_input_is_not_resumed(tmp_path):
     changed = with_input(tmp_path, METADYNAMICS.replace("HEIGHT=1", "HEIGHT=2"))
     with pytest.raises(InputError, match="PLUMED's input is not"):
         run_md(with_calculator(dimer()), tmp_path / "run", 4, resume=True, plumed=changed)
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [
+        ("METAD ...\n ARG=d SIGMA=0.1\n GRID_RFILE=old.grid\n...", "GRID_RFILE.*EXTERNAL"),
+        ("METAD ARG=d SIGMA=0.1 HEIGHT=1 PACE=1 RESTART=NO", "drop the run's hills"),
+        ("DUMPATOMS ATOMS=1-3 FILE=a.xtc", "a.xtc.*wound back"),
+        ("DUMPATOMS ATOMS=1-3 FILE=a TYPE=trr", "wound back"),
+        ("PRINT ARG=d FILE=COLVAR.gz", "wound back"),
+        ("PRINT ARG=d FILE=../COLVAR", "outside the run's folder"),
+        ("PRINT ARG=d FILE=md.csv", "a file of that name"),
+        ("INCLUDE FILE=plumed.dat", "includes itself"),
+    ],
+)
+def test_what_could_not_be_resumed_is_refused_before_the_run(line, said, tmp_path):
+    (tmp_path / "more.dat").write_text(line)
+    plumed = with_input(tmp_path, "d: DISTANCE ATOMS=1,4\nINCLUDE FILE=more.dat\n")
+    with pytest.raises(InputError, match=said):
+        run_md(with_calculator(dimer()), tmp_path / "run", 1, plumed=plumed)
+    assert not (tmp_path / "run").exists()
+
+
+@needs_plumed
+def test_an_edited_include_is_not_resumed(tmp_path):
+    (tmp_path / "more.dat").write_text(METADYNAMICS)
+    plumed = with_input(tmp_path, "INCLUDE FILE=more.dat\n")
+    for steps in (2, 3):
+        run_md(with_calculator(dimer()), tmp_path / "run", steps, resume=True, plumed=plumed)
+    (tmp_path / "more.dat").write_text(METADYNAMICS.replace("HEIGHT=1", "HEIGHT=2"))
+    with pytest.raises(InputError, match="includes or reads"):
+        run_md(with_calculator(dimer()), tmp_path / "run", 4, resume=True, plumed=plumed)
+
+
+@needs_plumed
+@pytest.mark.parametrize("action", ["DIPOLE GROUP=1-3", "DHENERGY GROUPA=1 GROUPB=4 I=0.1 EPSILON=80 TEMP=300"])
+def test_plumed_is_not_left_with_stale_charges(action, tmp_path):
+    with pytest.raises(InputError, match="charges of the first step"):
+        plumed = with_input(tmp_path, f"d: {action}\nPRINT ARG=d STRIDE=5 FILE=COLVAR")
+        run_md(with_calculator(dimer()), tmp_path / "run", 1, plumed=plumed)
+
+
+@needs_plumed
+def test_a_committor_ends_the_run_for_good(tmp_path):
+    text = "d: DISTANCE ATOMS=1,4\nRESTRAINT ARG=d AT=0.4 KAPPA=1e5\nCOMMITTOR ARG=d BASIN_LL1=0.32 BASIN_UL1=9\n"
+    for _ in range(2):
+        last = run_md(with_calculator(dimer()), tmp_path / "run", 300, resume=True, plumed=with_input(tmp_path, text))
+        *_, before, frame = read_frames(tmp_path / "run")
+        assert before.get_distance(0, 3) < 3.2 < frame.get_distance(0, 3) < 3.25
+        assert last.info["step"] == frame.info["step"] == read_log(tmp_path / "run")["step"][-1] < 300

@@ -26,7 +26,7 @@ from .runtime.errors import CalculationFailed, InputError
 from .runtime.files import Stamps
 from .runtime.ranks import Ranks
 from .runtime.threads import kernel_threads
-from .suitability import check_repulsion, check_start
+from .suitability import check_repulsion, check_start, warn_unless_water
 from .validation import check_atoms, check_filling, check_surroundings, periodic_cell, warn_of_heat
 
 _LONGEST_MOVE = 0.5  # Å; an optimiser's step is at most 0.2, so an atom that has gone farther is in a new structure
@@ -189,6 +189,8 @@ class CSSCalculator(ElectronReading, Calculator):
         try:
             with kernel_threads(self._cores), self.ranks.ending_together():
                 engine = self._engine_for(atoms)
+                if self._watching_water:
+                    self._watching_water = not warn_unless_water(atoms, self._served.charge if self._served else 0.0)
                 if self._in_series:
                     check_repulsion(atoms, engine.model.without_repulsion)
                 positions, cell, temperature = *_geometry(atoms), engine.temperature
@@ -247,6 +249,7 @@ class CSSCalculator(ElectronReading, Calculator):
         self._engine = engine = build_engine(self.parameters, atoms, subject, environment, self.ranks, crystal)
         self._served, self._stamps, self._last = subject, Stamps(engine.model.files), _geometry(atoms)
         self._model = model_keywords(self.parameters)
+        self._watching_water = self.parameters["parameters"] == "water-1"  # At each geometry, until the first warning.
         return engine
 
     # The interface of md/interface.py.

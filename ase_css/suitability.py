@@ -10,32 +10,30 @@ from ase.data import atomic_numbers
 from .chemistry.charges import check_residues
 from .chemistry.molecules import contacts, in_water, molecule_labels
 from .chemistry.state import OPEN_F_SHELL, stated_number
+from .geometry.cells import build_grid, nearest_other
 from .identity import ORIGIN_KEY
 from .parameters.catalogue import WATER_2
-from .parameters.sets import BUILT_IN
 from .parameters.tables import xtb_name
 from .runtime.errors import InputError
+from .runtime.threads import current_threads
+from .validation import periodic_cell
 
 _OTHER_MODELS = (
     "parameters='gfn2-xtb' (built in, H to Rn) or, for organic molecules, '3ob-3-1' with dispersion='d3bj'; on the "
     "command line, --parameters gfn2-xtb"
 )
+_BROKEN_OH = 1.3  # Å; the bonds of warm water stay below 1.15, and its hydrogen bonds above 1.4
 _MOST_OWN_MOMENT = 0.3  # electrons; a lanthanide beside a radical has less, and each f electron adds one
 
 
 def check_start(atoms: Atoms, keywords: dict[str, Any], charge: float, unpaired: int | None) -> None:
     """Judge the first geometry of a series. What the atoms then do, such as a reaction, is the model's to say."""
     name = keywords["parameters"]
-    if name is None and (finding := not_water(atoms, charge, unpaired, ions=True)):
-        raise InputError(
-            f"The default model, water-2, is for water, H3O+ and OH- alone, and {finding}. Choose {_OTHER_MODELS}."
-        )
-    if name in BUILT_IN and (finding := not_water(atoms, charge, unpaired, ions=name == WATER_2.name)):
-        warnings.warn(
-            f"{name} was fitted to {'water and its ions' if name == WATER_2.name else 'neutral water'} only, and "
-            f"{finding}. For H3O+ and OH- choose water-2, and for other molecules {_OTHER_MODELS}.",
-            stacklevel=2,
-        )
+    if name in (None, WATER_2.name) and (finding := _beyond_water_and_its_ions(atoms, charge, unpaired)):
+        text = f"water-2 is for water, H3O+ and OH- alone, and {finding}. For other systems choose {_OTHER_MODELS}."
+        if name is None:
+            raise InputError(f"The default model {text}")
+        warnings.warn(text, stacklevel=2)
     if name in (None, WATER_2.name) and keywords["dispersion"]:
         raise InputError("water-2 has learned its dispersion, so D3 would count it twice. Leave out dispersion.")
     if keywords["charge"] is None and charge % 1 and stated_number(atoms, "charge") is None:
@@ -53,16 +51,41 @@ def states_a_charge(atoms: Atoms) -> bool:
     return atoms.has("initial_charges") or stated_number(atoms, "charge") is not None or ORIGIN_KEY in atoms.info
 
 
-def not_water(atoms: Atoms, charge: float, unpaired: int | None, ions: bool) -> str:
-    """Return what shows that the atoms are more than H₂O, or with `ions` than H₂O, H₃O⁺ and OH⁻; else nothing."""
+def warn_unless_water(atoms: Atoms, charge: float) -> bool:
+    """Warn, and return True, if these H and O atoms are not the neutral, whole molecules that water-1 was fitted to."""
+    if abs(charge) > 1e-9:
+        finding = f"this system has a charge of {charge:g}"
+    elif len(strays := _outside_water(atoms)):
+        finding = f"atom {strays[0]} ({atoms.symbols[strays[0]]}) is in no H2O molecule"
+    else:
+        return False
+    warnings.warn(
+        f"water-1 was fitted to neutral, intact water only, and {finding}. For H3O+, OH- and reactions of water "
+        "choose water-2, and for other molecules parameters such as gfn2-xtb or 3ob-3-1.",
+        stacklevel=2,
+    )
+    return True
+
+
+def _outside_water(atoms: Atoms) -> np.ndarray:
+    """Return the hydrogens that have no oxygen, and the oxygens that have not two hydrogens."""
+    positions, oxygen = np.ascontiguousarray(atoms.positions), atoms.numbers == 8
+    grid = build_grid(positions, periodic_cell(atoms), np.flatnonzero(oxygen))
+    hosts = nearest_other(grid, positions, _BROKEN_OH, current_threads())[0]
+    hydrogens_held = np.bincount(hosts[~oxygen & (hosts >= 0)], minlength=len(atoms))
+    return np.flatnonzero(np.where(oxygen, hydrogens_held != 2, hosts < 0))
+
+
+def _beyond_water_and_its_ions(atoms: Atoms, charge: float, unpaired: int | None) -> str:
+    """Return what shows that the atoms are more than H₂O, H₃O⁺ and OH⁻; else nothing."""
     labels, oxygen = molecule_labels(atoms), atoms.numbers == 8
-    members = {own: in_water(atoms, labels, own) for own in ((0, 1, -1) if ions else (0,))}
+    members = {own: in_water(atoms, labels, own) for own in (0, 1, -1)}
     if len(strays := np.flatnonzero(~np.any(list(members.values()), axis=0))):
         formula = atoms[labels == labels[strays[0]]].get_chemical_formula()
         return f"atom {strays[0]} ({atoms.symbols[strays[0]]}) belongs to {formula}"
     of_ions = sum(own * np.count_nonzero(chosen & oxygen) for own, chosen in members.items())
     if abs(charge - of_ions) > 1e-9:
-        return f"it has a charge of {charge:g} though its ions add up to {of_ions} (check the charge)"
+        return f"it has a charge of {charge:g} though its ions add up to {of_ions}. Check the charge"
     return "it has unpaired electrons" if unpaired is not None else ""
 
 

@@ -11,7 +11,7 @@ from ase_css.analysis import follow_protons, hydrogen_bonds, read_frames, read_l
 from ase_css.chemistry.molecules import molecule_labels
 
 # Bonds stay flexible, so that they can break. Heavy hydrogens allow the long step.
-PROTOCOL = {"timestep": 1.25, "hydrogen_mass": 4, "interval": 16, "thermostat_time": 500}
+PROTOCOL = {"timestep": 1.25, "hydrogen_mass": 4, "interval": 16, "thermostat": "langevin", "thermostat_time": 500}
 
 
 def droplet() -> Atoms:
@@ -60,6 +60,6 @@ for name in options.runs:
     }
     ions = follow_protons(frames)
     row |= {"ions": len(ions), "hops": sum(len(ion.hops) for ion in ions)}
-    if samples := [1e5 * each for ion in ions for each in ion.diffusion_samples()]:
+    if samples := [1e5 * each for ion in ions for each in ion.diffusion_samples(insist=True)]:
         row |= {"ion_diffusion_1e-5_cm2_s": np.mean(samples), "error": np.std(samples, ddof=1) / len(samples) ** 0.5}
     table.add(**row)

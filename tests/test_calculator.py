@@ -70,7 +70,7 @@ def test_positions_in_bohr_get_a_hint():
 @pytest.mark.parametrize("solver", ["exact", "css"])
 def test_an_odd_electron_count_warns_and_half_fills_a_level(solver):
     with pytest.warns(UserWarning, match="odd number of electrons"):
-        found = results(Atoms("H"), solver=solver)
+        found = results(Atoms("H"), solver=solver, unpaired_electrons=0, electronic_temperature=0)
     assert found["energy"] == pytest.approx(-0.2386 * 27.2114, abs=1e-3)
 
 
@@ -156,14 +156,14 @@ def test_bad_keywords(keywords, message):
 def test_set_drops_the_cache():
     atoms = with_calculator(dimer())
     assert atoms.get_charges().sum() == pytest.approx(0, abs=1e-9)
-    atoms.calc.set(charge=1, electronic_temperature=1000)
+    atoms.calc.set(charge=1, electronic_temperature=1000, unpaired_electrons=0)
     with pytest.warns(UserWarning, match="odd"):
         assert atoms.get_charges().sum() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("solver", ["exact", "css"])
 def test_one_calculator_serves_changing_systems(solver):
-    calculator, box = CSSCalculator(solver=solver), water_box(12)
+    calculator, box = CSSCalculator("water-1", solver=solver), water_box(12)
     stretched = box.copy()
     stretched.set_cell(box.cell * 1.02, scale_atoms=True)
     molecules_swapped = box[np.arange(36).reshape(12, 3)[::-1].ravel()]
@@ -247,7 +247,7 @@ def test_an_install_that_cannot_be_written_and_has_no_home(tmp_path):
     shutil.copytree(ROOT / "ase_css", tmp_path / "ase_css", ignore=shutil.ignore_patterns("__pycache__"))
     for package in (tmp_path / "ase_css").rglob("__init__.py"):
         (package.parent / "__pycache__").touch()  # A file in the way stops even root.
-    code = "import ase_css, ase.build as b; print(ase_css.CSSCalculator().get_potential_energy(b.molecule('H2O')))"
+    code = "from ase_css import *; import ase.build as b; print(CSSCalculator('water-1').get_potential_energy(b.molecule('H2O')))"
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), "/dev/null") | {
         "NUMBA_CACHE_DIR": "",
         "PYTHONPATH": str(tmp_path),

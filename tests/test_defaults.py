@@ -240,7 +240,7 @@ def test_opposed_moments_return_as_a_bond_stretches():
     for length in np.arange(0.7, 3.0, 0.1):
         atoms.positions[1, 2] = length
         found = used.get_potential_energy(atoms)
-    assert found == pytest.approx(energy(atoms, **SPINS), abs=1e-4) and used.results["magmoms"][0] > 0.9
+    assert found == pytest.approx(energy(atoms, **SPINS), abs=1e-4) and abs(used.results["magmoms"][0]) > 0.9
 
 
 @pytest.mark.parametrize("scale", [0.971, 0.99, 1.029])

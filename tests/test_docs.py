@@ -39,7 +39,7 @@ def test_the_i_pi_client_serves_forces(tmp_path, monkeypatch):
         client = pool.submit(exec, RECIPES["i-PI"].replace('"css"', repr(name)), {})
         forces = server.get_forces(atoms)
     client.result()
-    np.testing.assert_allclose(forces, results(atoms)["forces"], atol=1e-4)
+    np.testing.assert_allclose(forces, results(atoms, parameters=None)["forces"], atol=1e-4)
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)

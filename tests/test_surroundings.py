@@ -84,7 +84,7 @@ def test_a_slab_ignores_its_third_vector_and_its_orientation():
     expected, turned = results(slab(), **TIGHT), slab()
     turned.rotate(50, (1, 2, 3), rotate_cell=True)
     turned.cell, turned.pbc = [(0, 0, 0), *turned.cell[:2]], (False, True, True)
-    turned.calc = CSSCalculator(**TIGHT)
+    turned.calc = CSSCalculator("water-1", **TIGHT)
     assert turned.get_potential_energy() == pytest.approx(expected["energy"], abs=2e-6)
     with pytest.raises(PropertyNotImplementedError, match="third cell vector"):
         turned.get_stress()
@@ -93,6 +93,7 @@ def test_a_slab_ignores_its_third_vector_and_its_orientation():
 @pytest.mark.parametrize("solver", ["css", "sp2"])
 def test_the_linear_solvers_take_a_slab_with_a_radical_in_a_field(solver):
     atoms, keywords = slab(30) + Atoms("H", [(1, 1, 14)]), spin_keywords("water-1") | {"electric_field": (0, 0, 0.1)}
+    keywords |= {"electronic_temperature": 0} if solver == "sp2" else {}
     expected, found = results(atoms, **keywords, **TIGHT), results(atoms, **keywords, solver=solver)
     assert_within("normal", found, expected)
     np.testing.assert_allclose(found["magmoms"], expected["magmoms"], atol=5e-5)
@@ -107,7 +108,7 @@ def test_forces_of_a_radical(model):
 
 def test_a_hydrogen_atom_gains_half_its_spin_constant():
     with pytest.warns(UserWarning, match="odd number"):
-        restricted = results(Atoms("H"))["energy"]
+        restricted = results(Atoms("H"), unpaired_electrons=0, electronic_temperature=0)["energy"]
     assert results(Atoms("H", magmoms=[1]), **SPINS)["energy"] - restricted == pytest.approx(-0.0717 / 2 * Hartree)
 
 

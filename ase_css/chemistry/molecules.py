@@ -6,7 +6,7 @@ from ase.data import atomic_numbers, covalent_radii
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
-from ..geometry.cells import build_grid, nearest_other
+from ..geometry.cells import SELF, build_grid, nearest_other
 from ..geometry.layout import shortest
 from ..geometry.neighbours import close_pairs
 from ..runtime.threads import current_threads
@@ -49,7 +49,7 @@ def contacts(atoms: Atoms) -> np.ndarray:
     positions, radii = np.ascontiguousarray(atoms.positions), _SLACK * covalent_radii[atoms.numbers]
     pairs = close_pairs(build_grid(positions, periodic_cell(atoms)), positions, np.arange(len(atoms)), 2 * radii.max())
     ends = pairs[:, :2].astype(int)
-    return ends[pairs[:, 5] < radii[ends].sum(axis=1) ** 2]
+    return ends[(pairs[:, 5] > SELF) & (pairs[:, 5] < radii[ends].sum(axis=1) ** 2)]
 
 
 def shortest_links(atoms: Atoms) -> np.ndarray:

@@ -92,7 +92,9 @@ def fit_correction(
     elements = _checked_elements(sources, tests)
     _check_memory(sources, elements, CSSCalculator(**keywords).parameters["max_memory_gb"])
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "water-. was fitted")  # To widen its range is what the correction is for.
+        warnings.filterwarnings(
+            "ignore", "water-1 was fitted|water-2 is for"
+        )  # To widen its range is what the correction is for.
         samples, tested = compare(sources, keywords), compare(tests, keywords) if tests else []
     regression, model = Regression(samples, elements), model_of(keywords, elements)
     held_back = [sample for sample, held in zip(samples, regression.held_back, strict=True) if held]

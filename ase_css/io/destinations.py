@@ -14,7 +14,7 @@ def check_destinations(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
         if path.is_dir():
             raise InputError(f"Cannot write {path}: it is a folder. Give the name of a file.")
         if path.is_file() and any(path.samefile(each) for each in inputs):
-            raise InputError(f"{path} is an input, and would be lost. Choose another name for the output.")
+            raise InputError(f"{path} is the input, and would be lost. Choose another name for the output.")
         if belongs_to_a_run(target := path.resolve()):
             raise InputError(
                 f"{path} belongs to the run in its folder, which would be damaged. Choose another name for the output."

@@ -15,6 +15,7 @@ from .rigid import FixXHBonds
 
 _COMPRESSIBILITY = 4.5e-5 / units.bar  # Water's. Another changes how fast the volume relaxes, not where to.
 _LARGEST_GROWTH = 0.003  # Of ln V in one step, as 70 kbar would drive it. The atoms could not follow more.
+_NEAR_BALANCE = 5.0  # times a step's noise; so much is always allowed, so that the ensemble does not feel the limit
 _AXES = {"isotropic": np.ones((1, 3)), "axes": np.eye(3), "z": np.eye(3)[2:]}  # Those that one strain stretches.
 
 
@@ -75,8 +76,10 @@ class CellRescaling:
         pressures = (self._bodies.moving.sum() * thermal + axes @ virial / counts) / volume
         excess = pressures - (protocol.pressure or 0.0) * units.bar
         mobility = _COMPRESSIBILITY * protocol.timestep / protocol.barostat_time * counts / 3
-        drift = np.clip(mobility * excess, -_LARGEST_GROWTH, _LARGEST_GROWTH)
-        growth = drift + np.sqrt(2 * thermal * mobility / volume) * self._rng.standard_normal(len(axes))
+        noise = np.sqrt(2 * thermal * mobility / volume)
+        largest = np.maximum(_LARGEST_GROWTH, _NEAR_BALANCE * noise)
+        drift = np.clip(mobility * excess, -largest, largest)
+        growth = drift + noise * self._rng.standard_normal(len(axes))
         strain = np.expm1(growth / counts @ axes)
         atoms.positions += self._bodies.carried() * strain
         atoms.cell = atoms.cell.array * (1 + strain)

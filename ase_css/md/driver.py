@@ -164,7 +164,7 @@ class Run:
             )
         for path in (folder / name for name in RUN_FILES):
             if path.is_file() and any(each.is_file() and path.samefile(each) for each in inputs):
-                raise InputError(f"{path} is an input, and would be lost. Choose another folder for the new run.")
+                raise InputError(f"{path} is the input, and would be lost. Choose another folder for the new run.")
         return None
 
     def _begin(self, structure: Atoms | None, steps: int) -> int:

@@ -27,10 +27,6 @@ _HOW_TO_GET = (
     "Install its Python module with `pip install plumed`, and its kernel with `micromamba install -c conda-forge "
     "'plumed=2.9.2=nompi*'`. Then set PLUMED_KERNEL to the path of libplumedKernel.so."
 )
-_NO_CHARGES = (
-    "PLUMED would keep the charges of the first step for ever, and know nothing of their forces, so it is given none. "
-    "Leave out DIPOLE, DHENERGY and whatever else needs them; the run's current.csv has the dipole's change."
-)
 
 
 class _Kernel:
@@ -62,8 +58,6 @@ class _Kernel:
         if isinstance(answer, str):
             self.close()
             said = [line.strip() for line in answer.splitlines() if not line.lstrip().startswith(("+++", "("))]
-            if re.search(r"(?i)charges? (were|have) not|chargesWereSet|charges have not", answer):
-                raise InputError(_NO_CHARGES)
             raise kind(f"{what}: {' '.join(filter(None, said)) or answer}")
         return answer
 

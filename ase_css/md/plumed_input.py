@@ -14,6 +14,7 @@ _CONTINUED = re.compile(r"\.\.\.[^\S\n]*\n(.*?)^[^\S\n]*\.\.\.[^\n]*", re.MULTIL
 _INCLUDE = re.compile(rf"^[^\S\n]*(?:\w+:\s+)?INCLUDE\s+FILE{_VALUE}", re.MULTILINE)
 _READING = re.compile(rf"(\b(?:READ|EXTERNAL|LOAD)\b.*?\bFILE|\b(?:\w*REFERENCE\d*|STRUCTURE|NDX_FILE)){_VALUE}")
 _WRITING = re.compile(rf"\b(?:FILE|[OW]FILE|\w+_WFILES?|OUTFILE|WALKERS_DIR){_VALUE}")
+_NEEDS_CHARGES = re.compile(r"^\s*(?:\S+:\s+)?(DIPOLE|DHENERGY|DUMPMASSCHARGE)\b", re.MULTILINE)
 _DEEPEST = 20  # includes; more can only be a circle
 _INEXACT = {
     r"\b\w+_RFILES?=": "PLUMED would read that file again on resuming, in place of the run's own hills. Add an earlier "
@@ -69,6 +70,11 @@ def _without_comments(path: Path) -> str:
 
 def _check_exact(path: Path, text: str) -> None:
     """In this `text`, every file is one that PLUMED writes."""
+    if match := _NEEDS_CHARGES.search(text):
+        raise InputError(
+            f"{path} has {match[1]}, but PLUMED would keep the charges of the first step for ever, and know nothing of "
+            "their forces. Leave that out; the run's current.csv has the change of the dipole."
+        )
     for pattern, reason in _INEXACT.items():
         if match := re.search(pattern, text):
             raise InputError(f"{path} has {match[0].rstrip('=')}, so the run could not be resumed: {reason}.")

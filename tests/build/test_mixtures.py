@@ -117,7 +117,7 @@ def test_a_peptide_gets_the_charges_of_its_ph(ph, charge, tmp_path, capsys):
 def test_a_protein_that_is_not_as_it_should_be_is_named(tmp_path):
     with pytest.warns(UserWarning, match="no hydrogens"):
         bare = read_structure(write_peptide(tmp_path / "p.pdb"))
-    with pytest.warns(UserWarning, match="lacks hydrogens"):
+    with pytest.raises(InputError, match="lack hydrogens"):
         solvate(bare, 4)
     with pytest.warns(UserWarning, match="gap between residues 2 and 4"):
         solvate(bare[bare.arrays["residuenumbers"] != 3], 4, ph=7)

@@ -23,7 +23,7 @@ def command(line):
 
 def test_energy_prints_one_json_object_and_writes_results(capsys, tmp_path):
     flags = "--hubbard-derivatives H=-0.1857,O=-0.1575 --hydrogen-damping 4 --cell 9 --output out.xyz --dos dos.png"
-    assert main(["energy", "dimer.xyz", "--json", *flags.split()]) == 0
+    assert main(["energy", "dimer.xyz", "--json", "--parameters", "water-1", *flags.split()]) == 0
     said, atoms = capsys.readouterr(), dimer()
     atoms.cell, atoms.pbc = [9] * 3, True
     printed, expected = json.loads(said.out), results(atoms, **DFTB3)

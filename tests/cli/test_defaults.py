@@ -70,7 +70,7 @@ def test_a_solute_hands_its_model_to_its_box(run):
 
 def test_a_folder_of_any_name_stays_the_model(run, tmp_path, monkeypatch):
     folder = shutil.copytree(WATER_SET, tmp_path / """é "charge=1" 100% a\\b""")
-    before = free_energy(run, "dimer.xyz --output computed.xyz --parameters", folder.name)
+    before = free_energy(run, "dimer.xyz --output computed.xyz", "--parameters", folder.name)
     monkeypatch.chdir(folder)
     assert free_energy(run, "../computed.xyz") == pytest.approx(before)
 

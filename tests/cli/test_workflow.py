@@ -45,7 +45,10 @@ def test_relax_keeps_the_charge_and_fixed_atoms_and_finds_the_minimum():
     dimer()[:5].write("ion.xyz")
     assert ase_css("relax ion.xyz --output out.xyz --charge -1 --fix 0 --fmax 0.02") == 0
     relaxed = read_structure("out.xyz")
-    assert np.abs(results(relaxed)["forces"][1:]).max() < 0.02 and relaxed.get_initial_charges().sum() == -1
+    assert (
+        np.abs(results(relaxed, parameters="water-2")["forces"][1:]).max() < 0.02
+        and relaxed.get_initial_charges().sum() == -1
+    )
     np.testing.assert_allclose(relaxed.positions[0], dimer().positions[0], atol=1e-7)
 
 

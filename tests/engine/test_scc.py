@@ -38,7 +38,7 @@ def test_the_response_foresees_what_a_density_finds(atoms, keywords):
 def test_an_ion_pair_ends_warm_and_says_so():
     pair = Atoms("LiF", [(0, 0, 0), (0, 0, 8)])
     with pytest.warns(UserWarning, match="This result is for 300 K"):
-        cold = with_calculator(pair, parameters="gfn2-xtb")
+        cold = with_calculator(pair, parameters="gfn2-xtb", electronic_temperature=0)
         cold.get_forces()
     assert cold.calc.report.electronic_temperature == 300
     assert_within("normal", cold.calc.results, results(pair, parameters="gfn2-xtb", electronic_temperature=300))

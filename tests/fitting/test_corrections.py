@@ -37,7 +37,9 @@ def labelled(seeds, zero=0.0, scale=1.0):
 @pytest.fixture(scope="module")
 def fitted(tmp_path_factory):
     path = tmp_path_factory.mktemp("fit") / "mine.json"
-    return path, fit_correction([labelled(range(10)), labelled(range(10, 20), zero=-4000.0)], path)
+    return path, fit_correction(
+        [labelled(range(10)), labelled(range(10, 20), zero=-4000.0)], path, parameters="water-1"
+    )
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ from ase_css.io.training import read_labelled
 from ase_css.parameters.catalogue import DATA
 from ase_css.parameters.correction import read_correction
 
-pytestmark = pytest.mark.filterwarnings("ignore:The correction .* is outside", "ignore:water-. was fitted")
+pytestmark = pytest.mark.filterwarnings("ignore:The correction .* is outside", "ignore:water-1 was fitted")
 
 
 @pytest.fixture(scope="module")
@@ -122,7 +122,7 @@ def test_the_units_of_n2p2_are_judged_by_all_frames(unit, tmp_path):
 
 
 def test_a_fit_that_would_not_fit_is_refused_at_once(tmp_path):
-    chain = Atoms(numbers=range(1, 16), positions=np.outer(1.2 * np.arange(15), [1, 0, 0]))
+    chain = Atoms(numbers=range(1, 16), positions=np.outer(1.7 * np.arange(15), [1, 0, 0]))
     chain.arrays["forces"] = np.ones((15, 3))
     with pytest.raises(MemoryBudgetError, match="15 elements") as refusal:
         fit_correction([chain] * 20, tmp_path / "a.json", parameters="gfn2-xtb", max_memory_gb=8)
@@ -131,7 +131,7 @@ def test_a_fit_that_would_not_fit_is_refused_at_once(tmp_path):
 
 def test_a_fit_spares_its_frames(computed, tmp_path):
     ase.io.write(tmp_path / "a.extxyz", labelled(computed))
-    with pytest.raises(InputError, match="is an input"):
+    with pytest.raises(InputError, match="is the input"):
         fit_correction(tmp_path / "a.extxyz", tmp_path / "a.extxyz")
 
 

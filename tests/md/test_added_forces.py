@@ -174,7 +174,6 @@ def test_an_edited_include_is_not_resumed(tmp_path):
         run_md(with_calculator(dimer()), tmp_path / "run", 4, resume=True, plumed=plumed)
 
 
-@needs_plumed
 @pytest.mark.parametrize("action", ["DIPOLE GROUP=1-3", "DHENERGY GROUPA=1 GROUPB=4 I=0.1 EPSILON=80 TEMP=300"])
 def test_plumed_is_not_left_with_stale_charges(action, tmp_path):
     with pytest.raises(InputError, match="charges of the first step"):

@@ -50,7 +50,7 @@ def test_the_virial_of_rigid_bodies_is_the_slope_of_the_energy():
     assert bodies.virial().sum() == pytest.approx((energies[1] - energies[0]) / 2e-3, abs=0.02)
 
 
-@pytest.mark.parametrize("thermostat", ["langevin", "bussi", "nose-hoover"])
+@pytest.mark.parametrize("thermostat", ["gle", "langevin", "bussi", "nose-hoover"])
 def test_rigid_bonds_and_fixed_atoms_hold_and_resume(thermostat, tmp_path):
     atoms = with_calculator(water_box(12))
     plan = {"pressure": 1e4, "thermostat": thermostat, "rigid_xh": True, "fix": "0-2", "cell_motion": "z"}
@@ -59,7 +59,7 @@ def test_rigid_bonds_and_fixed_atoms_hold_and_resume(thermostat, tmp_path):
         parts = run_md(atoms, tmp_path / "parts", steps, resume=True, **plan)
     np.testing.assert_array_equal(parts.positions, whole.positions)
     np.testing.assert_array_equal(whole.positions[:3], atoms.positions[:3])
-    assert whole.get_distance(6, 7, mic=True) == pytest.approx(atoms.get_distance(6, 7, mic=True), abs=1e-6)
+    assert whole.get_distance(6, 7, mic=True) == pytest.approx(0.97, abs=1e-6)
     assert (whole.cell.lengths() == atoms.cell.lengths()).tolist() == [True, True, False]
     assert read_log(tmp_path / "whole")["volume_A3"][-1] == pytest.approx(whole.cell.volume, abs=1e-2)
 

@@ -55,7 +55,7 @@ def test_extended_dynamics_serves_any_integrator_and_ends_with_its_scope():
 def test_npt_starts_from_an_nvt_run_and_its_folder_has_an_rdf(capsys):
     assert command("md --water 27 --steps 7 --interval 3 --output nvt") == 0
     said = capsys.readouterr().out
-    assert all(text in said for text in ("H54O27", "charge 0", "water-1", "NVT at 298 K", "ps per day", "md.csv"))
+    assert all(text in said for text in ("H54O27", "charge 0", "water-2", "NVT at 298 K", "ps per day", "md.csv"))
     assert [frame.info["step"] for frame in read_frames("nvt")] == [0, 3, 6, 7]
     assert mean_square_displacement(read_frames("nvt"))[0].tolist() == [0, 1.5, 3]
     assert command("md nvt/trajectory.traj --pressure 1 --steps 2 --output npt") == 0
@@ -74,7 +74,9 @@ def test_outputs_carry_the_charge_and_the_set(output, tmp_path, capsys):
     capsys.readouterr()
     assert command(f"md {output} --steps 0 --output next") == 0
     said = capsys.readouterr()
-    assert "charge -1" in said.out and "computed with the parameters" in said.err and "now has water-1" in said.err
+    assert "charge -1" in said.out and f"Model:    {tmp_path / 'other'}" in said.out
+    with pytest.warns(UserWarning, match="computed with the parameters .*other, and now has water-2"):
+        results(read_structure(output), parameters="water-2")
 
 
 def test_a_trajectory_that_stored_only_results_and_keywords_gives_both(tmp_path):
@@ -92,11 +94,10 @@ def test_the_same_set_is_not_remarked_on():
         assert results(read_structure("run"), parameters="water-1")["energy"] < 0
 
 
-def test_a_charge_that_ase_left_in_info_is_pointed_out():
+def test_a_charge_that_ase_left_in_info_counts():
     atoms = dimer()
     atoms.info["charge"] = 2
-    with pytest.warns(UserWarning, match="atoms.info gives a charge of 2"):
-        results(atoms)
+    assert results(atoms)["charges"].sum() == pytest.approx(2)
 
 
 @pytest.mark.parametrize(("then", "now"), [([0], None), (None, [0]), ([0], [1])])

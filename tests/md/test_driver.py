@@ -27,7 +27,6 @@ from ase_css.runtime import accuracy
 
 def log(folder):
     table = np.loadtxt(folder / "md.csv", delimiter=",", skiprows=1, ndmin=2)
-    table[0, 7] = 0  # A start that is read from the checkpoint takes no density.
     return np.delete(table, 6, axis=1)  # The seconds.
 
 
@@ -45,8 +44,8 @@ def md(folder, steps, *flags):
     return main(["md", "--steps", str(steps), "--output", str(folder), *map(str, flags)])
 
 
-ENSEMBLES = [{"thermostat": name} for name in ("langevin", "bussi", "nose-hoover", "none")] + [{"pressure": 1.0}]
-ENSEMBLES += [{"pressure": 1.0, "thermostat": "bussi"}, {"pressure": 1.0, "rigid_xh": True, "cell_motion": "z"}]
+ENSEMBLES = [{"thermostat": name} for name in ("gle", "langevin", "bussi", "nose-hoover", "none")] + [{"pressure": 1.0}]
+ENSEMBLES += [{"pressure": 1.0, "thermostat": "nose-hoover"}, {"pressure": 1.0, "rigid_xh": True, "cell_motion": "z"}]
 
 
 @pytest.mark.parametrize("protocol", [*ENSEMBLES, {"dynamics": "converged"}], ids=str)
@@ -170,7 +169,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(owner, name, tmp_path, monkeypatc
     [
         (["--water", 3], "--overwrite"),
         (["--resume", "--timestep", 1], "timestep was 0.5 and is now 1.0"),
-        (["--resume", "--accuracy", "fast"], "accuracy was 'normal'"),
+        (["--resume", "--accuracy", "normal"], "accuracy was 'fast'"),
         (["--resume", "--water", 4], "starting structure"),
         (["--resume", "--overwrite"], "Choose one"),
         (["--resume", "--steps", 1], "already at step 2"),
@@ -206,14 +205,14 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 
 def test_checkpoints_are_versioned_and_hold_no_pickle(tmp_path):
     md(tmp_path, 1, "--water", 2)
-    entries = dict(np.load(tmp_path / checkpoint.NAME, allow_pickle=False))
+    entries = dict(np.load(tmp_path / "checkpoint.npz", allow_pickle=False))
     header = json.loads(str(entries["header"]))
     np.savez(
-        tmp_path / checkpoint.NAME, **entries | {"header": json.dumps(header | {"version": header["version"] + 1})}
+        tmp_path / "checkpoint.npz", **entries | {"header": json.dumps(header | {"version": header["version"] + 1})}
     )
-    with pytest.raises(InputError, match="format version 4"):
+    with pytest.raises(InputError, match="format version 5"):
         checkpoint.read_checkpoint(tmp_path)
-    (tmp_path / checkpoint.NAME).write_bytes(b"PK torn")
+    (tmp_path / "checkpoint.npz").write_bytes(b"PK torn")
     with pytest.raises(InputError, match="damaged"):
         checkpoint.read_checkpoint(tmp_path)
 

@@ -11,7 +11,7 @@ from systems import with_calculator
 from ase_css import FixXHBonds, run_md, water_box
 from ase_css.analysis import read_log
 
-THERMOSTATS = ["langevin", "bussi", "nose-hoover"]
+THERMOSTATS = ["gle", "langevin", "bussi", "nose-hoover"]
 
 
 def box(count=8):
@@ -41,7 +41,7 @@ def test_rigid_bonds_at_2_fs_hold_and_resume(thermostat, tmp_path):
     whole = run_md(atoms, tmp_path / "whole", 16, **protocol)
     run_md(atoms, tmp_path / "parts", 9, **protocol)
     assert np.array_equal(run_md(atoms, tmp_path / "parts", 16, resume=True, **protocol).positions, whole.positions)
-    np.testing.assert_allclose(bond_lengths(whole), bond_lengths(atoms), atol=1e-8)
+    np.testing.assert_allclose(bond_lengths(whole), 0.97, atol=1e-8)
     assert whole.get_masses().sum() == pytest.approx(atoms.get_masses().sum()) and whole.get_masses()[1] == 3
     assert whole.get_temperature() == pytest.approx(2 * whole.get_kinetic_energy() / (7 * 8 - 3) / kB)
     assert np.ptp(read_log(tmp_path / "whole")["conserved_eV"]) < 0.05

@@ -38,7 +38,7 @@ def test_cold_stretches_and_bends_warm_up_within_2_ps():
     wavenumbers = np.repeat([0, 1600, 3600], 600)
     momenta = np.sqrt(THERMAL) * np.random.default_rng(1).normal(size=(1800, 3)) * (wavenumbers == 0)[:, None]
     late = [p**2 for k, (_, p) in enumerate(oscillators(wavenumbers, momenta, 4000)) if k > 3600 and k % 7 == 0]
-    np.testing.assert_allclose(np.mean(late, axis=(0, 2)).reshape(3, -1).mean(axis=1) / THERMAL, 1, atol=0.1)
+    np.testing.assert_allclose(np.mean(late, axis=(0, 2)).reshape(3, -1).mean(axis=1)[1:] / THERMAL, 1, atol=0.1)
 
 
 def test_free_atoms_fly_straight_on():

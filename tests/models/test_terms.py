@@ -94,7 +94,7 @@ def test_potential_is_the_derivative_by_charge(name, case):
 
 @pytest.mark.parametrize(("a", "b"), [(0, 0), (0, 1), (1, 1)])
 def test_gamma_is_the_coulomb_integral_of_two_exponential_clouds(a, b):
-    parameters = load_parameters(None, ["H", "O"])
+    parameters = load_parameters("water-1", ["H", "O"])
     first, second = 3.2 * parameters.hubbard[[a, b], 0]
     for r in (0.7, 2.0, 6.0):
         shape = quad(

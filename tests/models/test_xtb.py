@@ -93,9 +93,9 @@ def test_ties_between_equal_distances_do_not_make_the_energy_depend_on_the_orien
     assert np.ptp(energies) < 3e-7 * len(crystal)
 
 
-def test_unpaired_electrons_beside_a_lanthanide_are_questioned():
+def test_unpaired_electrons_beside_a_lanthanide_are_refused():
     atoms = Atoms("EuF3", [(0, 0, 0.2), (2, 0, 0), (-1, 1.7, 0), (-1, -1.7, 0)])
-    with pytest.warns(UserWarning, match="f electrons of Eu"):
+    with pytest.raises(InputError, match="f electrons of Eu"):
         CSSCalculator("gfn2-xtb", unpaired_electrons=6).identify(atoms)
 
 

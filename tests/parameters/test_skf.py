@@ -119,7 +119,7 @@ def test_polynomial_repulsive(tmp_path):
 def test_other_file_names(rename, tmp_path):
     for path in WATER_SET.glob("*.skf"):
         shutil.copy(path, tmp_path / rename(path.name))
-    assert load_parameters(str(tmp_path), ["H", "O"]).fingerprint == load_parameters(None, ["H", "O"]).fingerprint
+    assert load_parameters(str(tmp_path), ["H", "O"]).fingerprint == load_parameters("water-1", ["H", "O"]).fingerprint
 
 
 def test_shells_are_not_guessed(tmp_path):
@@ -127,9 +127,9 @@ def test_shells_are_not_guessed(tmp_path):
     with pytest.raises(InputError, match="empty d shell.*max_angular_momentum"):
         load_parameters(str(tmp_path), ["O"])
     with pytest.raises(InputError, match="allow only 'p'"):
-        load_parameters(None, ["O"], Choices({"O": "d"}))
+        load_parameters("water-1", ["O"], Choices({"O": "d"}))
     with pytest.raises(InputError, match="Hubbard derivative for O"):
-        load_parameters(None, ["H", "O"], Choices(hubbard_derivatives={"H": -0.2}))
+        load_parameters("water-1", ["H", "O"], Choices(hubbard_derivatives={"H": -0.2}))
     with pytest.raises(InputError, match="neither a folder nor a known set"):
         load_parameters("mio-9", ["H"])
 

@@ -41,13 +41,14 @@ CASES = {
 
 
 @cache
-def exact(name):
+def exact(name, **more):
     build, keywords = CASES.get(name) or HARD[name](SHARED / "skf")
+    keywords = keywords | more
     return build(), keywords, results(build(), solver="exact", accuracy="tight", **keywords)
 
 
-def check(name, level, accuracy=None, solver="css"):
-    atoms, keywords, expected = exact(name)
+def check(name, level, accuracy=None, solver="css", **more):
+    atoms, keywords, expected = exact(name, **more)
     atoms = with_calculator(atoms, solver=solver, accuracy=accuracy or level, **keywords)
     atoms.get_forces()
     assert_within(level, atoms.calc.results, expected)
@@ -155,31 +156,33 @@ def test_error_falls_with_a_fixed_number_of_steps():
 
 @pytest.mark.parametrize("name", ["water", "molecule", "narrow gap"])
 def test_sp2(name):
-    check(name, "normal", solver="sp2")
+    check(name, "normal", solver="sp2", electronic_temperature=0)
 
 
-def test_sp2_refuses_a_temperature():
+def test_sp2_refuses_an_open_shell():
     with pytest.raises(InputError, match="closed shells"):
-        results(dimer(), solver="sp2", electronic_temperature=300)
+        results(dimer(), solver="sp2", charge=1, unpaired_electrons=0)
 
 
 @pytest.mark.slow
 def test_a_cold_metal_falls_back_changes_variant_or_says_why_not():
-    metal = bulk("H", "sc", a=1.7) * 8
-    expected = results(metal, solver="exact", accuracy="tight")
-    automatic = with_calculator(metal)
+    metal, cold = bulk("H", "sc", a=1.7) * 8, {"electronic_temperature": 0}
+    expected = results(metal, solver="exact", accuracy="tight", **cold)
+    automatic = with_calculator(metal, **cold)
     automatic.get_forces()
     assert automatic.calc.report.solver == "exact"
     assert_within("normal", automatic.calc.results, expected)
     with pytest.raises(AccuracyError, match=r"gap is at most .* eV.*electronic_temperature"):
-        results(hydrogen_chain(800, 0.9), max_memory_gb=0.99 * dense_bytes(800) / 1e9)  # No room to diagonalise.
-    assert_within("normal", results(hydrogen_chain(102), solver="css"), results(hydrogen_chain(102), solver="exact"))
+        results(
+            hydrogen_chain(800, 0.9), max_memory_gb=0.99 * dense_bytes(800) / 1e9, **cold
+        )  # No room to diagonalise.
+    assert_within("normal", *(results(hydrogen_chain(102), solver=each, **cold) for each in ("css", "exact")))
 
 
 @pytest.mark.parametrize("solver", ["css", "exact"])
 def test_a_degenerate_fermi_level_at_0_k_is_pointed_out(solver):
     with pytest.warns(UserWarning, match="not unique"):
-        results(Atoms("O2", [(0, 0, 0), (0, 0, 1.2)]), solver=solver)
+        results(Atoms("O2", [(0, 0, 0), (0, 0, 1.2)]), solver=solver, electronic_temperature=0)
 
 
 def test_auto_chooses_by_size():

@@ -49,7 +49,7 @@ def test_a_diffuse_site_widens_the_colouring_only_round_itself():
 def test_the_colouring_is_the_same_on_any_number_of_threads(monkeypatch):
     sites, found = random_sites(200, CELL), []
     for threads in (1, 5):
-        monkeypatch.setattr(coloring, "get_num_threads", lambda threads=threads: threads)
+        monkeypatch.setattr(coloring, "current_threads", lambda threads=threads: threads)
         found.append(coloring.color_rows(sites, 8.0, 16, Ranks()))
     assert np.array_equal(*found)
 

@@ -90,7 +90,7 @@ def run(start, ps, **protocol):
 
 
 arguments = parser(__doc__)
-arguments.add_argument("--rounds", type=int, default=16, help="of 5 ps in each ensemble")
+arguments.add_argument("--rounds", type=int, default=32, help="of 5 ps in each ensemble")
 options = arguments.parse_args()
 table, found = Table(options.output / "thermostat_force_field.csv"), {"nve": [], "nvt": [], "npt": []}
 

@@ -247,7 +247,8 @@ def test_an_install_that_cannot_be_written_and_has_no_home(tmp_path):
     shutil.copytree(ROOT / "ase_css", tmp_path / "ase_css", ignore=shutil.ignore_patterns("__pycache__"))
     for package in (tmp_path / "ase_css").rglob("__init__.py"):
         (package.parent / "__pycache__").touch()  # A file in the way stops even root.
-    code = "from ase_css import *; import ase.build as b; print(CSSCalculator('water-1').get_potential_energy(b.molecule('H2O')))"
+    code = "import ase_css, ase.build as b; c = ase_css.CSSCalculator('water-1')"
+    code += "; print(c.get_potential_energy(b.molecule('H2O')))"
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), "/dev/null") | {
         "NUMBA_CACHE_DIR": "",
         "PYTHONPATH": str(tmp_path),

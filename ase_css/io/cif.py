@@ -18,6 +18,7 @@ from .residues import Site, from_sites
 from .source import Frames, Source
 
 _CELL = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
+_FULL_SITE = 0.95  # A refinement gives a full site an occupancy only so close to 1.
 _SAME_SITE = 1e-3  # in fractions of the cell; published coordinates have about four decimals
 
 
@@ -109,17 +110,18 @@ def _crystal(source: Source, block: cif.Block) -> Atoms:
             )
         return assemble(source, labels, places, None)
     occupancies = np.array([cif.as_number(share, 1.0) if share else 1.0 for share in shares])
-    if partial_sites := [label.name for label, share in zip(labels, occupancies, strict=True) if share < 0.999]:
-        source.note(
-            f"sites with partial occupancy count as whole atoms, the likeliest of each ({listed(partial_sites)})"
+    if partial_sites := [label.name for label, share in zip(labels, occupancies, strict=True) if share < _FULL_SITE]:
+        raise InputError(
+            f"{source.path} has sites with partial occupancy ({listed(partial_sites)}), and whole atoms there would "
+            "make another compound. Choose which sites are filled, in a supercell if need be, and give each an "
+            "occupancy of 1."
         )
     fractions = places if fractional else places @ np.linalg.inv(cell)
     matrices = np.array([operation.float_seitz() for operation in _operations(source, block)])
     images = np.einsum("oij,sj->soi", matrices[:, :3, :3], fractions) + matrices[:, :3, 3]
     images, origins = images.reshape(-1, 3) % 1 % 1, np.repeat(np.arange(len(labels)), len(matrices))
     twins = KDTree(images, boxsize=1).query_pairs(_SAME_SITE, p=np.inf, output_type="ndarray")
-    second_wins = occupancies[origins[twins[:, 1]]] > occupancies[origins[twins[:, 0]]]
-    kept = np.setdiff1d(np.arange(len(images)), np.where(second_wins, twins[:, 0], twins[:, 1]))
+    kept = np.setdiff1d(np.arange(len(images)), twins[:, 1])
     return assemble(source, [labels[k] for k in origins[kept]], images[kept] @ cell, cell)
 
 
@@ -134,5 +136,8 @@ def _operations(source: Source, block: cif.Block) -> list[gemmi.Op]:
             source.note(f"the space group {structure.spacegroup.hm} has two origins, and the first was assumed")
         return list(structure.spacegroup.operations())
     if name := structure.spacegroup_hm or structure.spacegroup_hall:
-        source.note(f"the space group {name} is unknown and is not expanded")
+        raise InputError(
+            f"{source.path} has the unknown space group {name}, so most of its atoms would be missing. Correct the "
+            "name, or list the symmetry operations."
+        )
     return [gemmi.Op("x,y,z")]

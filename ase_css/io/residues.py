@@ -32,7 +32,11 @@ def from_sites(source: Source, sites: list[Site], positions: np.ndarray, cell: n
     if partial := sum(0 < site.occupancy < 1 for site in sites):
         source.note(f"{partial} atoms with partial occupancy count as whole atoms")
     if cell is not None and group.replace(" ", "").upper() not in ("", "P1", "1"):
-        source.note(f"the space group {group} is not expanded, so the cell holds only the atoms that are listed")
+        source.note(  # In the crystal's cell they would be a crystal with holes, which nobody means.
+            f"the space group {group} is not expanded, so its atoms are read as a molecule; give --cell if they fill "
+            "the whole cell"
+        )
+        cell = None
     alone = alone_in_residue((site.residue, site.label.residue) for site in sites)
     labels = [
         site.label._replace(alone=True) if single else site.label for site, single in zip(sites, alone, strict=True)

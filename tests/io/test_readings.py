@@ -210,9 +210,7 @@ MACROMOLECULE = (
 
 def test_cif_files(read):
     assert read("a.cif", CRYSTAL).get_chemical_formula() == "Cl4Na4"
-    assert (
-        read("a.cif", CRYSTAL.replace("Na1 0 0 0 1", "Na1 0 0 0 0.3\nK1 0 0 0 0.7")).get_chemical_formula() == "Cl4K4"
-    )
+    assert read("a.cif", CRYSTAL.replace("Na1 0 0 0 1", "Na1 0 0 0 0.98")).get_chemical_formula() == "Cl4Na4"
     frames = read("a.cif", MACROMOLECULE, read_frames)
     assert [(str(f.symbols), f.positions[0, 0], f.get_initial_charges().sum()) for f in frames] == [
         ("CCa", 1, 2),
@@ -234,12 +232,10 @@ def test_cif_files(read):
         ),
         ("a.xyz", xyz(" i = 0, time = 0.0, E = -1"), {}, "CP2K writes no cell"),
         ("a.xyz", xyz('Lattice="9 0 0 0 9 0 0 0 9"'), {"cell": [12]}, "overrides"),
-        ("a.pdb", CRYST1.format(9, "P 21 21 21") + water(), {}, "P 21 21 21 is not expanded"),
+        ("a.pdb", CRYST1.format(9, "P 21 21 21") + water(), {}, "P 21 21 21 is not expanded.*as a molecule"),
         ("a.pdb", water(occupancy=0.5), {}, "partial occupancy"),
         ("a.pdb", record(" O", (0, 0, 0)), {}, "no hydrogens"),
         ("a.pdb", water() + water(number=2) + "END\n" + water() + "END\n", {}, "only the last is used"),
-        ("a.cif", CRYSTAL.replace("0 0 0 1", "0 0 0 0.5"), {}, "partial occupancy.*Na1"),
-        ("a.cif", CRYSTAL.replace("F m -3 m", "Q 9"), {}, "Q 9 is unknown and is not expanded"),
         ("a.dump", dump("element x y z vx vy vz", ["O 0 0 0 2 0 0"]), {}, "velocities have no stated unit"),
     ],
 )
@@ -269,6 +265,8 @@ def test_a_clean_file_is_read_in_silence(read):
         ("POSCAR", "t\n1\n9 0 0\n0 9 0\n0 0 9\nO\n1\nDirect\n0 0 0\n.5 0 0\n", "more than the 1 atoms"),
         ("a.dump", dump("id type element x y z", ["1 1 C 0 0 0", "2 2 C 1 0 0"]), "--types"),
         ("a.pdb", record(" BB", (0, 0, 0), "ALA"), "Coarse-grained"),
+        ("a.cif", CRYSTAL.replace("Na1 0 0 0 1", "Na1 0 0 0 0.3\nK1 0 0 0 0.7"), "partial occupancy .Na1, K1"),
+        ("a.cif", CRYSTAL.replace("F m -3 m", "Q 9"), "unknown space group Q 9"),
         ("a.cif", CRYSTAL + "Cl2 0\n", "not valid CIF"),
         ("a.traj", "- of Ulm", "Cannot read"),
     ],

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, make_supercell, molecule
-from ase.calculators.calculator import CalculatorError
+from ase.calculators.calculator import CalculatorError, InputError
 from ase.data import chemical_symbols, covalent_radii
 from ase.units import Bohr, Hartree, kB
 from systems import assert_within, central_difference, cluster, results, skewed_water, with_calculator

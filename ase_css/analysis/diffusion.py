@@ -36,12 +36,12 @@ class Diffusion(NamedTuple):
     offset: float
 
 
-def mean_square_displacement(frames: Iterable[Atoms], element: str = "O") -> tuple[np.ndarray, np.ndarray]:
-    """Return lag times (fs) and ⟨|r(t + lag) − r(t)|²⟩ (Å²) over all origins t and all atoms of `element`.
+def mean_square_displacement(frames: Iterable[Atoms], selection: str = "O") -> tuple[np.ndarray, np.ndarray]:
+    """Return lag times (fs) and ⟨|r(t + lag) − r(t)|²⟩ (Å²) over all origins t and all selected atoms.
 
-    That may be any selection. Wrapping is undone, and the centre of mass held still. Frames must be evenly spaced.
+    Wrapping is undone, and the centre of mass held still. Frames must be evenly spaced.
     """
-    lags, squares, _ = _by_atom(frames, element)
+    lags, squares, _ = _by_atom(frames, selection)
     return lags, squares.mean(axis=1)
 
 

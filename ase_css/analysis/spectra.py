@@ -79,8 +79,7 @@ def infrared_spectrum(run: str | Path, last_ps: float | None = None, window_fs: 
     path = Path(run) / CURRENT
     if not path.is_file():
         raise InputError(
-            f"There is no {path}. Give the folder of a run of ase-css md; one from before version 0.2 has it from "
-            "where it is resumed."
+            f"There is no {path}. Give the folder of a run of ase-css md, or resume that run for some more steps."
         )
     stored, log = read_checkpoint(Path(run)), read_log(run)
     table, timestep = read_current(path), stored.protocol["timestep"]

@@ -99,6 +99,7 @@ class CSSCalculator(ElectronReading, Calculator):
         self.report: Report | None = None
         self._engine: Engine | None = None
         self._served: Subject | None = None
+        self._watching_water = False  # water-1's limits are checked at each geometry, until the first warning.
         self._stamps = Stamps(())  # Of the files that the model was read from.
         self._last: tuple[np.ndarray, np.ndarray | None] | None = None  # The positions and cell last computed.
 
@@ -193,7 +194,7 @@ class CSSCalculator(ElectronReading, Calculator):
                     self._watching_water = not warn_unless_water(atoms, self._served.charge if self._served else 0.0)
                 if self._in_series:
                     check_repulsion(atoms, engine.model.without_repulsion)
-                positions, cell, temperature = *_geometry(atoms), engine.temperature
+                (positions, cell), temperature = _geometry(atoms), engine.temperature
                 result = engine.compute(positions, cell, self._extended)
             if not np.isfinite(result.energy + result.gradient.positions.sum()):
                 raise CalculationFailed("The energy or a force is not finite. Check the structure and the parameters.")
@@ -249,7 +250,7 @@ class CSSCalculator(ElectronReading, Calculator):
         self._engine = engine = build_engine(self.parameters, atoms, subject, environment, self.ranks, crystal)
         self._served, self._stamps, self._last = subject, Stamps(engine.model.files), _geometry(atoms)
         self._model = model_keywords(self.parameters)
-        self._watching_water = self.parameters["parameters"] == "water-1"  # At each geometry, until the first warning.
+        self._watching_water = self.parameters["parameters"] == "water-1"
         return engine
 
     # The interface of md/interface.py.

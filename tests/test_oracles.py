@@ -40,7 +40,16 @@ def test_a_run_of_an_earlier_release_goes_on_as_it_would_have(run, tmp_path):
     assert log["step"].tolist() == list(range(13)) and [atoms.info["step"] for atoms in frames] == [0, 8, 12]
     for name, column in before.items():
         np.testing.assert_array_equal(log[name][:9], column)
+    assert np.isnan(log["electronic_temperature_K"][:9]).all() and not log["electronic_temperature_K"][9:].any()
     np.testing.assert_allclose(frames[-1].positions, np.loadtxt(run / "continued.txt"), atol=1e-3)
+
+
+def test_an_earlier_log_survives_a_kill_just_after_it_has_gained_its_columns(tmp_path):
+    folder = shutil.copytree(DATA / "9486ad1/npt", tmp_path / "run")
+    for _ in range(2):
+        shutil.copy(DATA / "9486ad1/npt/checkpoint.npz", folder)
+        assert main(["md", "--steps", "40", "--output", str(folder), "--resume"]) == 0
+        assert np.isfinite(read_log(folder)["volume_A3"]).tolist() == [False] * 9 + [True] * 32
 
 
 def test_the_version_is_the_same_everywhere():

@@ -13,7 +13,7 @@ from ..electrons import MOST_ORBITALS, orbital_names
 from ..identity import Identity
 from ..io.destinations import check_destinations
 from ..io.provenance import as_output
-from ..io.rows import BOND_COLUMNS, FRONTIER_COLUMNS, bond_rows, frontier_rows, write_table
+from ..io.rows import BOND_COLUMNS, DOS_COLUMNS, FRONTIER_COLUMNS, bond_rows, frontier_rows, write_table
 from ..io.writing import WHOLE_FORMATS, check_format, write_structure
 from ..keywords import checked_number
 from ..runtime.ranks import Ranks
@@ -103,7 +103,7 @@ def _read_electrons(atoms: Atoms, options: argparse.Namespace) -> dict[str, Any]
     if options.bond_orders:
         write_table(options.bond_orders, BOND_COLUMNS, bond_rows(atoms, atoms.calc.bond_orders()))
     for selection, path in options.projected_dos:
-        write_table(path, ("energy_eV", "states_per_eV"), np.transpose(atoms.calc.projected_dos(selection)))
+        write_table(path, DOS_COLUMNS, np.transpose(atoms.calc.projected_dos(selection)))
     if options.frontier_orbitals is None and not options.cubes:
         return {}
     count = 1 if options.frontier_orbitals is None else options.frontier_orbitals

@@ -16,7 +16,7 @@ from ..chemistry.state import set_total_charge, total_charge
 from ..io.frame import ADDING_HYDROGENS
 from ..io.writing import STRUCTURE_FORMATS, check_format, write_structure
 from ..keywords import checked_number, clean
-from ..md.summary import density_of
+from ..md.barostat import density_of
 from ..runtime.errors import InputError
 from ..runtime.ranks import Ranks
 from ..runtime.threads import kernel_threads

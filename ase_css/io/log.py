@@ -17,7 +17,7 @@ TRAJECTORY, CHECKPOINT = "trajectory.traj", "checkpoint.npz"
 BOND_ORDERS, FRONTIER_ORBITALS, PROJECTED_DOS = "bond_orders.csv", "frontier_orbitals.csv", "projected_dos.csv"
 PLUMED_LOG, PLUMED_MESSAGES = "plumed.log", "plumed.out"
 RUN_FILES = (
-    LOG, CURRENT, BONDS, TRAJECTORY, CHECKPOINT, BOND_ORDERS, FRONTIER_ORBITALS, PROJECTED_DOS, PLUMED_LOG,
+    TRAJECTORY, LOG, CHECKPOINT, CURRENT, BONDS, BOND_ORDERS, FRONTIER_ORBITALS, PROJECTED_DOS, PLUMED_LOG,
     PLUMED_MESSAGES,
 )  # fmt: skip
 """All that a run may write into its folder, apart from what PLUMED's input names."""
@@ -31,6 +31,10 @@ FRICTION_KEY = "friction_per_ps"
 """Where a frame's `info` has the friction that its thermostat put on all motion, if it put any."""
 
 _EXAMPLE = f"A log's header is {','.join(COLUMNS)}."
+
+
+def log_columns(in_cell: bool) -> list[str]:
+    return [name for name in COLUMNS + LATER_COLUMNS if in_cell or name not in CELL_COLUMNS]
 
 
 def read_log(path: str | Path) -> dict[str, np.ndarray]:

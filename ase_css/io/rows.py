@@ -15,6 +15,7 @@ from ..runtime.files import replacing
 
 BOND_COLUMNS = ("first", "second", "elements", "order")
 FRONTIER_COLUMNS = ("orbital", "energy_eV", "main_atom", "its_share")
+DOS_COLUMNS = ("energy_eV", "states_per_eV")
 _WEAKEST_BOND = 0.01  # A hydrogen bond has several times this.
 
 

@@ -88,3 +88,8 @@ class CellRescaling:
     def work(self) -> float:
         """Return the work of the last change on the atoms, by the trapezium rule. Ask once the step is over."""
         return float(-(self._virial + self._bodies.virial()) @ self._strain / 2)
+
+
+def density_of(atoms: Atoms) -> float:
+    """In g/cm³."""
+    return float(atoms.get_masses().sum() * units._amu * 1e27 / atoms.get_volume())

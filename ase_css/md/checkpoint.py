@@ -17,17 +17,10 @@ from ..keywords import DEFAULTS
 from ..runtime.errors import InputError
 from ..runtime.files import replacing
 from . import constraints
+from .migrations import upgrade_checkpoint
 from .protocol import Protocol
 
 FORMAT_VERSION = 4
-
-DEFAULTS_SO_FAR = {
-    "parameters": ("water-1", "water-2"),
-    "electronic_temperature": (0.0,),
-    "unpaired_electrons": (0,),
-    "thermostat": ("langevin", "nose-hoover"),
-}
-"""What a run may hold where its program set nothing. Resumed by that same program, it keeps these."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +90,7 @@ def read_checkpoint(folder: Path) -> Checkpoint:
     atoms.arrays.update(section("atoms/"))
     atoms.set_constraint(constraints.from_text(header["constraints"]))
     values, arrays = header["values"], section("calculator/")
-    if version == 1:
-        _upgrade_version_1(values, arrays)
-    if version <= 2:
-        _upgrade_version_2(values["calculator"], arrays)
-    if version <= 3:
-        _upgrade_version_3(values, arrays)
+    upgrade_checkpoint(version, values, arrays)
     atoms.info = values["info"]
     return Checkpoint(
         step=values["step"],
@@ -116,34 +104,3 @@ def read_checkpoint(folder: Path) -> Checkpoint:
         outputs=values["outputs"],
         additions=State(values.get("additions", {}), section("additions/")),
     )
-
-
-def _upgrade_version_1(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    """Version 1 had one charge per atom, and other names for the calculator's state."""
-    values["keywords"]["shell_resolved"] = False
-    state, learned = values["calculator"], values["calculator"]["learned"]
-    state["coupling"] = state.pop("kernel")
-    state["needs_double"] = False
-    if state["solver"] == "css":
-        learned["fermi_level"], learned["gap_confirmed"] = learned.pop("fermi"), learned.pop("counted")
-        learned["count_bias"] = 2e-6  # Its fixed value.
-        learned["regions"], learned["kept"] = {}, {"age": 0, "resting": 0, "lasting": False, "overlap_extent": None}
-    arrays["history/positions"], arrays["order/positions"] = arrays.pop("positions"), arrays.pop("reference")
-    arrays["history/given"], arrays["history/found"] = arrays.pop("given")[..., None], arrays.pop("excess")[..., None]
-    if "cell" in arrays:
-        arrays["order/cell"] = arrays.pop("cell")
-
-
-def _upgrade_version_2(state: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    """Version 2 stored the moments that each density had found, where version 3 has the best known ones."""
-    given, found = arrays.pop("history/given"), arrays.pop("history/found")
-    arrays["history/auxiliary"], arrays["history/best"] = given, given + state["coupling"] * (found - given)
-    state["correcting"], state["heat"] = 0, 0.0
-
-
-def _upgrade_version_3(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    """Up to version 3 the default was water-1, `info` did not count, and DFTB's spins shared an odd electron."""
-    keywords, values["info"] = values["keywords"], {}
-    keywords["parameters"] = keywords.get("parameters") or "water-1"
-    if "results/magmoms" not in arrays:
-        keywords["unpaired_electrons"] = 0

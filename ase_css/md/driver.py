@@ -1,10 +1,8 @@
 """A molecular dynamics run that can be stopped at any moment and resumed."""
 
-import hashlib
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
@@ -13,41 +11,31 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase import Atoms, units
+from ase import Atoms
 from tqdm import tqdm
 
 from ..chemistry.selection import follows_ions, select
-from ..chemistry.state import CHARGE_ROUNDING, statements
+from ..chemistry.state import statements
 from ..engine.state import State
 from ..identity import TEMPERATURE_KEY
-from ..io.log import CHECKPOINT, FRICTION_KEY, LOG, RUN_FILES, TRAJECTORY, langevin_friction
+from ..io.log import CHECKPOINT, FRICTION_KEY, langevin_friction
 from ..keywords import checked_number
 from ..runtime.errors import CalculationFailed, InputError
 from ..runtime.timing import logger
-from . import constraints, forces
-from .barostat import Bodies
-from .checkpoint import DEFAULTS_SO_FAR, Checkpoint, read_checkpoint, write_checkpoint
+from . import constraints, forces, resuming
+from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from .folder import FolderLock, stored_run
 from .integrators import Integrator
 from .interface import Resumable
-from .outputs import EMPTY, FolderLock, Outputs
+from .migrations import DEFAULTS_SO_FAR, with_todays_log
+from .outputs import EMPTY, open_reporters
 from .protocol import Protocol
-from .records import Records
-from .summary import density_of, describe_plan
+from .reporters import Moment, Reporter
+from .summary import describe_plan
 from .surroundings import Surroundings
-from .watch import EnergyWatch
 
 MOST_STEPS = 1e12  # Decades of computing even for one molecule.
 _CHECKPOINT_SHARE = 0.01  # of the run time
-# On resume the set's fingerprint stands in for these, so that its folder may move.
-_OF_THE_SET = (
-    "parameters",
-    "max_angular_momentum",
-    "shell_resolved",
-    "hubbard_derivatives",
-    "hydrogen_damping",
-    "correction",
-)
-_MAY_CHANGE = ("max_memory_gb", "max_scc_iterations", *_OF_THE_SET)
 _LONGEST_LEAP = 0.6  # Å in one step; half a bond
 _HOTTEST, _HOTTEST_FACTOR = 2e4, 10  # K, and times the thermostat's temperature; no chemistry is left beyond
 _MOST_SWELLING = 8  # times the volume; by then a tension has torn the system apart, and each step only gets slower
@@ -89,12 +77,6 @@ def stored_settings(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     return stored.keywords, stored.protocol
 
 
-def _digest(atoms: Atoms, charges: np.ndarray) -> str:
-    arrays = atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.get_masses(), charges
-    rounded = b"".join((np.round(np.asarray(array, float), 6) + 0.0).tobytes() for array in arrays)
-    return hashlib.sha256(rounded).hexdigest()[:16]
-
-
 class Run:
     """Every rank moves the same atoms; rank 0 alone touches the folder."""
 
@@ -112,7 +94,7 @@ class Run:
         self._calculator, self._protocol, self._folder = calculator, protocol, folder
         self._ranks, self._signal = calculator.ranks, 0
         self._saved_step: int | None = None
-        self._warned_of: set[str] = set()
+        self._reporters: list[Reporter] = []
 
     def start(
         self, structure: Atoms | None, steps: int, resume: bool, overwrite: bool, inputs: Sequence[Path] = ()
@@ -150,26 +132,18 @@ class Run:
         return f" The checkpoint of step {self._saved_step} is intact; --resume continues from it."
 
     def _claim_folder(self, resume: bool, overwrite: bool, inputs: list[Path]) -> Checkpoint | None:
-        folder = self._folder
         if resume and overwrite:
             raise InputError("--resume keeps the run and --overwrite deletes it. Choose one.")
-        folder.mkdir(parents=True, exist_ok=True)
-        self._cleanup.callback(FolderLock(folder).release)
-        if resume and (folder / CHECKPOINT).exists():
-            return read_checkpoint(folder)
-        if not overwrite and any((folder / name).exists() for name in (CHECKPOINT, LOG, TRAJECTORY)):
-            remedy = "It has no checkpoint to resume from. Pass" if resume else "Pass --resume to continue it,"
-            raise InputError(
-                f"{folder} already holds a run. {remedy} --overwrite to replace it, or choose another folder."
-            )
-        for path in (folder / name for name in RUN_FILES):
-            if path.is_file() and any(each.is_file() and path.samefile(each) for each in inputs):
-                raise InputError(f"{path} is the input, and would be lost. Choose another folder for the new run.")
-        return None
+        self._folder.mkdir(parents=True, exist_ok=True)
+        self._cleanup.callback(FolderLock(self._folder).release)
+        return stored_run(self._folder, resume, overwrite, inputs)
 
     def _begin(self, structure: Atoms | None, steps: int) -> int:
         assert structure is not None
-        self._atoms, self._structure = structure.copy(), _digest(structure, structure.get_initial_charges())
+        self._atoms, self._structure = (
+            structure.copy(),
+            resuming.structure_digest(structure, structure.get_initial_charges()),
+        )
         self._identity = self._calculator.identify(structure)
         if self._protocol.projected_dos is not None:
             select(structure, self._protocol.projected_dos, follows_ions(self._protocol.projected_dos))
@@ -178,31 +152,20 @@ class Run:
         self._atoms.info = statements(structure)
         self._announce(0, steps)
         self._surroundings.begin(self._atoms)
-        self._records = Records(self._atoms, self._calculator, self._protocol, {})
         # The checkpoint comes first, so that outputs never exist without one.
-        self._save(0, EMPTY)
-        self._open(EMPTY, start)
+        self._save(0, State(EMPTY, {}))
+        self._open(0, State(EMPTY, {}), start)
         return 0
 
     def _continue(self, stored: Checkpoint, structure: Atoms | None, steps: int) -> int:
         self._atoms, self._structure = stored.atoms, stored.structure
         self._atoms.calc = self._surroundings.calculator
-        keywords = {name: value for name, value in self._calculator.parameters.items() if name not in _MAY_CHANGE}
-        then, now = stored.keywords | stored.protocol, keywords | asdict(self._protocol)
-        differences = [
-            f"{name} was {then[name]!r} and is now {now[name]!r}"
-            for name in now
-            if then[name] != now[name] and name != "plumed"
-        ]
+        differences = resuming.changed_settings(stored, self._calculator.parameters, self._protocol)
         differences += self._surroundings.differences(stored.additions)
-        if structure is not None:
-            differences += self._changes_of(structure)
+        differences += [] if structure is None else resuming.changed_structure(stored, structure, self._protocol)
         if not differences:
             self._calculator.take_up(self._atoms, stored.calculator)
-            self._identity = self._calculator.identify(self._atoms)
-            if self._identity.fingerprint != stored.fingerprint:
-                had = ", ".join(f"{name}={then[name]!r}" for name in _OF_THE_SET if then[name] is not None)
-                differences.append(f"the parameters differ from those it had ({had})")
+            differences = resuming.changed_parameters(stored, self._calculator.identify(self._atoms).fingerprint)
         if differences:
             raise InputError(
                 f"The run in {self._folder} cannot be resumed with different physics: {'; '.join(differences)}. "
@@ -213,58 +176,27 @@ class Run:
         self._calculator.load_state(self._atoms, stored.calculator)
         self._identity = self._calculator.identify(self._atoms)
         self._surroundings.resume(self._atoms, stored.step, stored.additions)
-        self._records = Records(self._atoms, self._calculator, self._protocol, stored.additions.section("records/"))
         self._integrator = Integrator(self._atoms, self._protocol, fresh=False)
         self._integrator.restore(stored.integrator)
         self._saved_step = stored.step
-        self._open(stored.outputs, time.perf_counter())
+        written = self._on_disk(lambda: with_todays_log(self._folder, stored.outputs, self._atoms.pbc.all()))
+        self._open(stored.step, State(written, stored.additions.section("records/")), time.perf_counter())
         self._announce(stored.step, steps)
         return stored.step
-
-    def _changes_of(self, structure: Atoms) -> list[str]:
-        """Return how `structure` differs from the one that the stored run began with."""
-        changes, charges = [], self._atoms.get_initial_charges()
-        # Where a file's charges sit has changed between releases, and so has whether its residues give any.
-        total_is_free = self._calculator.parameters["charge"] is not None or (
-            structure.has("residuenames") and not charges.any()
-        )
-        same_total = total_is_free or abs(structure.get_initial_charges().sum() - charges.sum()) < CHARGE_ROUNDING
-        if _digest(structure, charges) != self._structure or not same_total:
-            changes.append("the starting structure is not the same")
-        elif self._atoms.info and statements(structure) != self._atoms.info:
-            changes.append("the charge or the spin in its info is not the same")
-        then, now = (
-            constraints.users_constraints(atoms, self._protocol.rigid_xh) for atoms in (self._atoms, structure)
-        )
-        now = constraints.with_fixed(now, structure, self._protocol.fix)
-        if not changes and not np.allclose(*(each.get_initial_magnetic_moments() for each in (structure, self._atoms))):
-            changes.append("the initial magnetic moments are not the same")
-        if constraints.to_text(then) != constraints.to_text(now):
-            names = ", ".join(type(constraint).__name__ for constraint in then) or "none"
-            changes.append(f"the constraints differ from those it had ({names})")
-        return changes
 
     def _announce(self, step: int, steps: int) -> None:
         self._say(describe_plan(self._atoms, self._identity, self._calculator.parameters, self._protocol, step, steps))
 
-    def _open(self, mark: dict[str, Any], start: float) -> None:
-        def open_files() -> None:
-            self._outputs = Outputs(self._folder, mark, self._atoms)
-            self._cleanup.callback(self._outputs.close)
+    def _open(self, step: int, mark: State, started: float) -> None:
+        def open_all() -> None:
+            for reporter in open_reporters(self._folder, mark, now, self._calculator, self._protocol):
+                self._reporters.append(reporter)
+                self._cleanup.callback(reporter.close)
 
-        self._on_disk(open_files)
-        self._first_volume = self._atoms.cell.volume
-        self._bodies = Bodies(self._atoms) if self._atoms.pbc.all() else None
-        self._watch = EnergyWatch(self._atoms, self._protocol, self._calculator.parameters)
-        if mark == EMPTY:
-            self._record(0, start)
-        else:
-            self._check_energy(self._saved_step or 0, *self._energies())
-
-    def _energies(self) -> tuple[float, float, float]:
-        """Return the potential, the kinetic and the conserved energy."""
-        potential = self._atoms.get_potential_energy(force_consistent=True)
-        return potential, self._atoms.get_kinetic_energy(), self._integrator.conserved_energy()
+        now, self._first_volume = self._moment(step, started), self._atoms.cell.volume
+        self._on_disk(open_all)
+        if mark.values == EMPTY:
+            self._record(0, started)
 
     def _advance(self, step: int, steps: int) -> int:
         """Return the step at which the run has ended."""
@@ -279,11 +211,11 @@ class Run:
                 ended = step == steps or self._surroundings.stopped
                 if stop or save or ended:
                     start = time.monotonic()
-                    self._save(step, self._on_disk(lambda: self._outputs.mark()))
+                    self._save(step, self._on_disk(self._mark))
                     due = start + (time.monotonic() - start) / _CHECKPOINT_SHARE
                 if (stop or ended) and step % self._protocol.interval:
                     # After the checkpoint, so that a resumed run drops this frame and stays evenly spaced.
-                    self._on_disk(partial(self._write_frame, step))
+                    self._on_disk(partial(self._report_frame, self._moment(step, time.perf_counter())))
                 if ended:
                     if step < steps:
                         self._say(f"Stopped:  at step {step}, as PLUMED's input asks")
@@ -326,43 +258,34 @@ class Run:
                 f"grown {_MOST_SWELLING} times. Use a weaker tension. The outputs end at step {step - 1}."
             )
 
-    def _record(self, step: int, start: float) -> None:
-        """The step began at the time `start`, and all but writing counts towards its seconds."""
+    def _moment(self, step: int, started: float) -> Moment:
         if (report := self._calculator.report) is not None:
             self._identity = self._identity._replace(electronic_temperature=report.electronic_temperature)
-        energies, later = self._energies(), self._later_columns()
-        time_fs, tables = step * self._protocol.timestep, self._records.of_step() if step else {}
-        row = time_fs, self._atoms.get_temperature(), energies, time.perf_counter() - start, later
+        atoms = self._labelled(step)
+        potential, kinetic = atoms.get_potential_energy(force_consistent=True), atoms.get_kinetic_energy()
+        energies = potential, kinetic, self._integrator.conserved_energy()
+        return Moment(step, step * self._protocol.timestep, atoms, self._identity, report, *energies, started)
 
-        def write() -> None:
+    def _record(self, step: int, started: float) -> None:
+        def report() -> None:
+            for reporter in self._reporters:
+                reporter.at_step(moment)
             if step % self._protocol.interval == 0:
-                self._write_frame(step)
-            self._outputs.add_rows(step, time_fs, tables)
-            self._outputs.add_row(step, *row)
+                self._report_frame(moment)
 
-        self._on_disk(write)
-        self._check_energy(step, *energies)
+        moment = self._moment(step, started)
+        self._on_disk(report)
 
-    def _later_columns(self) -> list[float]:
-        atoms, report = self._atoms, self._calculator.report
-        densities, heat = report.scc_iterations if report else 0, self._identity.electronic_temperature
-        if self._bodies is None:
-            return [densities, heat]
-        pressure = self._bodies.pressure() / units.bar if "stress" in atoms.calc.results else np.nan
-        return [densities, atoms.cell.volume, pressure, density_of(atoms), heat]
+    def _report_frame(self, moment: Moment) -> None:
+        for reporter in self._reporters:
+            reporter.at_frame(moment)
 
-    def _check_energy(self, step: int, potential: float, kinetic: float, conserved: float) -> None:
-        """Warn of the first finding of each kind. The summary counts them all."""
-        report = self._calculator.report
-        gap = report.rough_edges.lumo - report.rough_edges.homo if report else np.nan
-        finding = self._watch.observe(step, potential, kinetic, conserved, gap)
-        if finding and finding.kind not in self._warned_of:
-            self._warned_of.add(finding.kind)
-            warnings.warn(finding.text, stacklevel=2)
-
-    def _write_frame(self, step: int) -> None:
-        self._outputs.add_frame(self._labelled(step), self._identity)
-        self._outputs.add_rows(step, step * self._protocol.timestep, self._records.of_frame())
+    def _mark(self) -> State:
+        """Put the reporters' files on disk, and return how far each has got."""
+        mark = State({}, {})
+        for reporter in self._reporters:
+            reporter.save(mark)
+        return mark
 
     def _labelled(self, step: int) -> Atoms:
         self._atoms.info.update(step=step, time_fs=step * self._protocol.timestep)
@@ -373,15 +296,16 @@ class Run:
             self._atoms.info[constraints.RIGID_KEY] = True
         return self._atoms
 
-    def _save(self, step: int, mark: dict[str, Any]) -> None:
+    def _save(self, step: int, mark: State) -> None:
         calculator, (values, arrays) = self._calculator, self._surroundings.save()
-        arrays |= {f"records/{name}": array for name, array in self._records.state.items()}
+        arrays |= {f"records/{name}": array for name, array in mark.arrays.items()}
         named = {
             name: self._identity.model[name] for name in ("parameters", "correction") if name in self._identity.model
         }
         current = Checkpoint(
             step, self._atoms, self._structure, asdict(self._protocol), dict(calculator.parameters) | named,
-            self._identity.fingerprint, calculator.save_state(), self._integrator.save(), mark, State(values, arrays),
+            self._identity.fingerprint, calculator.save_state(), self._integrator.save(), mark.values,
+            State(values, arrays),
         )  # fmt: skip
         self._on_disk(lambda: write_checkpoint(self._folder, current))
         self._saved_step = step

@@ -1,148 +1,129 @@
-"""The trajectory, the log and the tables of a run. All can be wound back to the moment of a checkpoint."""
+"""The reporters that write the trajectory, the log and the tables. Each first cuts off what lies beyond its mark."""
 
 import os
-import sys
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ase import Atoms
+import numpy as np
+from ase import Atoms, units
 from ase.io.trajectory import TrajectoryWriter
 from ase.parallel import DummyMPI
 
-from ..identity import Identity
-from ..io.log import CELL_COLUMNS, COLUMNS, LATER_COLUMNS, LOG, TRAJECTORY
+from ..engine.state import State
+from ..io.log import log_columns
 from ..io.names import stored_names
 from ..io.provenance import as_output
 from ..io.rows import as_csv
 from ..runtime.errors import InputError
-from . import records
+from .barostat import Bodies, density_of
+from .reporters import Moment, Reporter
 
 FORMAT_VERSION = 1
-EMPTY = {"log_bytes": 0, "trajectory_bytes": 0, "trajectory_header": ""}
+"""Of the trajectory."""
 
 _HEADER_BYTES = 48  # Of ASE's format: it holds the number of frames and the place of their index.
 
 
-class FolderLock:
-    """Keeps a second process out of a run's folder. The system drops the lock when its holder dies."""
-
-    def __init__(self, folder: Path) -> None:
-        self._handle = None
-        if sys.platform != "win32":
-            import fcntl
-
-            self._handle = os.open(folder, os.O_RDONLY)
-            try:
-                fcntl.flock(self._handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                self.release()
-                raise InputError(f"Another run is writing to {folder}. Stop it, or choose another folder.") from None
-            except OSError:  # Some cluster file systems have no locks.
-                pass
-
-    def release(self) -> None:
-        if self._handle is not None:
-            os.close(self._handle)
-            self._handle = None
+def _close(file: BinaryIO) -> None:
+    with suppress(OSError):  # All was flushed, unless a write has already failed and been reported.
+        file.close()
 
 
-def _header(name: str) -> bytes:
-    return as_csv([("step", "time_fs", *records.COLUMNS[name])])
+class TrajectoryFile(Reporter):
+    def __init__(self, path: Path, mark: dict[str, Any], atoms: Atoms) -> None:
+        self._path = path
+        path.touch()
+        with path.open("r+b") as file:
+            file.write(bytes.fromhex(mark["trajectory_header"]))
+            file.truncate(mark["trajectory_bytes"])
+        self._writer = TrajectoryWriter(str(path), "a", master=True, comm=DummyMPI())
+        self._writer.set_description({"ase_css_format": FORMAT_VERSION} | stored_names(atoms))
 
+    def at_frame(self, moment: Moment) -> None:
+        self._writer.write(as_output(moment.atoms, moment.identity))
 
-def _is_table(path: Path) -> bool:
-    """Whether a run has written this file, and not the user another of its name."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return _header(path.name).startswith(file.readline())
-
-
-class Outputs:
-    """Appends to the files, after cutting off whatever was written after `mark`."""
-
-    def __init__(self, folder: Path, mark: dict[str, Any], atoms: Atoms) -> None:
-        self._path = folder / TRAJECTORY
-        lengths = {folder / LOG: mark["log_bytes"], self._path: mark["trajectory_bytes"]}
-        lengths |= {folder / name: length for name, length in mark.get("tables", {}).items()}
-        for path, length in lengths.items():
-            if (path.stat().st_size if path.exists() else 0) < length:
-                raise InputError(
-                    f"{path} is missing or shorter than at the checkpoint. Restore it, or start a new run."
-                )
-        with (folder / LOG).open("a+b") as log:
-            log.seek(max(mark["log_bytes"] - 1, 0))
-            if mark["log_bytes"] and log.read(1) != b"\n":
-                raise InputError(f"{folder / LOG} was edited after the checkpoint. Restore it, or start a new run.")
-            log.truncate(mark["log_bytes"])
-        self._path.touch()
-        with self._path.open("r+b") as trajectory:
-            trajectory.write(bytes.fromhex(mark["trajectory_header"]))
-            trajectory.truncate(mark["trajectory_bytes"])
-        self._folder, self._log = folder, (folder / LOG).open("ab")
-        self._trajectory = TrajectoryWriter(str(self._path), "a", master=True, comm=DummyMPI())
-        self._trajectory.set_description({"ase_css_format": FORMAT_VERSION} | stored_names(atoms))
-        if not mark["log_bytes"]:
-            names = [name for name in COLUMNS + LATER_COLUMNS if atoms.pbc.all() or name not in CELL_COLUMNS]
-            self._log.write(",".join(names).encode() + b"\n")
-            self._log.flush()
-        with (folder / LOG).open("rb") as log:  # A log of an earlier version goes on with the columns that it has.
-            self._width = log.readline().count(b",") + 1
-        self._tables: dict[str, BinaryIO] = {}
-        for name in records.COLUMNS:
-            if length := mark.get("tables", {}).get(name, 0):
-                os.truncate(folder / name, length)
-                self._tables[name] = (folder / name).open("ab")
-            elif _is_table(folder / name):
-                (folder / name).unlink()
-
-    def add_row(
-        self,
-        step: int,
-        time_fs: float,
-        temperature: float,
-        energies: Sequence[float],
-        seconds: float,
-        later: Sequence[float],
-    ) -> None:
-        cells = [str(step), f"{time_fs:.10g}", f"{temperature:.4f}", *(f"{e:.8f}" for e in energies), f"{seconds:.4f}"]
-        self._log.write(",".join([*cells, *(f"{value:.8g}" for value in later)][: self._width]).encode() + b"\n")
-        self._log.flush()
-
-    def add_rows(self, step: int, time_fs: float, tables: records.Rows) -> None:
-        for name, rows in tables.items():
-            if rows and name not in self._tables:
-                if (self._folder / name).exists():
-                    raise InputError(
-                        f"{self._folder / name} is not the run's own, and would be lost. Move it, and resume."
-                    )
-                self._tables[name] = (self._folder / name).open("ab")
-                self._tables[name].write(_header(name))
-            if rows:
-                self._tables[name].write(as_csv((step, time_fs, *row) for row in rows))
-                self._tables[name].flush()
-
-    def add_frame(self, atoms: Atoms, identity: Identity) -> None:
-        self._trajectory.write(as_output(atoms, identity))
-
-    def mark(self) -> dict[str, Any]:
-        """Put the files on disk, and return their state."""
-        for file in (self._log, *self._tables.values()):
+    def save(self, mark: State) -> None:
+        with self._path.open("r+b") as file:
             os.fsync(file.fileno())
-        with self._path.open("r+b") as trajectory:
-            os.fsync(trajectory.fileno())
-            header = trajectory.read(_HEADER_BYTES).hex()
-        return {
-            "log_bytes": self._log.tell(),
-            "trajectory_bytes": self._path.stat().st_size,
-            "trajectory_header": header,
-            "tables": {name: file.tell() for name, file in self._tables.items()},
-        }
+            mark.values["trajectory_header"] = file.read(_HEADER_BYTES).hex()
+        mark.values["trajectory_bytes"] = self._path.stat().st_size
 
     def close(self) -> None:
-        # Closing ASE's writer would complete a half-written frame, so only its file is closed.
-        for file in (self._log, self._trajectory.backend.fd, *self._tables.values()):
-            with suppress(OSError):  # All was flushed, unless a write has already failed and been reported.
-                file.close()
+        _close(self._writer.backend.fd)  # Closing the writer itself would complete a half-written frame.
+
+
+class LogFile(Reporter):
+    def __init__(self, path: Path, mark: dict[str, Any], atoms: Atoms) -> None:
+        length = mark["log_bytes"]
+        with path.open("a+b") as file:
+            file.seek(max(length - 1, 0))
+            if length and file.read(1) != b"\n":
+                raise InputError(f"{path} was edited after the checkpoint. Restore it, or start a new run.")
+            file.truncate(length)
+        self._file, self._bodies = path.open("ab"), Bodies(atoms) if atoms.pbc.all() else None
+        if not length:
+            self._write(log_columns(atoms.pbc.all()))
+
+    def _write(self, cells: Sequence[str]) -> None:
+        self._file.write(",".join(cells).encode() + b"\n")
+        self._file.flush()
+
+    def at_step(self, moment: Moment) -> None:
+        atoms, later = moment.atoms, [float(moment.report.scc_iterations if moment.report else 0)]
+        if self._bodies is not None:
+            pressure = self._bodies.pressure() / units.bar if "stress" in atoms.calc.results else np.nan
+            later += [atoms.cell.volume, pressure, density_of(atoms)]
+        later.append(moment.identity.electronic_temperature)
+        cells = [str(moment.step), f"{moment.time_fs:.10g}", f"{atoms.get_temperature():.4f}"]
+        cells += [f"{energy:.8f}" for energy in (moment.potential, moment.kinetic, moment.conserved)]
+        self._write([*cells, f"{time.perf_counter() - moment.started:.4f}", *(f"{value:.8g}" for value in later)])
+
+    def save(self, mark: State) -> None:
+        os.fsync(self._file.fileno())
+        mark.values["log_bytes"] = self._file.tell()
+
+    def close(self) -> None:
+        _close(self._file)
+
+
+class Table(Reporter):
+    """A CSV file whose rows begin with the step and the time. It exists from its first row on."""
+
+    def __init__(self, path: Path, mark: dict[str, Any], columns: Sequence[str]) -> None:
+        self._path, self._header = path, as_csv([("step", "time_fs", *columns)])
+        self._file: BinaryIO | None = None
+        if length := mark.get("tables", {}).get(path.name, 0):
+            os.truncate(path, length)
+            self._file = path.open("ab")
+        elif self._is_a_runs():
+            path.unlink()
+
+    def _is_a_runs(self) -> bool:
+        """Whether a run has written this file, and not the user another of its name."""
+        if not self._path.is_file():
+            return False
+        with self._path.open("rb") as file:
+            return self._header.startswith(file.readline())
+
+    def add(self, moment: Moment, rows: Sequence[Sequence[Any]]) -> None:
+        if not rows:
+            return
+        if self._file is None:
+            if self._path.exists():
+                raise InputError(f"{self._path} is not the run's own, and would be lost. Move it, and resume.")
+            self._file = self._path.open("ab")
+            self._file.write(self._header)
+        self._file.write(as_csv((moment.step, moment.time_fs, *row) for row in rows))
+        self._file.flush()
+
+    def save(self, mark: State) -> None:
+        if self._file is not None:
+            os.fsync(self._file.fileno())
+            mark.values.setdefault("tables", {})[self._path.name] = self._file.tell()
+
+    def close(self) -> None:
+        if self._file is not None:
+            _close(self._file)

@@ -9,11 +9,11 @@ import numpy as np
 from ase import Atoms
 from ase.constraints import FixCom
 from ase.data import atomic_masses, atomic_numbers
-from ase.units import _amu
 
 from ..identity import Identity
-from ..io.log import BONDS, CHECKPOINT, LOG, TRAJECTORY, read_log
-from . import checkpoint, records
+from ..io.log import BONDS, RUN_FILES, read_log
+from . import checkpoint
+from .barostat import density_of
 from .protocol import Protocol
 from .watch import EnergyWatch
 
@@ -21,11 +21,6 @@ _FS_PER_DAY_TO_PS = 86_400 / 1000
 _BLOCKS = 5  # of the second half, whose spread gives the error of a mean
 _STEADY, _SIGNIFICANT = 0.005, 3  # A trend must exceed this share of the density, and so many of its fluctuations.
 _MOST_LISTED = 10
-
-
-def density_of(atoms: Atoms) -> float:
-    """In g/cm³."""
-    return float(atoms.get_masses().sum() * _amu * 1e27 / atoms.get_volume())
 
 
 def describe_plan(
@@ -74,10 +69,11 @@ def describe_outcome(folder: Path, atoms: Atoms) -> str:
             f"conserved energy drifting by {1e6 * drift:.0f} µeV/atom/ps",
             f"Speed:    {seconds:.3g} s per step, {_FS_PER_DAY_TO_PS * log['time_fs'][1] / seconds:.1f} ps per day",
         ]
-        lines[-1] += f", {log['densities'][late].mean():.2f} densities per step" if "densities" in log else ""
+        if len(densities := _known(log["densities"][late])):
+            lines[-1] += f", {densities.mean():.2f} densities per step"
     stored = checkpoint.read_checkpoint(folder)
     lines += _energy_warnings(log, stored)
-    heats = log.get("electronic_temperature_K", np.zeros(1))
+    heats = np.nan_to_num(log["electronic_temperature_K"])
     if heats[-1] > stored.keywords["electronic_temperature"]:
         lines.append(
             f"Heated:   the charges settled only with electrons at {heats[-1]:g} K, from step "
@@ -88,10 +84,15 @@ def describe_outcome(folder: Path, atoms: Atoms) -> str:
             f"Density:  {density_of(atoms):.3f} g/cm³ at the end",
             *_cell_means(log, stored.protocol["pressure"] is not None),
         ]
-    names = (TRAJECTORY, LOG, CHECKPOINT, *(name for name in records.COLUMNS if (folder / name).exists()))
+    names = (name for name in RUN_FILES if (folder / name).exists())
     return "\n".join(
         [*lines, *_bond_changes(folder / BONDS), f"Wrote {', '.join(str(folder / name) for name in names)}"]
     )
+
+
+def _known(values: np.ndarray) -> np.ndarray:
+    """A log that was begun with fewer columns has nan in the others, up to where it was resumed."""
+    return values[np.isfinite(values)]
 
 
 def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
@@ -100,9 +101,9 @@ def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
 
 
 def _cell_means(log: dict[str, np.ndarray], changing: bool) -> list[str]:
-    if "pressure_bar" not in log or len(log["step"]) < 4 * _BLOCKS:
-        return []
     late = {name: column[len(column) // 2 :] for name, column in log.items()}
+    if len(log["step"]) < 4 * _BLOCKS or np.isnan(late["volume_A3"]).any():
+        return []
     means, warnings = [], []
     if np.isfinite(late["pressure_bar"]).all():
         means.append("pressure {:.0f} ± {:.0f} bar".format(*_mean_and_error(late["pressure_bar"])))
@@ -113,7 +114,7 @@ def _cell_means(log: dict[str, np.ndarray], changing: bool) -> list[str]:
         line = np.polyval(np.polyfit(times, density, 1), times)
         if abs(line[-1] - line[0]) > max(_STEADY * density.mean(), _SIGNIFICANT * np.std(density - line)):
             warnings.append(
-                f"WARNING:  The density is still moving: {log['density_g_cm3'][0]:.3f} g/cm³ at the start, "
+                f"WARNING:  The density is still moving: {_known(log['density_g_cm3'])[0]:.3f} g/cm³ at the start, "
                 f"{line[0]:.3f} halfway and {line[-1]:.3f} at the end. Run on before you use these means."
             )
     return [f"Means:    {', '.join(means)}, over the second half"] * bool(means) + warnings

@@ -1,92 +1,111 @@
 """The tables that a run keeps beside its log: the dipole's current, the bonds that change, and the electrons."""
 
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
 
 from ..chemistry.molecules import bonds
+from ..engine.state import State
 from ..geometry.layout import shortest
-from ..io.log import BOND_ORDERS, BONDS, CURRENT, CURRENT_COLUMNS, FRONTIER_ORBITALS, PROJECTED_DOS
-from ..io.rows import BOND_COLUMNS, FRONTIER_COLUMNS, bond_rows, frontier_rows
+from ..io.log import CURRENT_COLUMNS
 from ..runtime.threads import kernel_threads
 from ..validation import periodic_cell
 from .current import offsets
-from .interface import Resumable
-from .protocol import Protocol
+from .files import Table
+from .reporters import Moment
 
-Rows = dict[str, list[tuple]]
-"""By the file's name, without the step and the time."""
-
-COLUMNS = {
-    CURRENT: CURRENT_COLUMNS,
-    BONDS: ("change", "first", "second", "elements"),
-    BOND_ORDERS: BOND_COLUMNS,
-    FRONTIER_ORBITALS: FRONTIER_COLUMNS,
-    PROJECTED_DOS: ("energy_eV", "states_per_eV"),
-}
-_FORMED, _BROKEN = 1.2, 1.45  # times the covalent radii; between them a bond stays as it was, so a vibration is none
+_FORMED = 1.2  # times the sum of the covalent radii
+_BROKEN = 1.45  # The same. Between the two a bond stays as it was, so that a vibration changes nothing.
 
 
-class Records:
-    """`state` is all that later rows depend on, beyond the atoms and their results."""
+class _Charges(NamedTuple):
+    """All that the dipole depends on. current.py explains the `offsets`."""
 
-    def __init__(self, atoms: Atoms, calculator: Resumable, protocol: Protocol, state: dict[str, np.ndarray]) -> None:
-        self._atoms, self._calculator, self._protocol, self.state = atoms, calculator, protocol, dict(state)
-        self._last, self._cell = self._snapshot(), atoms.cell.array.copy()
-        if "bonds" not in state:
-            self.state["bonds"] = self._codes(_BROKEN)
+    positions: np.ndarray
+    cell: np.ndarray
+    charges: np.ndarray
+    offsets: np.ndarray
+    own_dipole: np.ndarray | None  # The sum of the atoms' own, in a model that has them.
 
-    def _snapshot(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
-        report = self._calculator.report
+
+class DipoleCurrent(Table):
+    """The mean current during each step."""
+
+    def __init__(self, path: Path, mark: State, now: Moment, timestep_fs: float) -> None:
+        super().__init__(path, mark.values, CURRENT_COLUMNS)
+        self._timestep_fs, self._last = timestep_fs, self._charges_at(now, mark.arrays.get("own_dipole"))
+
+    @staticmethod
+    def _charges_at(moment: Moment, own_dipole: np.ndarray | None = None) -> _Charges:
+        atoms, report = moment.atoms, moment.report
         if report is not None and report.atomic_dipoles is not None:
-            self.state["own_dipole"] = report.atomic_dipoles.sum(axis=0)
-        return (
-            self._atoms.get_positions(),
-            self._calculator.results["charges"],
-            offsets(self._atoms),
-            self.state.get("own_dipole"),
-        )
+            own_dipole = report.atomic_dipoles.sum(axis=0)
+        charges = atoms.calc.results["charges"]
+        return _Charges(atoms.get_positions(), atoms.cell.array.copy(), charges, offsets(atoms), own_dipole)
 
-    def of_step(self) -> Rows:
-        """Return the mean current during the step that has just ended."""
-        before, self._last = self._last, self._snapshot()
-        (start, old, old_offsets, old_own), (end, new, new_offsets, own) = before, self._last
-        moves = end - start
-        if self._protocol.pressure is not None:  # A change of the cell carries distant atoms far, but moves no charge.
-            moves = end - start @ np.linalg.solve(self._cell, self._atoms.cell.array)
-            self._cell = self._atoms.cell.array.copy()
-        change = (old + new) @ moves / 2 + (new - old) @ (old_offsets + new_offsets) / 2
-        change += 0.0 if own is None or old_own is None else own - old_own
-        return {CURRENT: [tuple((change / self._protocol.timestep).tolist())]}
+    def at_step(self, moment: Moment) -> None:
+        if not moment.step:
+            return
+        old, new = self._last, self._charges_at(moment)
+        start = old.positions
+        if np.any(old.cell != new.cell):  # A change of the cell carries distant atoms far, but moves no charge.
+            start = start @ np.linalg.solve(old.cell, new.cell)
+        change = (old.charges + new.charges) @ (new.positions - start) / 2
+        change += (new.charges - old.charges) @ (old.offsets + new.offsets) / 2
+        if old.own_dipole is not None and new.own_dipole is not None:
+            change += new.own_dipole - old.own_dipole
+        self._last = new
+        self.add(moment, [(change / self._timestep_fs).tolist()])
 
-    def _within(self, pairs: np.ndarray, stretch: float) -> np.ndarray:
-        atoms = self._atoms
-        lengths = np.linalg.norm(shortest(np.diff(atoms.positions[pairs], axis=1)[:, 0], periodic_cell(atoms)), axis=1)
-        return lengths < stretch * covalent_radii[atoms.numbers[pairs]].sum(axis=1)
+    def save(self, mark: State) -> None:
+        super().save(mark)
+        if self._last.own_dipole is not None:
+            mark.arrays["own_dipole"] = self._last.own_dipole
 
-    def _codes(self, stretch: float) -> np.ndarray:
-        with kernel_threads():
-            pairs = bonds(self._atoms)
-        return pairs[self._within(pairs, stretch)] @ [len(self._atoms), 1]
 
-    def of_frame(self) -> Rows:
-        atoms, calculator, protocol, before = self._atoms, self._calculator, self._protocol, self.state["bonds"]
-        holding = self._within(np.column_stack(np.divmod(before, len(atoms))), _BROKEN)
-        changes = {"broke": before[~holding], "formed": np.setdiff1d(self._codes(_FORMED), before, assume_unique=True)}
-        self.state["bonds"] = np.r_[before[holding], changes["formed"]]
-        rows: Rows = {
-            BONDS: [
-                (change, i, j, f"{atoms.symbols[i]}-{atoms.symbols[j]}")
-                for change, codes in changes.items()
-                for i, j in (divmod(code, len(atoms)) for code in codes.tolist())
-            ]
-        }
-        if calculator.report is None:  # Its results are from a checkpoint of format 3 or earlier.
-            return rows
-        if protocol.bond_orders:
-            rows[BOND_ORDERS] = bond_rows(atoms, calculator.bond_orders())
-        if protocol.frontier_orbitals:
-            rows[FRONTIER_ORBITALS] = frontier_rows(*calculator.frontier_orbitals(protocol.frontier_orbitals))
-        if protocol.projected_dos:
-            rows[PROJECTED_DOS] = list(zip(*calculator.projected_dos(protocol.projected_dos), strict=True))
-        return rows
+class BondChanges(Table):
+    """Each bond that has formed or broken since the frame before. Of n atoms, the bond i–j has the code i·n + j."""
+
+    def __init__(self, path: Path, mark: State, atoms: Atoms) -> None:
+        super().__init__(path, mark.values, ("change", "first", "second", "elements"))
+        self._codes = mark.arrays["bonds"] if "bonds" in mark.arrays else _bond_codes(atoms, _BROKEN)
+
+    def at_frame(self, moment: Moment) -> None:
+        atoms, before = moment.atoms, self._codes
+        holding = _within(atoms, np.column_stack(np.divmod(before, len(atoms))), _BROKEN)
+        formed = np.setdiff1d(_bond_codes(atoms, _FORMED), before, assume_unique=True)
+        self._codes = np.r_[before[holding], formed]
+        for change, codes in (("broke", before[~holding]), ("formed", formed)):
+            pairs = (divmod(code, len(atoms)) for code in codes.tolist())
+            self.add(moment, [(change, i, j, f"{atoms.symbols[i]}-{atoms.symbols[j]}") for i, j in pairs])
+
+    def save(self, mark: State) -> None:
+        super().save(mark)
+        mark.arrays["bonds"] = self._codes
+
+
+def _within(atoms: Atoms, pairs: np.ndarray, stretch: float) -> np.ndarray:
+    lengths = np.linalg.norm(shortest(np.diff(atoms.positions[pairs], axis=1)[:, 0], periodic_cell(atoms)), axis=1)
+    return lengths < stretch * covalent_radii[atoms.numbers[pairs]].sum(axis=1)
+
+
+def _bond_codes(atoms: Atoms, stretch: float) -> np.ndarray:
+    with kernel_threads():
+        pairs = bonds(atoms)
+    return pairs[_within(atoms, pairs, stretch)] @ [len(atoms), 1]
+
+
+class Electrons(Table):
+    """What `read` gives at each frame, if it is `wanted`. If not, it only clears away the table of an earlier run."""
+
+    def __init__(self, path: Path, mark: State, columns: Sequence[str], wanted: Any, read: Callable[[], list]) -> None:
+        super().__init__(path, mark.values, columns)
+        self._wanted, self._read = wanted, read
+
+    def at_frame(self, moment: Moment) -> None:
+        if self._wanted and moment.report is not None:
+            self.add(moment, self._read())

@@ -4,6 +4,7 @@ Verlet's error for a vibration of frequency ω is about (ω dt)² / 4 of the ene
 up. The solver's error is bounded by the level. eV and fs.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ase import Atoms
 
 from ..keywords import settings_of
 from .protocol import Protocol
+from .reporters import Moment, Reporter
 
 _XH_FREQUENCY, _RIGID_FREQUENCY = 0.75, 0.4  # rad/fs: an X–H stretch times √(mass of H); the fastest other motion
 _LEVEL_ERRORS = 4  # Two frames may err by the level's limit in opposite ways, and a step's lag adds as much.
@@ -80,3 +82,18 @@ class EnergyWatch:
         if self._protocol.dynamics == "extended":
             return "The charges probably lag. Shorten the time step, or use converged dynamics."
         return "The SCC residual is the likely cause. Use a tighter accuracy, or a shorter time step."
+
+
+class EnergyWarnings(Reporter):
+    """Warns of the first finding of each kind. The summary counts them all."""
+
+    def __init__(self, now: Moment, protocol: Protocol, keywords: dict[str, Any]) -> None:
+        self._watch, self._warned_of = EnergyWatch(now.atoms, protocol, keywords), set[str]()
+        self.at_step(now)
+
+    def at_step(self, moment: Moment) -> None:
+        gap = moment.report.rough_edges.lumo - moment.report.rough_edges.homo if moment.report else np.nan
+        finding = self._watch.observe(moment.step, moment.potential, moment.kinetic, moment.conserved, gap)
+        if finding and finding.kind not in self._warned_of:
+            self._warned_of.add(finding.kind)
+            warnings.warn(finding.text, stacklevel=2)

@@ -85,7 +85,7 @@ def _only_prange() -> Any:
 @cache
 def _say_compiling() -> None:
     print(
-        "ase_css: compiling kernels for this CPU, which takes up to a minute. They are cached for later runs "
+        "ase_css: compiling kernels for this CPU, which may take a few minutes. They are cached for later runs "
         "(`ase-css compile` does all ahead; set NUMBA_CACHE_DIR if neither the install nor your home folder "
         "is writable).",
         file=sys.stderr,

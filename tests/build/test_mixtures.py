@@ -14,7 +14,7 @@ from ase_css import pack, read_structure, run_md, solvate
 from ase_css.analysis import read_log
 from ase_css.chemistry.molecules import molecule_labels
 from ase_css.cli.main import main
-from ase_css.md.summary import density_of
+from ase_css.md.barostat import density_of
 
 
 def closest_between_molecules(box, labels):

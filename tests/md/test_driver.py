@@ -19,8 +19,9 @@ from ase_css.cli.main import main
 from ase_css.engine.engine import Engine
 from ase_css.geometry import layout
 from ase_css.md import checkpoint, driver
+from ase_css.md.files import LogFile, TrajectoryFile
+from ase_css.md.folder import FolderLock
 from ase_css.md.integrators import Integrator
-from ase_css.md.outputs import FolderLock, Outputs
 from ase_css.md.protocol import Protocol
 from ase_css.runtime import accuracy
 
@@ -150,7 +151,7 @@ def test_signals_checkpoint_and_exit(number, tmp_path):
     assert checkpoint.read_checkpoint(tmp_path).step == log(tmp_path)[-1, 0]
 
 
-@pytest.mark.parametrize(("owner", "name"), [(np, "savez"), (Outputs, "add_frame"), (Outputs, "add_row")])
+@pytest.mark.parametrize(("owner", "name"), [(np, "savez"), (TrajectoryFile, "at_frame"), (LogFile, "at_step")])
 def test_a_full_disk_keeps_the_last_checkpoint(owner, name, tmp_path, monkeypatch, capsys):
     def fail(*_, **__):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

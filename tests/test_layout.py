@@ -4,9 +4,8 @@ import pytest
 from systems import ROOT
 
 LAYERS = [
-    "runtime", "geometry", "sparse", "parameters", "coulomb", "solvers", "models", "engine", "keywords", "validation",
-    "chemistry", "readers", "report", "results", "electrons", "embedding", "corrections", "identity", "suitability",
-    "assembly", "calculator",    "io", "build", "md", "analysis", "fitting", "cli",
+    "runtime", "geometry", "sparse", "parameters", "coulomb", "solvers", "models", "engine", "chemistry", "properties",
+    "front", "io", "build", "md", "analysis", "fitting", "cli",
 ]  # fmt: skip
 PACKAGE = ROOT / "ase_css"
 
@@ -31,9 +30,22 @@ def test_the_engine_knows_no_hamiltonian():
     assert used == {("models", "protocol"), ("models", "tiles")}
 
 
-@pytest.mark.parametrize("folder", ["md", "cli", "fitting"])
+def private_uses(source):
+    """Return each use of a private attribute that is not of the object or class whose own code this is."""
+    return [
+        ast.unparse(node)
+        for node in ast.walk(ast.parse(source))
+        if isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__")
+        if ast.unparse(node.value) not in ("self", "cls")
+    ]
+
+
+@pytest.mark.parametrize("folder", ["io", "build", "md", "analysis", "fitting", "cli"])
 def test_no_private_part_of_the_calculator_is_used(folder):
-    for path in (PACKAGE / folder).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
-                assert "calc" not in ast.unparse(node.value), f"{path}: {ast.unparse(node)}"
+    """It goes by the attribute's name, since a calculator may be held in a variable of any name."""
+    calculator = (PACKAGE / "front/calculator.py").read_text(encoding="utf-8")
+    its_own = {node.attr for node in ast.walk(ast.parse(calculator)) if isinstance(node, ast.Attribute)}
+    assert "_engine" in its_own and private_uses("ours._engine.model") == ["ours._engine"]
+    for path in (PACKAGE / folder).rglob("*.py"):
+        used = [text for text in private_uses(path.read_text(encoding="utf-8")) if text.split(".")[-1] in its_own]
+        assert not used, f"{path}: {used}"

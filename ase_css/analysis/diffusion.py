@@ -9,8 +9,8 @@ from ase.units import _k
 from scipy import fft
 
 from ..chemistry.selection import follows_ions, select
-from ..keywords import checked_number
 from ..runtime.errors import InputError
+from ..runtime.numbers import checked_number
 from .frames import evenly_spaced, frame_time
 from .paths import Paths
 from .trust import spoilt_by, withhold

@@ -11,13 +11,13 @@ import numpy as np
 from ase import Atoms
 
 from ..chemistry.molecules import anchors, bonds, connected, in_water, whole_positions
-from ..io.binary import BINARY_FORMATS, mdanalysis, raw_frames
-from ..io.pdb_writing import ascii_name, in_standard_cell
+from ..geometry.periodic import periodic_cell
+from ..io.formats.binary import BINARY_FORMATS, mdanalysis, raw_frames
+from ..io.formats.pdb_writing import ascii_name, in_standard_cell
 from ..io.writing import XYZ_FORMATS, warn_of_losses, write_xyz
 from ..md.constraints import drop_drivers_constraints
 from ..runtime.errors import InputError
 from ..runtime.files import replacing
-from ..validation import periodic_cell
 
 FORMATS = (*BINARY_FORMATS, *XYZ_FORMATS)
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from ..io.binary import BINARY_FORMATS, binary_frames
+from ..io.formats.binary import BINARY_FORMATS, binary_frames
 from ..io.structures import TornFrameError, iterate_structures
-from ..keywords import checked_number
 from ..runtime.errors import InputError
+from ..runtime.numbers import checked_number
 
 _MOST_FRAMES = sys.maxsize
 

@@ -5,8 +5,8 @@ from ase import Atoms
 
 from ..geometry.cells import SELF, build_grid
 from ..geometry.neighbours import close_pairs
+from ..geometry.periodic import periodic_cell
 from ..runtime.errors import InputError
-from ..validation import periodic_cell
 
 
 def hydrogen_bonds(atoms: Atoms, distance: float = 3.5, angle: float = 30.0) -> float:

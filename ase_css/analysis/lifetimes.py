@@ -10,8 +10,8 @@ from scipy import fft
 from ..chemistry.molecules import bonds
 from ..chemistry.selection import select
 from ..geometry.layout import shortest
+from ..geometry.periodic import periodic_cell
 from ..runtime.errors import InputError
-from ..validation import periodic_cell
 from .frames import evenly_spaced, frame_time
 from .hydrogen_bonding import bonded_pairs
 from .trust import spoilt_by, withhold

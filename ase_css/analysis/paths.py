@@ -3,9 +3,9 @@
 import numpy as np
 from ase import Atoms
 
-from ..io.lammps import UNWRAPPED_KEY
+from ..geometry.periodic import periodic_cell
+from ..io.formats.lammps import UNWRAPPED_KEY
 from ..runtime.errors import InputError
-from ..validation import periodic_cell
 
 _WIDEST_WRAPPED = 2.0  # cells; whole molecules stick out of theirs, but by less than half of it on each side
 _LONGEST_STEP = 0.15  # rms, in cells; one step in a thousand then exceeds half a cell, and is folded wrongly

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..io.reference import Curves
-from ..report import Report
+from ..properties.report import Report
 from ..runtime.files import replacing
 from .peaks import WATER_LANDMARKS
 from .protons import Ion

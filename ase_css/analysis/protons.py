@@ -13,8 +13,8 @@ from ..chemistry.molecules import in_water, molecule_labels
 from ..geometry.cells import build_grid
 from ..geometry.layout import shortest
 from ..geometry.neighbours import close_pairs
+from ..geometry.periodic import periodic_cell
 from ..md.rigid import FixXHBonds
-from ..validation import periodic_cell
 from .diffusion import CM2_PER_S, squared_displacements
 from .frames import frame_time
 from .trust import spoilt_by, withhold

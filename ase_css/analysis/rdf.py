@@ -15,10 +15,10 @@ from numba import prange
 from ..chemistry.molecules import molecule_labels
 from ..chemistry.selection import follows_ions, select
 from ..geometry.cells import Grid, build_grid, gather, neighbor_buffers
-from ..keywords import checked_number
 from ..runtime.errors import InputError
 from ..runtime.files import replacing
 from ..runtime.jit import kernel
+from ..runtime.numbers import checked_number
 from ..runtime.threads import current_threads, kernel_threads
 
 _DEFAULT_RMAX, _DEFAULT_BIN = 10.0, 0.04

@@ -13,9 +13,9 @@ from scipy import signal
 from ..chemistry.molecules import bonds
 from ..chemistry.selection import follows_ions, select
 from ..io.log import CURRENT, read_current, read_log
-from ..keywords import checked_number
 from ..md.checkpoint import read_checkpoint
 from ..runtime.errors import InputError
+from ..runtime.numbers import checked_number
 from .frames import evenly_spaced, frame_time
 
 _PER_FS = 1e15 / (100 * units._c)  # cm⁻¹

@@ -9,9 +9,9 @@ import numpy as np
 from ase import Atoms
 
 from ..chemistry.charges import AMINO_ACIDS, NUCLEOTIDES, by_residues, residue_labels
-from ..io.pdb_writing import pdb_lines
-from ..keywords import checked_number
+from ..io.formats.pdb_writing import pdb_lines
 from ..runtime.errors import InputError
+from ..runtime.numbers import checked_number
 from .extras import library
 
 _WATERS = ("HOH", "WAT", "SOL")

@@ -12,12 +12,12 @@ from ase.units import _amu
 
 from ..chemistry.charges import check_residues
 from ..chemistry.state import total_charge
+from ..chemistry.validation import check_atoms
 from ..geometry.cells import build_grid, nearest_other
 from ..geometry.neighbours import close_pairs
-from ..keywords import checked_number
 from ..runtime.errors import MOST_ATOMS, CalculationFailed, InputError
+from ..runtime.numbers import checked_number
 from ..runtime.threads import kernel_threads
-from ..validation import check_atoms
 from .extras import library
 from .joining import Batch, joined
 from .settling import settle

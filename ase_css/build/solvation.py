@@ -11,15 +11,15 @@ from scipy.spatial.transform import Rotation
 from ..chemistry.charges import check_residues
 from ..chemistry.molecules import connected
 from ..chemistry.state import CHARGE_ROUNDING, move_onto_atoms, total_charge
+from ..chemistry.validation import check_atoms
+from ..front.identity import FINGERPRINT_KEY
+from ..front.suitability import states_a_charge
 from ..geometry.cells import build_grid
 from ..geometry.neighbours import close_pairs
-from ..identity import FINGERPRINT_KEY
 from ..io.structures import CELL_LENGTHS
-from ..keywords import checked_number
 from ..runtime.errors import MOST_ATOMS, InputError
+from ..runtime.numbers import checked_number
 from ..runtime.threads import kernel_threads
-from ..suitability import states_a_charge
-from ..validation import check_atoms
 from .hydrogens import with_hydrogens
 from .joining import Batch
 from .packing import BYTES_PER_ATOM, check_fit, packed, settled

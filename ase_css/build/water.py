@@ -7,10 +7,10 @@ from ase import Atoms
 from ase.data import atomic_masses
 from ase.units import _amu
 
-from ..keywords import checked_number
 from ..runtime.errors import MOST_ATOMS, InputError, MemoryBudgetError
 from ..runtime.jit import announce_compilation
 from ..runtime.limits import free_bytes
+from ..runtime.numbers import checked_number
 from .seams import anneal
 
 TEMPLATE = Path(__file__).parent / "data" / "liquid.txt"

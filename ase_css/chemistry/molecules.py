@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, mini
 from ..geometry.cells import SELF, build_grid, nearest_other
 from ..geometry.layout import shortest
 from ..geometry.neighbours import close_pairs
+from ..geometry.periodic import periodic_cell
 from ..runtime.threads import current_threads
-from ..validation import periodic_cell
 
 NON_METALS = [
     atomic_numbers[symbol] for symbol in ("B", "C", "N", "O", "F", "Si", "P", "S", "Cl", "As", "Se", "Br", "I")

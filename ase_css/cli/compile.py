@@ -7,7 +7,7 @@ import numpy as np
 
 from ..build.solvation import solvate
 from ..build.water import water_box
-from ..calculator import CSSCalculator
+from ..front.calculator import CSSCalculator
 from ..md.current import offsets
 from ..md.rigid import FixXHBonds
 from ..parameters.tables import XTB_MODELS

@@ -9,13 +9,13 @@ import numpy as np
 from ase import Atoms
 
 from ..chemistry.selection import select
-from ..electrons import MOST_ORBITALS, orbital_names
-from ..identity import Identity
+from ..front.identity import Identity
 from ..io.destinations import check_destinations
 from ..io.provenance import as_output
 from ..io.rows import BOND_COLUMNS, DOS_COLUMNS, FRONTIER_COLUMNS, bond_rows, frontier_rows, write_table
 from ..io.writing import WHOLE_FORMATS, check_format, write_structure
-from ..keywords import checked_number
+from ..properties.electrons import MOST_ORBITALS, orbital_names
+from ..runtime.numbers import checked_number
 from ..runtime.ranks import Ranks
 from .files import PICTURES, check_outputs, files_read
 from .model import calculator_for, flagged_keywords

@@ -7,14 +7,14 @@ from pathlib import Path
 from ase import Atoms
 
 from ..build.water import water_box
-from ..calculator import CSSCalculator
+from ..front.calculator import CSSCalculator
 from ..io.elements import ISOTOPES
 from ..io.log import CHECKPOINT
-from ..keywords import checked_number
 from ..md.driver import MOST_STEPS, Run, stored_settings
 from ..md.protocol import CELL_MOTIONS, CHARGE_DYNAMICS, THERMOSTATS, Protocol
 from ..md.summary import describe_outcome
 from ..runtime.errors import InputError
+from ..runtime.numbers import checked_number
 from ..runtime.ranks import Ranks
 from .files import files_read
 from .model import calculator_for, flagged_keywords

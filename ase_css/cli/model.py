@@ -7,10 +7,10 @@ from typing import Any
 
 from ase import Atoms
 
-from ..calculator import CSSCalculator
 from ..chemistry.state import stated_number
-from ..identity import FINGERPRINT_KEY, ORIGIN_KEY, TEMPERATURE_KEY, stored_model, with_whole_paths
-from ..keywords import DEFAULTS, OF_THE_SET
+from ..front.calculator import CSSCalculator
+from ..front.identity import FINGERPRINT_KEY, ORIGIN_KEY, TEMPERATURE_KEY, stored_model, with_whole_paths
+from ..front.keywords import DEFAULTS, OF_THE_SET
 from ..runtime.errors import InputError
 from ..runtime.ranks import Ranks
 

@@ -8,13 +8,13 @@ from ase import Atoms
 from tqdm import tqdm
 
 from ..chemistry.state import statements
-from ..identity import Identity
+from ..front.identity import Identity
 from ..io.provenance import as_output
 from ..io.writing import STRUCTURE_FORMATS, check_format, write_structure
-from ..keywords import checked_number
 from ..md.constraints import with_fixed
 from ..md.relaxation import OPTIMISERS, Stage, relaxation
 from ..runtime.errors import CalculationFailed
+from ..runtime.numbers import checked_number
 from ..runtime.ranks import Ranks
 from .files import check_outputs
 from .model import calculator_for, flagged_keywords

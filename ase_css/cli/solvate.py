@@ -13,11 +13,12 @@ from ..build.solvation import CONCENTRATION_KEY, solvate
 from ..chemistry.charges import charged_residues
 from ..chemistry.molecules import molecule_labels
 from ..chemistry.state import set_total_charge, total_charge
+from ..front.keywords import clean
 from ..io.frame import ADDING_HYDROGENS
 from ..io.writing import STRUCTURE_FORMATS, check_format, write_structure
-from ..keywords import checked_number, clean
 from ..md.barostat import density_of
 from ..runtime.errors import InputError
+from ..runtime.numbers import checked_number
 from ..runtime.ranks import Ranks
 from ..runtime.threads import kernel_threads
 from .files import check_outputs

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..solvers.protocol import Demand
 from .history import LARGEST_COUPLING, History
-from .mixer import AndersonMixer
 from .problem import Iterate, Problem
-from .response import LEAST_OVERLAP, Response
-from .scc import Solution
+from .scc.loop import Solution
+from .scc.mixer import AndersonMixer
+from .scc.response import LEAST_OVERLAP, Response
 
 _LAG_RMS, _LAG_MAX = 2.5e-3, 1.5e-2  # e; beyond either, one density per step heats by 100 µeV/atom/ps
 _LAG_ATOMS = 600  # The second limit is for the largest lag among so many.

@@ -17,7 +17,7 @@ from ..solvers.protocol import Electrons, Levels, Solver
 from . import dynamics
 from .history import History
 from .problem import Problem
-from .scc import Convergence, Solution, converge, failure
+from .scc.loop import Convergence, Solution, converge, failure
 from .selection import SolverChoice
 from .state import Saved
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms, units
 
-from ..calculator import CSSCalculator
+from ..front.calculator import CSSCalculator
 from ..md.integrators import Integrator
 from ..md.protocol import Protocol
 from .features import Basis

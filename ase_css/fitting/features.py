@@ -9,10 +9,10 @@ from numpy.polynomial import legendre
 
 from ..geometry.cells import SELF, build_grid
 from ..geometry.neighbours import close_pairs
+from ..geometry.periodic import periodic_cell
 from ..models.learned.basis import radial_functions
 from ..parameters.correction import DEGREES
 from ..runtime.jit import kernel
-from ..validation import periodic_cell
 
 PAIR_CUTOFF, THREE_BODY_CUTOFF = 6.0, 3.8
 """Water's second shell, and its first with the hydrogens."""

@@ -18,7 +18,7 @@ from scipy.interpolate import BSpline
 
 from ..analysis.deviation import deviation
 from ..analysis.rdf import RDF, compute_rdf
-from ..calculator import CSSCalculator
+from ..front.calculator import CSSCalculator
 from ..io.reference import Curves
 from ..md.integrators import Integrator
 from ..md.protocol import Protocol

@@ -11,8 +11,9 @@ import numpy as np
 from ase.data import atomic_numbers
 from ase.units import Bohr, Hartree
 
-from ..calculator import CSSCalculator
-from ..corrections import describe_model
+from ..front.calculator import CSSCalculator
+from ..front.corrections import describe_model
+from ..geometry.periodic import periodic_cell
 from ..geometry.sites import Sites
 from ..io.destinations import check_destinations
 from ..models.learned.term import Learned
@@ -22,7 +23,6 @@ from ..parameters.sets import Choices, load_parameters
 from ..parameters.tables import xtb_name
 from ..runtime.errors import InputError, MemoryBudgetError
 from ..runtime.limits import free_bytes
-from ..validation import periodic_cell
 from .features import Basis
 from .regression import Regression, bytes_needed
 from .sample import Sample

@@ -13,7 +13,7 @@ from ase.units import Bohr, Hartree, _amu, _e, _hbar, invcm
 from scipy.interpolate import CubicSpline
 from scipy.optimize import root
 
-from ..calculator import CSSCalculator
+from ..front.calculator import CSSCalculator
 from ..parameters.repulsive import Repulsive
 from ..parameters.skf import SlaterKosterFile, write_skf
 from ..runtime.errors import CalculationFailed

@@ -12,11 +12,11 @@ from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 from tqdm import tqdm
 
-from ..calculator import CSSCalculator
 from ..chemistry.state import statements
+from ..chemistry.validation import shortest_stretch
+from ..front.calculator import CSSCalculator
 from ..io.training import companions, positions_of, read_labelled
 from ..runtime.errors import InputError, SCFError
-from ..validation import shortest_stretch
 from .labels import labels_of
 from .plausibility import sound_samples
 from .sample import Sample

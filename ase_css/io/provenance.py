@@ -6,7 +6,7 @@ from typing import Any
 from ase import Atoms
 
 from ..chemistry.state import SPIN_KEYS, set_total_charge
-from ..identity import MODEL_KEY, ORIGIN_KEY, TEMPERATURE_KEY, Identity, encoded, model_keywords
+from ..front.identity import MODEL_KEY, ORIGIN_KEY, TEMPERATURE_KEY, Identity, encoded, model_keywords
 
 INFO_KEY = "ase_css_info"
 """Where the data of a JSON file, or the remarks of a PDB file, have the entries of `info` that name the model."""

@@ -10,7 +10,7 @@ import numpy as np
 from ase import Atoms
 from scipy.sparse import csr_array, triu
 
-from ..electrons import orbital_names
+from ..properties.electrons import orbital_names
 from ..runtime.files import replacing
 
 BOND_COLUMNS = ("first", "second", "elements", "order")

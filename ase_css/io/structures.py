@@ -11,10 +11,10 @@ from ase.geometry import cellpar_to_cell
 
 from ..runtime.errors import InputError
 from ..runtime.text import plain_name
-from . import gen, gro, lammps, lammps_data, molfile, others, pdb, vasp, xyz
 from .charge import take_up_residues, take_up_statements
 from .comments import spans_space
 from .elements import VIRTUAL, symbol_of
+from .formats import gen, gro, lammps, lammps_data, molfile, others, pdb, vasp, xyz
 from .log import TRAJECTORY
 from .provenance import take_up_model
 from .source import Frames, Source
@@ -24,7 +24,7 @@ CELL_LENGTHS = 0.6, 10_000.0
 
 
 def _cif_frames(source: Source) -> Frames:
-    from . import cif  # Here, so that other formats need not wait for gemmi.
+    from .formats import cif  # Here, so that other formats need not wait for gemmi.
 
     return cif.frames(source)
 

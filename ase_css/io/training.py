@@ -12,9 +12,9 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.units import Bohr, Hartree
 
+from ..chemistry.validation import IN_BOHR, shortest_stretch
 from ..runtime.errors import InputError
 from ..runtime.text import plain_name, text_lines
-from ..validation import IN_BOHR, shortest_stretch
 from .elements import symbol_of
 from .source import Line, Source
 from .structures import iterate_structures

@@ -15,8 +15,8 @@ from ase.parallel import DummyMPI
 
 from ..runtime.errors import InputError
 from ..runtime.files import replacing
+from .formats.pdb_writing import MOST_RESIDUES, NAME_WIDTH, formal_charges, pdb_lines
 from .names import escape_texts, stored_names
-from .pdb_writing import MOST_RESIDUES, NAME_WIDTH, formal_charges, pdb_lines
 from .provenance import INFO_KEY, model_info
 
 XYZ_FORMATS = (".extxyz", ".xyz")

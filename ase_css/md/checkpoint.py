@@ -12,8 +12,8 @@ from ase import Atoms
 
 from ..chemistry.state import statements
 from ..engine.state import State
+from ..front.keywords import DEFAULTS
 from ..io.log import CHECKPOINT
-from ..keywords import DEFAULTS
 from ..runtime.errors import InputError
 from ..runtime.files import replacing
 from . import constraints

@@ -11,8 +11,8 @@ from ase import Atoms
 from ase.data import covalent_radii
 
 from ..geometry.cells import Grid, build_grid, gather, neighbor_buffers
+from ..geometry.periodic import periodic_cell
 from ..runtime.jit import kernel
-from ..validation import periodic_cell
 
 _DECAY, _REACH = 0.37, 1.3  # Å beyond the covalent radii; Pauling's bond order is the conductance, out to the second
 _LEAK = 0.003  # A hydrogen bond conducts 20 times better. It keeps c local, so that the cost is linear.

@@ -17,10 +17,10 @@ from tqdm import tqdm
 from ..chemistry.selection import follows_ions, select
 from ..chemistry.state import statements
 from ..engine.state import State
-from ..identity import TEMPERATURE_KEY
+from ..front.identity import TEMPERATURE_KEY
 from ..io.log import CHECKPOINT, FRICTION_KEY, langevin_friction
-from ..keywords import checked_number
 from ..runtime.errors import CalculationFailed, InputError
+from ..runtime.numbers import checked_number
 from ..runtime.timing import logger
 from . import constraints, forces, resuming
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint

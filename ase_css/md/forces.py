@@ -7,7 +7,7 @@ from typing import Any
 from ase import Atoms
 from ase.calculators.calculator import Calculator
 
-from ..calculator import CSSCalculator
+from ..front.calculator import CSSCalculator
 from ..runtime.errors import InputError
 
 Results = dict[str, Any]

@@ -8,8 +8,8 @@ from ase import Atoms
 from scipy.sparse import csr_array
 
 from ..engine.state import State
-from ..identity import Identity
-from ..report import Report
+from ..front.identity import Identity
+from ..properties.report import Report
 from ..runtime.ranks import Ranks
 
 

@@ -18,9 +18,9 @@ import psutil
 from ase import Atoms, units
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
+from ..geometry.periodic import periodic_cell
 from ..io.log import PLUMED_LOG, PLUMED_MESSAGES
 from ..runtime.errors import CalculationFailed, CalculatorSetupError, InputError
-from ..validation import periodic_cell
 from .protocol import Protocol
 
 _HOW_TO_GET = (

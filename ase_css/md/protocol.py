@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..io.elements import ISOTOPES
-from ..keywords import checked_number
 from ..runtime.errors import InputError, check_choice
+from ..runtime.numbers import checked_number
 from .interface import Resumable
 
 THERMOSTATS = ("gle", "langevin", "bussi", "nose-hoover", "none")

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from ase import Atoms
 
 from ..engine.state import State
-from ..identity import Identity
-from ..report import Report
+from ..front.identity import Identity
+from ..properties.report import Report
 
 
 class Moment(NamedTuple):

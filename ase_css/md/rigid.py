@@ -11,10 +11,10 @@ from ..chemistry.molecules import LONGEST_HH
 from ..chemistry.molecules import bonds as all_bonds
 from ..geometry.cells import build_grid, nearest_other
 from ..geometry.layout import shortest
+from ..geometry.periodic import periodic_cell
 from ..runtime.errors import CalculationFailed, InputError
 from ..runtime.jit import kernel
 from ..runtime.threads import current_threads, kernel_threads
-from ..validation import periodic_cell
 
 _LONGEST_BOND = 1.3  # times the sum of the covalent radii; a hydrogen bond has 1.5 or more
 _USUAL_LENGTHS = {1: 0.74, 5: 1.19, 6: 1.09, 7: 1.01, 8: 0.97, 9: 0.92, 14: 1.48, 15: 1.42, 16: 1.34, 17: 1.27}

@@ -10,7 +10,7 @@ from ase import Atoms
 from ase.constraints import FixCom
 from ase.data import atomic_masses, atomic_numbers
 
-from ..identity import Identity
+from ..front.identity import Identity
 from ..io.log import BONDS, RUN_FILES, read_log
 from . import checkpoint
 from .barostat import density_of

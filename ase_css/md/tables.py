@@ -11,9 +11,9 @@ from ase.data import covalent_radii
 from ..chemistry.molecules import bonds
 from ..engine.state import State
 from ..geometry.layout import shortest
+from ..geometry.periodic import periodic_cell
 from ..io.log import CURRENT_COLUMNS
 from ..runtime.threads import kernel_threads
-from ..validation import periodic_cell
 from .current import offsets
 from .files import Table
 from .reporters import Moment

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms
 
-from ..keywords import settings_of
+from ..front.keywords import settings_of
 from .protocol import Protocol
 from .reporters import Moment, Reporter
 

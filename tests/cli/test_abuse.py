@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import ase.io
+import numpy as np
 import pytest
 from systems import dimer, python
 
@@ -19,6 +20,8 @@ COMMANDS = {
     "md": "md --water 2 --steps 2 --output run --overwrite",
     "rdf": "rdf in.traj",
     "convert": "convert in.traj out.xyz",
+    "pack": "pack --add O 9 --density 1 --output out.xyz",
+    "spectrum": "spectrum in.traj --kind vdos --window 30 --output out.csv",
 }
 TEMPLATES = {
     "--cell": "{}",
@@ -38,7 +41,7 @@ def numeric_flags():
     for command in COMMANDS:
         for action in commands.choices[command]._actions:
             flag = (action.option_strings or [""])[0]
-            key = flag if flag not in ("--seed", "--charge", "--cell", "--steps") else (command, flag)
+            key = flag if flag not in ("--seed", "--charge", "--cell", "--steps", "--density") else (command, flag)
             if (action.type in (int, float) or flag in TEMPLATES) and key not in seen:
                 seen.add(key)
                 yield command, flag
@@ -50,7 +53,8 @@ def inputs(tmp_path, monkeypatch):
     dimer().write("in.xyz")
     frames = [water_box(27) for _ in range(40)]
     for k, atoms in enumerate(frames):
-        atoms.info["time_fs"] = 5.0 * k
+        atoms.info["time_fs"] = 2.5 * k
+        atoms.set_momenta(np.random.default_rng(k).normal(size=(len(atoms), 3)))
     ase.io.write("in.traj", frames)
 
 
@@ -83,6 +87,7 @@ WRITERS = [
     "energy in.xyz --dos out.png",
     "relax in.traj --fmax 99 --output out.xyz",
     "rdf in.traj --bins 2000 --output out.csv",
+    "spectrum in.traj --kind vdos --window 30 --output out.csv",
     *(f"rdf in.traj --plot out.{suffix}" for suffix in ("png", "pdf", "svg")),
 ]
 UNDER_A_LIMIT = """

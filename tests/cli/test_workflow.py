@@ -13,8 +13,8 @@ from systems import dimer, results, skewed_water
 
 from ase_css import read_structure, water_box
 from ase_css.analysis import compute_rdf, read_frames
-from ase_css.calculator import CSSCalculator
 from ase_css.cli.main import main
+from ase_css.front.calculator import CSSCalculator
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 

@@ -12,7 +12,7 @@ from ase_css.engine import dynamics
 from ase_css.engine import engine as engine_module
 from ase_css.engine.history import History
 from ase_css.engine.problem import Problem
-from ase_css.engine.response import LEAST_OVERLAP, Response
+from ase_css.engine.scc.response import LEAST_OVERLAP, Response
 from ase_css.md.integrators import Integrator
 from ase_css.md.protocol import Protocol
 from ase_css.runtime.threads import kernel_threads

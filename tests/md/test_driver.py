@@ -14,9 +14,10 @@ import pytest
 from ase.calculators.calculator import CalculationFailed, InputError
 from systems import PATIENCE, ROOT, WATER_SET, dimer, with_calculator
 
-from ase_css import assembly, run_md, water_box
+from ase_css import run_md, water_box
 from ase_css.cli.main import main
 from ase_css.engine.engine import Engine
+from ase_css.front import assembly
 from ase_css.geometry import layout
 from ase_css.md import checkpoint, driver
 from ase_css.md.files import LogFile, TrajectoryFile

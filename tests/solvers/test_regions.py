@@ -7,7 +7,7 @@ from systems import assert_within, results, solute_in_water, with_calculator
 from ase_css import run_md, water_box
 from ase_css.engine import selection
 from ase_css.md.checkpoint import read_checkpoint
-from ase_css.solvers.css import local
+from ase_css.solvers.css.regions import correction
 
 
 @pytest.fixture(scope="module", params=[0, 600])
@@ -22,7 +22,7 @@ def case(request):
 def test_the_level_holds_with_a_polynomial_as_short_as_waters(case, level, way, monkeypatch):
     (atoms, keywords, expected), estimate = case, selection.estimate
     if way == "nested":
-        monkeypatch.setattr(local, "_LARGEST_DENSE", 0)
+        monkeypatch.setattr(correction, "_LARGEST_DENSE", 0)
     if way == "lean":
         monkeypatch.setattr(selection, "estimate", lambda *arguments: estimate(*arguments)._replace(css=np.inf))
     atoms = with_calculator(atoms, solver="css", accuracy=level, **keywords)

@@ -31,7 +31,11 @@ def spectrum_of(matrix, steps):
 def test_bands_hold_every_eigenvalue(steps):
     bands = spectrum_of(matrix_with(DEFECT)[0], steps).bands
     assert np.all(np.searchsorted(bands.ravel(), DEFECT) % 2 == 1)
-    assert np.searchsorted(bands.ravel(), 0.2) % 2 == 0 or steps < 40
+
+
+@pytest.mark.parametrize("steps", [40, 150])
+def test_enough_steps_show_the_gap(steps):
+    assert np.searchsorted(spectrum_of(matrix_with(DEFECT)[0], steps).bands.ravel(), 0.2) % 2 == 0
 
 
 def test_scalar_lanczos_stops_when_the_space_is_exhausted():

@@ -14,7 +14,7 @@ from ..tally import Tally
 from . import estimates
 from .basis import Basis
 from .budget import Remedy
-from .local import HardRegions
+from .regions.correction import HardRegions
 from .variants import apply_fermi_function
 
 

@@ -16,8 +16,8 @@ from ..protocol import Demand, Density, Electrons, Matrices, effective_gap
 from .algorithm import css_density
 from .basis import Basis, Resources
 from .budget import ErrorBudget, Remedy
-from .local import HardRegions
 from .orthogonal import Operators
+from .regions.correction import HardRegions
 from .variants import NoDraft
 
 

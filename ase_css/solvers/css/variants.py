@@ -15,10 +15,10 @@ from ..tally import Tally
 from . import estimates
 from .basis import Basis
 from .budget import Remedy
-from .local import HardRegions
 from .matrix_variant import Outcome, basis_bytes, matrix_density
 from .orthogonal import Operators
 from .pilot import Pilot, Plan, Remainder, no_gap
+from .regions.correction import HardRegions
 from .scalar_variant import scalar_density
 
 # The longest polynomials: for a metal at 300 K; for a gap of 0.2 eV at 0 K; and beyond which heat is better value.

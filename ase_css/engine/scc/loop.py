@@ -1,0 +1,137 @@
+"""The self-consistent-charge loop: from given moments to a potential, a density and new moments, until they agree."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from ase.units import Hartree, kB
+
+from ...runtime.errors import SCFError
+from ...runtime.timing import logger
+from ...solvers.protocol import Demand, Density
+from ..problem import Iterate, Problem
+from .frontier import LEAST_HEAT
+from .mixer import AndersonMixer
+from .response import LEAST_OVERLAP, Response
+
+_FIRST_GAIN, _WORST_GAIN = 0.1, 0.5  # By which an iteration is expected to shrink the residual.
+_FORCES_FROM = 3  # tolerances of the expected residual; forces in vain cost less than a density repeated for them
+_NEW_BONDS = 0.005  # e; beyond this expected residual, the response's bonds are out of date
+_PROGRESS, _PATIENCE = 0.8, 8  # So many iterations that leave more of the best residual have stalled.
+_HOTTEST = 40 * LEAST_HEAT
+_WARM_GAP = 30  # k_B T; heat changes nothing across a wider gap
+
+
+class Convergence(NamedTuple):
+    """The loop ends when the residual, in electrons, is at most `tolerance`."""
+
+    tolerance: float
+    most_iterations: int
+
+
+class Solution(NamedTuple):
+    final: Iterate  # It has forces, unless the loop has stalled.
+    energies: list[float]  # Of each density.
+    best: np.ndarray  # The nearest moments to self-consistency that are known.
+    converged: bool
+
+
+class _Progress:
+    """Notes whether the residual still falls."""
+
+    def __init__(self) -> None:
+        self.gain, self._last, self._record, self._idle = _FIRST_GAIN, np.inf, np.inf, 0
+
+    def stalls_at(self, residual: float) -> bool:
+        if self._last < np.inf:
+            self.gain = min(residual / self._last, _WORST_GAIN)
+        self._record, self._idle = (
+            (residual, 0) if residual < _PROGRESS * self._record else (self._record, self._idle + 1)
+        )
+        self._last = residual
+        return self._idle >= _PATIENCE
+
+
+def converge(problem: Problem, given: np.ndarray, expected: float, limits: Convergence) -> Solution:
+    """`expected` is the likely residual of the `given` moments.
+
+    Where the loop stalls at a narrow gap, the electrons are heated until it converges, and then cooled as far as it
+    still does. The solution says at what temperature it ended.
+    """
+    energies: list[float] = []
+    solution = _iterate(problem, given, expected, limits, energies)
+    stalled_at: list[Problem] = []
+    while not solution.converged and len(energies) < limits.most_iterations:
+        if hotter := _heated(problem, solution.final.density):
+            stalled_at += [problem] * (problem.electrons.temperature > 0)  # No level is partly filled at 0 K.
+            problem = hotter
+        solution = _iterate(problem, solution.best, solution.final.residual, limits, energies)
+    while solution.converged and stalled_at and len(energies) < limits.most_iterations:
+        cooler = _iterate(stalled_at.pop(), solution.best, _NEW_BONDS, limits, energies)
+        solution, stalled_at = (cooler, stalled_at) if cooler.converged else (solution, [])
+    return solution
+
+
+def _iterate(
+    problem: Problem, given: np.ndarray, expected: float, limits: Convergence, energies: list[float]
+) -> Solution:
+    """Go on until it converges, stalls or has no iterations left. At first the solver may err by what is `expected`."""
+    mixer, progress, response, tolerated = AndersonMixer(), _Progress(), None, 0.0 if energies else expected
+    heat = problem.electrons.temperature
+    while True:
+        ending = len(energies) + 1 == limits.most_iterations
+        forces = ending or expected < _FORCES_FROM * limits.tolerance
+        bonds = LEAST_OVERLAP if response is None or expected > _NEW_BONDS else None
+        result = problem.iterate(given, Demand(forces, tolerated, bonds))
+        if result.residual <= limits.tolerance and not forces:
+            del result
+            result = problem.iterate(given, Demand(True, 0.0, bonds))
+        energies.append(result.energy)
+        _log(len(energies), result)
+        if ending or result.residual <= limits.tolerance:
+            return Solution(result, energies, result.found, result.residual <= limits.tolerance)
+        if result.density.temperature < heat:  # The drafts so far were heated, and lead to other charges.
+            mixer, progress = AndersonMixer(), _Progress()
+        response, heat = Response(problem, result, response), result.density.temperature
+        given = mixer.propose(result, _noise(problem, result), response)
+        if progress.stalls_at(result.residual):
+            return Solution(result, energies, given, False)
+        expected = result.residual * progress.gain
+        # It never grows, or the solver's own error would keep it up. A density with forces tolerated none.
+        tolerated = 0.0 if forces else min(tolerated, expected)
+        del result
+
+
+def _log(iteration: int, result: Iterate) -> None:
+    logger.info(
+        "SCC %d: electronic energy %.6f eV, charge residual %.1e e", iteration, result.energy * Hartree, result.residual
+    )
+    if not np.isfinite(result.residual):
+        raise SCFError("The SCC residual is not a number. Check the structure and the parameter files.")
+
+
+def _noise(problem: Problem, result: Iterate) -> float:
+    """Return the norm of the solver's error in the moments. Its own estimate is of the largest, a few times the rms."""
+    return result.density.errors.get("contamination", 0.0) * np.sqrt(len(problem.system.species)) / 3
+
+
+def _heated(problem: Problem, density: Density) -> Problem | None:
+    electrons = problem.electrons
+    temperature = max(3 * electrons.temperature, LEAST_HEAT)
+    helps = density.levels.lumo - density.levels.homo < _WARM_GAP * temperature and temperature < _HOTTEST
+    if helps and problem.solver.name != "sp2":
+        logger.info("The charges do not settle; heating the electrons to %.0f K.", temperature * Hartree / kB)
+        return replace(problem, electrons=replace(electrons, temperature=temperature))
+    return None
+
+
+def failure(solution: Solution, limits: Convergence) -> str:
+    levels = solution.final.density.levels
+    gap = (
+        f"The gap is {(levels.lumo - levels.homo) * Hartree:.2g} eV. " if np.isfinite(levels.lumo - levels.homo) else ""
+    )
+    return (
+        f"The charges did not converge in {limits.most_iterations} SCC iterations: the residual is "
+        f"{solution.final.residual:.1e} e and the tolerance {limits.tolerance:.1e} e. {gap}Check the structure and the "
+        "total charge, raise max_scc_iterations, or, if the gap is small, raise electronic_temperature."
+    )

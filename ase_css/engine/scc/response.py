@@ -1,0 +1,170 @@
+"""How the moments answer a change of the potential: a cheap model, made from one density.
+
+It has two parts. Charge flows along bonds: δq = −χ δV, where χ is the graph Laplacian with weights W_ab/√(Δ_A Δ_B),
+W is a bond order and Δ an atom's local gap. And the states at the Fermi level fill and empty (frontier.py).
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+
+from ...solvers.entries import Entries
+from ..problem import Iterate, Problem
+from .frontier import Filled, frontiers_of
+
+LEAST_OVERLAP = 0.03
+"""Orbitals that overlap less carry no charge between them worth modelling."""
+
+_LEAST_GAP = 0.15  # Hartree; what lies nearer to the Fermi level is the frontier's
+_ACCURACY = 0.05  # Of the model's own solution, relatively. The model is no better than this.
+_FAR_OFF = 3  # The factor by which χ may be wrong, since the mixer makes up for that.
+_NUDGE = 1e-6  # e; the step of a finite difference
+_MOST_STEPS = 30  # Of any of its loops; a metal takes ten.
+
+
+class Response:
+    def __init__(self, problem: Problem, at: Iterate, earlier: "Response | None" = None) -> None:
+        """The bonds come from the density's entries, or from an `earlier` response if it has kept none."""
+        self._problem, self._at = problem, replace(at, density=replace(at.density, entries=()))  # They are large.
+        if at.density.entries or earlier is None:
+            self._bonds: csr_array = _bond_weights(problem, at.density.entries)
+        else:
+            self._bonds = earlier._bonds
+        self._scale: float = earlier._scale if earlier else 1.0
+        self._degrees = self._bonds.sum(axis=1)
+        self._frontiers = frontiers_of(problem, at)
+
+    def _flow(self, change: np.ndarray) -> np.ndarray:
+        """Return −χ·`change`."""
+        flow, width = np.zeros_like(change), self._problem.model.orbitals.charge_width
+        potential = change[:, :width].ravel()
+        flow[:, :width] = self._scale * (self._bonds @ potential - self._degrees * potential).reshape(-1, width)
+        return flow
+
+    def _filled(self, change: np.ndarray) -> list[Filled]:
+        return [frontier.filled(change) for frontier in self._frontiers]
+
+    def moments(self, potential: np.ndarray) -> np.ndarray:
+        """Return the moments that the model expects in this potential."""
+        change = potential - self._at.potential
+        return self._at.found + self._flow(change) + sum(each.moments for each in self._filled(change))
+
+    def calibrate(self, potential: np.ndarray, found: np.ndarray) -> None:
+        """Scale χ if the moments that were `found` in another potential show it to be far too weak, or no longer so.
+
+        Along a conjugated chain charge flows further than bonds tell. Eigenstates, where there are any, tell that.
+        """
+        change = potential - self._at.potential
+        modelled = np.vdot(change, self.moments(potential) - self._at.found)
+        if not self._at.density.frontier and modelled < 0:
+            ratio = max(float(np.vdot(change, found - self._at.found) / modelled), 0.0)
+            self._scale = max(self._scale * (ratio if ratio > _FAR_OFF else min(_FAR_OFF * ratio + 1 / 2, 1)), 1.0)
+
+    def mean_moments(self, weighted: list[tuple[float, np.ndarray]]) -> np.ndarray:
+        """Return the weighted mean of `moments` over several potentials."""
+        changes = [(weight, potential - self._at.potential) for weight, potential in weighted]
+        filled = sum(
+            weight * each.moments for weight, change in changes if change.any() for each in self._filled(change)
+        )
+        return self._at.found + self._flow(np.sum([weight * change for weight, change in changes], axis=0)) + filled
+
+    def consistent(self, given: np.ndarray, potential: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the moments x = model(V(x)) + `offset`, where V(x) = `potential` + γ (x − `given`).
+
+        One Newton step does it, unless the frontier's fillings change much. That step is K = (1 + χγ)⁻¹ times the
+        residual. Where whole electrons move, the third order may outweigh γ, and the true V(x) is used instead.
+        """
+        moments, solved = self._newton(given, potential, offset, False)
+        return moments if solved else self._newton(given, self._problem.potential(given)[1], offset, True)[0]
+
+    def refined(self, moments: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """Return what `consistent` gave, corrected for the terms that γ leaves out."""
+        return self.consistent(moments, self._problem.potential(moments)[1], offset)
+
+    def _newton(
+        self, given: np.ndarray, potential: np.ndarray, offset: np.ndarray | float, exact: bool
+    ) -> tuple[np.ndarray, bool]:
+        residual = self.moments(potential) + offset - given
+        wanted = _ACCURACY * np.linalg.norm(residual)
+        for _ in range(_MOST_STEPS):
+            step, shift = self._step(residual, potential, given if exact else None)
+            change = potential - self._at.potential
+            if not any(frontier.bends(each) for frontier in self._frontiers for each in (change + shift, change)):
+                return given + step, True
+            # Along the step, residual·shift is the slope of a concave energy, as long as γ is positive.
+            if not (exact or np.vdot(residual, shift) > 0):
+                break
+            measure, low, high, length = residual if exact else shift, 0.0, 1.0, 1.0
+            start = np.vdot(residual, measure)
+            for _ in range(_MOST_STEPS):
+                moved = given + length * step
+                felt = self._problem.potential(moved)[1] if exact else potential + length * shift
+                residual = self.moments(felt) + offset - moved
+                slope = np.vdot(residual, measure)
+                if abs(slope) <= _ACCURACY * start or (slope > 0 and length == 1):
+                    break
+                low, high = (length, high) if slope > 0 else (low, length)
+                length = (low + high) / 2
+            given, potential = moved, felt
+            if np.linalg.norm(residual) <= (wanted := min(wanted, np.linalg.norm(step))):
+                return given, True
+        return given, False
+
+    def _step(
+        self, residual: np.ndarray, potential: np.ndarray, exact_at: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return Newton's step, and what it adds to the potential: by γ, or by the slope of the true one."""
+        filled = self._filled(potential - self._at.potential)
+
+        def screened(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if exact_at is None:
+                shift = self._problem.potential(step, linear=True)[1]
+            else:
+                nudge = _NUDGE / np.abs(step).max()
+                shift = (self._problem.potential(exact_at + nudge * step)[1] - potential) / nudge
+            return step - self._flow(shift) - sum(each.slope(shift) for each in filled), shift
+
+        return _least_residual(screened, residual, _ACCURACY**2 if any(each.stiff for each in filled) else _ACCURACY)
+
+
+def _least_residual(
+    operator: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], target: np.ndarray, accuracy: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve A x = `target` by generalised conjugate residuals. `operator` gives A x and γ x; return x and γ x.
+
+    SciPy's solvers spend one more product, which here is a Coulomb sum, and would not give γ x.
+    """
+    solution, shift, residual = np.zeros_like(target), np.zeros_like(target), target
+    directions: list[np.ndarray] = []
+    while len(directions) < _MOST_STEPS and np.linalg.norm(residual) > accuracy * np.linalg.norm(target):
+        direction = np.array([residual, *operator(residual)])
+        for earlier in directions:
+            direction -= np.vdot(direction[1], earlier[1]) * earlier
+        directions.append(direction := direction / (np.linalg.norm(direction[1]) + 1e-300))
+        weight = np.vdot(residual, direction[1])
+        solution, shift = solution + weight * direction[0], shift + weight * direction[2]
+        residual = residual - weight * direction[1]
+    return solution, shift
+
+
+def _bond_weights(problem: Problem, spins: tuple[Entries, ...]) -> csr_array:
+    """Return χ's weights between the channels. ρ and H are made orthogonal to first order in S."""
+    site_of_row, channels = problem.system.sites.site_of_row, problem.channels
+    atoms = len(problem.system.species)
+    size, weights = atoms * problem.model.orbitals.charge_width, []
+    for entries in spins:
+        between = site_of_row[entries.rows] != site_of_row[entries.columns]
+        rows, columns, density, overlap, hamiltonian = (array[between] for array in entries)
+        fillings, levels = entries.diagonal(entries.density), entries.diagonal(entries.hamiltonian)
+        order = density + overlap * (fillings[rows] + fillings[columns]) / 2
+        hopping = hamiltonian - overlap * (levels[rows] + levels[columns]) / 2
+        first, second = site_of_row[rows], site_of_row[columns]
+        orders, energies = (
+            np.bincount(first, each, atoms) + np.bincount(second, each, atoms) for each in (order**2, -order * hopping)
+        )
+        gaps = np.maximum(2 * energies / (orders + 1e-300), _LEAST_GAP)
+        weights.append((order**2 / np.sqrt(gaps[first] * gaps[second]) / len(spins), channels[rows], channels[columns]))
+    values, rows, columns = map(np.concatenate, zip(*weights, strict=True))
+    return coo_array((np.r_[values, values], (np.r_[rows, columns], np.r_[columns, rows])), (size, size)).tocsr()

@@ -1,0 +1,162 @@
+"""From the calculator's keywords to an engine. The only place that knows which models there are."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+from ase.units import Bohr, Hartree, kB
+
+from ..chemistry.validation import check_electrons
+from ..engine.engine import Engine, Options
+from ..engine.scc.loop import Convergence
+from ..geometry.layout import Layout
+from ..geometry.periodic import periodic_cell
+from ..geometry.shells import has_shells
+from ..models.dftb.model import dftb_model, dftb_orbitals
+from ..models.external import Environment, PointCharges, UniformField
+from ..models.protocol import Model, Orbitals
+from ..models.spin import OnSiteSpin
+from ..parameters.catalogue import PUBLISHED
+from ..parameters.sets import Choices, ParameterSet, load_parameters
+from ..parameters.tables import xtb_name
+from ..runtime.accuracy import Settings
+from ..runtime.errors import InputError
+from ..runtime.ranks import Ranks
+from ..solvers.protocol import Electrons
+from .corrections import corrected
+from .keywords import settings_of
+
+_DECIMALS = 6  # Some atoms' shells hold fractions of electrons, which add up to whole ones only to this.
+
+
+class Subject(NamedTuple):
+    """All about the atoms that an engine is built for. If any of it changes, a new one is needed."""
+
+    numbers: bytes
+    periodic_axes: int
+    charge: float
+    unpaired: int | None  # None: nothing sets the two spins apart.
+    magnetic_moments: bytes  # The initial ones, which choose among the states with so many unpaired electrons.
+
+
+def build_engine(
+    keywords: dict[str, Any],
+    atoms: Atoms,
+    subject: Subject,
+    environment: Environment | None,
+    ranks: Ranks,
+    crystal: bool | None = None,
+) -> Engine:
+    """Whether the atoms are a `crystal` is read from their positions, unless a resumed run says how it began."""
+    distinct, species = np.unique(atoms.numbers, return_inverse=True)
+    elements = [chemical_symbols[number] for number in distinct]
+    periodic = subject.periodic_axes > 0
+    orbitals, constants, build_model = _model_of(keywords, elements, np.bincount(species), periodic, ranks)
+    valences, size = orbitals.neutral.sum(axis=1)[species], int(orbitals.counts[species].sum())
+    count = round(float(valences.sum()) - subject.charge, _DECIMALS)
+    unpaired = subject.unpaired
+    may_share = keywords["unpaired_electrons"] == 0 and not xtb_name(keywords["parameters"])
+    if unpaired is None and count % 2 == 1 and not may_share:
+        unpaired = 1
+        warnings.warn(
+            f"With a charge of {subject.charge:g} there is an odd number of electrons ({count:g}), and one is left "
+            "unpaired. If no radical is meant, set the charge.",
+            stacklevel=2,
+        )
+    check_electrons(count, subject.charge, size, unpaired)
+    slab = subject.periodic_axes == 2
+    if crystal is None:
+        crystal = is_crystal(atoms, orbitals.counts[species])
+    settings = settings_of(keywords["accuracy"]).for_model(size, crystal)
+    model = build_model(settings)
+    if unpaired is not None:
+        model = replace(model, spin_term=OnSiteSpin(_spin_constants(keywords["spin_constants"], constants, elements)))
+    if (field := keywords["electric_field"]) is not None:
+        model.external_terms["field"] = UniformField(orbitals, np.array(field) * Bohr / Hartree)
+    if environment is not None:
+        model.external_terms["point charges"] = PointCharges(orbitals, environment)
+    tolerance = keywords["scc_tolerance"] or settings.scc_tolerance
+    options = Options(
+        settings.quiet_enough(tolerance),
+        keywords["solver"],
+        Electrons(count, keywords["electronic_temperature"] * kB / Hartree, unpaired=unpaired or 0),
+        Convergence(tolerance, keywords["max_scc_iterations"]),
+        keywords["max_memory_gb"] and keywords["max_memory_gb"] * 1e9,
+        keywords["seed"],
+        ranks,
+        slab=slab,
+        crystal=crystal,
+        magnetic_guess=None if unpaired is None else _magnetic_guess(atoms, unpaired, valences),
+    )
+    return Engine(model, species.astype(np.int64), options)
+
+
+def is_crystal(atoms: Atoms, orbital_counts: np.ndarray) -> bool:
+    cell = periodic_cell(atoms)
+    layout = Layout(atoms.positions / Bohr, None if cell is None else cell / Bohr, orbital_counts, atoms.pbc.sum() == 2)
+    return has_shells(layout.reference)
+
+
+def _magnetic_guess(atoms: Atoms, unpaired: int, valences: np.ndarray) -> np.ndarray:
+    """Return the initial magnetic moments, with whatever they lack spread over all electrons."""
+    initial = atoms.get_initial_magnetic_moments()
+    return initial + (unpaired - initial.sum()) * valences / valences.sum()
+
+
+def _model_of(
+    keywords: dict[str, Any], elements: list[str], counts: np.ndarray, periodic: bool, ranks: Ranks
+) -> tuple[Orbitals, dict[str, float], Callable[[Settings], Model]]:
+    """Return the model's orbitals and spin constants, and how to build it once the accuracy's numbers are settled.
+
+    xTB and dispersion are imported only when they are used.
+    """
+    if name := xtb_name(keywords["parameters"]):
+        from ..models.xtb.model import xtb_model, xtb_orbitals
+
+        dipoles = not periodic or keywords["electric_field"] is not None
+        return (
+            xtb_orbitals(name, elements, dipoles),
+            dict.fromkeys(elements, 0.0),  # Both spins feel one Hamiltonian.
+            lambda settings: corrected(
+                xtb_model(name, elements, counts, settings, periodic, dipoles), keywords, elements, None
+            ),
+        )
+    choices = Choices(*(keywords[name] for name in Choices._fields))
+    parameters = ranks.from_first(lambda: load_parameters(keywords["parameters"], elements, choices))
+
+    def build(settings: Settings) -> Model:
+        model = dftb_model(parameters, settings, periodic)
+        if keywords["dispersion"]:
+            from ..models.dispersion.d3 import D3, DFTD3_REACH
+            from ..models.dispersion.two_body import Damping
+
+            damping = Damping(**_damping(keywords["dispersion"], parameters))
+            model.geometry_terms["dispersion"] = D3(
+                elements, damping, DFTD3_REACH, settings.coulomb_tolerance, periodic
+            )
+        return corrected(model, keywords, elements, parameters)
+
+    return dftb_orbitals(parameters), parameters.published.spin_constants if parameters.published else {}, build
+
+
+def _spin_constants(chosen: dict[str, float] | None, own: dict[str, float], elements: list[str]) -> np.ndarray:
+    known = own | (chosen or {})
+    if missing := [name for name in elements if name not in known]:
+        raise InputError(
+            f"Unpaired electrons need a spin constant for {', '.join(missing)}, and this set has none. Give them in "
+            "Hartree, like spin_constants={'H': -0.0717, 'O': -0.0278}, or use a set that has them, such as mio-1-1. "
+            "With unpaired_electrons=0, the two spins share an odd electron."
+        )
+    return np.array([known[name] for name in elements])
+
+
+def _damping(dispersion: str | dict[str, Any], parameters: ParameterSet) -> dict[str, float]:
+    if isinstance(dispersion, dict):
+        return {name: value for name, value in dispersion.items() if name != "method"}
+    if not (parameters.published and parameters.published.d3bj):
+        warnings.warn("D3(BJ) is using the damping fitted for 3ob with another parameter set.", stacklevel=2)
+    return PUBLISHED["3ob-3-1"].d3bj or {}

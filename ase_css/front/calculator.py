@@ -1,0 +1,307 @@
+"""The ASE front: keywords in, eV and Å out. No physics."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.units import Bohr
+
+from ..chemistry.state import statements, total_charge, unpaired_electrons
+from ..chemistry.validation import check_atoms, check_filling, check_surroundings, warn_of_heat
+from ..engine.engine import Engine
+from ..engine.solved import Solved
+from ..engine.state import Saved, State
+from ..geometry.layout import shortest
+from ..geometry.periodic import periodic_cell
+from ..parameters.sets import DEFAULT_SET
+from ..properties.electrons import ElectronReading
+from ..properties.report import Report
+from ..runtime.errors import CalculationFailed, InputError
+from ..runtime.files import Stamps
+from ..runtime.ranks import Ranks
+from ..runtime.threads import kernel_threads
+from .assembly import Subject, build_engine, is_crystal
+from .embedding import Embedding
+from .identity import Identity, check_origin, model_keywords
+from .keywords import DEFAULTS, check_together, clean
+from .results import kelvin, report_of, results_of
+from .suitability import check_repulsion, check_start, warn_unless_water
+
+_LONGEST_MOVE = 0.5  # Å; an optimiser's step is at most 0.2, so an atom that has gone farther is in a new structure
+_LARGEST_STRAIN = 0.1  # The same for a change of the cell.
+
+
+class CSSCalculator(ElectronReading, Calculator):
+    """Self-consistent-charge DFTB and xTB at linear cost.
+
+    Keywords (docs/calculator.md has the details):
+
+    parameters: "gfn2-xtb", "gfn1-xtb", a DFTB set's name or a folder of .skf files; None is water-2, for water alone.
+    solver: "css", "exact", "sp2", or "auto" for the cheapest that keeps the accuracy.
+    accuracy: "fast", "normal", "tight", or a `Settings` object.
+    charge: the total charge in e; None takes it from the atoms' initial charges or their `info`.
+    electronic_temperature: in K.
+    max_angular_momentum: like {"S": "d"}; a known set brings its own.
+    shell_resolved: whether each shell has a charge of its own; None is as the set needs.
+    hubbard_derivatives: like {"H": -0.1857}, which turns on DFTB3; a known set brings its own.
+    hydrogen_damping: the exponent of the X-H damping.
+    dispersion: None, "d3bj" for 3ob's damping, or like {"method": "d3bj", "s8": 3.209, "a1": 0.746, "a2": 4.191}.
+    correction: None, "aqueous", or a file that `fit_correction` wrote.
+    unpaired_electrons: their fixed number; None takes it from the atoms' initial magnetic moments or their `info`.
+    spin_constants: like {"O": -0.0278}, in Hartree; a known set brings its own.
+    electric_field: (x, y, z) in V/Å, along directions that are not periodic.
+    max_memory_gb: the budget for the engine's arrays, per rank; None is what the machine has free.
+    communicator: an mpi4py communicator.
+    scc_tolerance: the largest charge residual in e; None follows the accuracy.
+    max_scc_iterations: after this many, SCFError is raised.
+    seed: of the probes' random signs.
+
+    After a calculation, `report` describes it.
+    """
+
+    implemented_properties = ["energy", "free_energy", "forces", "stress", "charges", "dipole", "magmom", "magmoms"]
+    default_parameters = DEFAULTS
+    atoms: Atoms | None
+    results: dict[str, Any]
+
+    def __init__(self, parameters: Any = None, *, atoms: Atoms | None = None, **keywords: Any) -> None:
+        self.ranks = Ranks()
+        self._cores: int | None = None
+        self._extended = False  # Whether we are inside `extended_dynamics`.
+        self._in_series = False  # Whether we are inside `one_series`.
+        self._embedding: Embedding | None = None
+        self.chosen: frozenset[str] = frozenset()  # The keywords that were given, and not left at their defaults.
+        super().__init__(atoms=atoms)
+        self.set(parameters=parameters, **keywords)
+
+    def set(self, **keywords: Any) -> dict[str, Any]:
+        """Change keywords and return those that changed. Any change drops the results and all that was learned."""
+        cleaned = {name: clean(name, value) for name, value in keywords.items() if name != "communicator"}
+        changed = {name: value for name, value in cleaned.items() if value != self.parameters[name]}
+        check_together(self.parameters | changed)
+        if (communicator := keywords.get("communicator", self.ranks.communicator)) is not self.ranks.communicator:
+            if communicator is not None and not hasattr(communicator, "Get_rank"):
+                raise InputError(f"communicator must be an mpi4py communicator or None, not {communicator!r}.")
+            self.ranks = Ranks(communicator)
+            self._cores = self.ranks.own_cores()
+            self.reset()
+        self.parameters.update(changed)
+        self.chosen |= {name for name, value in cleaned.items() if value is not None}
+        if changed or not hasattr(self, "report"):
+            self.reset()
+        return changed
+
+    def reset(self) -> None:
+        """Forget the results, the charges and all that was learned about the system."""
+        super().reset()
+        self.report: Report | None = None
+        self._engine: Engine | None = None
+        self._served: Subject | None = None
+        self._watching_water = False  # water-1's limits are checked at each geometry, until the first warning.
+        self._stamps = Stamps(())  # Of the files that the model was read from.
+        self._last: tuple[np.ndarray, np.ndarray | None] | None = None  # The positions and cell last computed.
+
+    def embed(self, charges: Any) -> Embedding:
+        """Surround the atoms with point charges (e), in place of any earlier ones.
+
+        The result has `set_positions`, `set_charges` and `get_forces`, as ASE's `EIQMMM` expects.
+        """
+        self._embedding = Embedding(self, charges)
+        self.results, self.report, self._engine = {}, None, None
+        return self._embedding
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """A step asks several times, and ASE's comparison with a tolerance is a twentieth of a small system's step."""
+        own = self.atoms
+        if own is not None and (self._files_changed() or statements(own) != statements(atoms)):
+            return list(all_changes)
+        if own is not None and own.arrays.keys() == atoms.arrays.keys():
+            compared = [(array, atoms.arrays[name]) for name, array in own.arrays.items() if name != "momenta"]
+            if all(
+                np.array_equal(*pair) for pair in [(own.cell.array, atoms.cell.array), (own.pbc, atoms.pbc), *compared]
+            ):
+                return []
+        return super().check_state(atoms, tol)
+
+    def _files_changed(self) -> bool:
+        return not self._in_series and self._stamps.changed()
+
+    def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
+        """The magnetic moments of a closed shell are zeros, which are not stored with the other results."""
+        if name not in ("magmom", "magmoms") or not allow_calculation:
+            return super().get_property(name, atoms, allow_calculation)
+        zeros = np.zeros_like(super().get_property("charges", atoms))
+        return self.results.get("magmoms", zeros).copy() if name == "magmoms" else self.results.get("magmom", 0.0)
+
+    @contextmanager
+    def one_series(self) -> Iterator[None]:
+        """Inside, the geometries are steps of one run or relaxation, however far they move.
+
+        They keep the model that the first had, even if its files change, and any heat that an earlier one needed.
+        """
+        before, self._in_series = self._in_series, True
+        try:
+            yield
+        finally:
+            self._in_series = before
+
+    @contextmanager
+    def extended_dynamics(self) -> Iterator[None]:
+        """Inside, each new geometry is taken to be one time step later, and costs a density or two, not an SCC loop.
+
+        The charges then lag a little behind self-consistency. Afterwards, results are converged again.
+        """
+        before, self._extended = self._extended, True
+        try:
+            with self.one_series():
+                yield
+        finally:
+            self._extended = before
+            if not before and self._engine is not None and self._engine.provisional:
+                self.results, self.report = {}, None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy keeps the keywords, the results and the report, and rebuilds the engine when it needs one."""
+        dropped = {"_engine": None, "_served": None, "_extended": False, "_in_series": False}
+        return self.__dict__ | dropped | ({"_stamps": Stamps(())} if self._in_series else {})
+
+    def todict(self, skip_default: bool = True) -> dict[str, Any]:
+        """A file names these two even at their defaults, which differ between releases."""
+        name, temperature = self.parameters["parameters"] or DEFAULT_SET, self.parameters["electronic_temperature"]
+        return super().todict(skip_default) | {"parameters": name, "electronic_temperature": temperature}
+
+    def calculate(
+        self, atoms: Atoms | None = None, properties: Sequence[str] = ("energy",), system_changes: Any = all_changes
+    ) -> None:
+        atoms = self.atoms if atoms is None else atoms
+        if atoms is None:
+            raise InputError("The calculator has no atoms yet. Attach it with atoms.calc = calculator.")
+        if "stress" in properties and not atoms.pbc.any():
+            raise PropertyNotImplementedError("Stress needs a periodic cell, and these atoms have pbc=False.")
+        if "stress" in properties and atoms.pbc.sum() == 2 and atoms.cell.rank < 3:
+            raise PropertyNotImplementedError(
+                "ASE's stress is per volume, so a slab needs a third cell vector for it. Any length will do."
+            )
+        if "dipole" in properties and atoms.pbc.any():
+            raise PropertyNotImplementedError("The dipole moment is defined for molecules only (pbc=False).")
+        self.results, self.report = {}, None
+        try:
+            with kernel_threads(self._cores), self.ranks.ending_together():
+                engine = self._engine_for(atoms)
+                if self._watching_water:
+                    self._watching_water = not warn_unless_water(atoms, self._served.charge if self._served else 0.0)
+                if self._in_series:
+                    check_repulsion(atoms, engine.model.without_repulsion)
+                (positions, cell), temperature = _geometry(atoms), engine.temperature
+                result = engine.compute(positions, cell, self._extended)
+            if not np.isfinite(result.energy + result.gradient.positions.sum()):
+                raise CalculationFailed("The energy or a force is not finite. Check the structure and the parameters.")
+        except BaseException:
+            self.reset()  # So that a retry equals a fresh run.
+            raise
+        self.atoms, self._last = atoms.copy(), (positions, cell)
+        self.results = results_of(result, atoms, engine.model)
+        self.report = report_of(result, Solved.last_of(engine, cell))
+        if result.temperature > temperature:
+            warn_of_heat(kelvin(temperature), kelvin(result.temperature))
+        electrons, edges = engine.options.electrons, self.report.rough_edges
+        check_filling(edges.lumo - edges.homo, result.temperature, (electrons.count - electrons.unpaired) % 2 == 0)
+
+    def _subject_of(self, atoms: Atoms) -> Subject:
+        check_atoms(atoms, first_time=self._served is None or self._served.numbers != atoms.numbers.tobytes())
+        keywords = self.parameters
+        charge = total_charge(atoms) if keywords["charge"] is None else keywords["charge"]
+        check_surroundings(atoms, charge, keywords["electric_field"], self._embedding is not None)
+        unpaired = unpaired_electrons(atoms, charge, keywords["unpaired_electrons"])
+        moments = atoms.get_initial_magnetic_moments().tobytes()
+        return Subject(atoms.numbers.tobytes(), int(atoms.pbc.sum()), charge, unpaired, moments)
+
+    def _engine_for(self, atoms: Atoms) -> Engine:
+        """Return the present engine if the atoms follow on from its last geometry, and else a new one."""
+        subject, engine = self._subject_of(atoms), self._engine
+        if engine is not None and (subject != self._served or self.ranks.broadcast(self._files_changed())):
+            engine = None
+        if engine is not None and (self._in_series or self._follows_on(atoms)):
+            return engine
+        check_start(atoms, self.parameters, subject.charge, subject.unpaired)
+        self._last = _geometry(atoms)
+        if engine and engine.options.crystal == is_crystal(atoms, engine.model.orbitals.counts[engine.species]):
+            self._engine = engine.renewed()
+            return self._engine
+        engine = self._build(atoms, subject)
+        check_origin(atoms, self._model["parameters"], engine.model.fingerprint)
+        return engine
+
+    def _follows_on(self, atoms: Atoms) -> bool:
+        assert self._last is not None
+        (positions, cell), (before, cell_before) = _geometry(atoms), self._last
+        deformation = np.eye(3) if cell is None or cell_before is None else np.linalg.solve(cell_before, cell)
+        if np.abs(deformation - np.eye(3)).max() > _LARGEST_STRAIN:
+            return False
+        # The atoms may or may not have been scaled with the cell.
+        moves = (np.abs(shortest(positions - start, cell)).max() for start in (before, before @ deformation))
+        return min(moves) * Bohr < _LONGEST_MOVE
+
+    def _build(self, atoms: Atoms, subject: Subject, crystal: bool | None = None) -> Engine:
+        self._engine = None  # First, so that the old and the new never coexist.
+        environment = self._embedding.environment if self._embedding else None
+        self._engine = engine = build_engine(self.parameters, atoms, subject, environment, self.ranks, crystal)
+        self._served, self._stamps, self._last = subject, Stamps(engine.model.files), _geometry(atoms)
+        self._model = model_keywords(self.parameters)
+        self._watching_water = self.parameters["parameters"] == "water-1"
+        return engine
+
+    # The interface of md/interface.py.
+
+    def identify(self, atoms: Atoms) -> Identity:
+        with kernel_threads(self._cores):
+            engine = self._engine_for(atoms)
+        assert self._served is not None
+        return Identity(self._model, engine.model.fingerprint, self._served.charge, kelvin(engine.temperature))
+
+    def save_state(self) -> State:
+        assert self._engine is not None
+        values, arrays = self._engine.save().stored()
+        arrays |= {f"results/{name}": np.asarray(value) for name, value in self.results.items()}
+        if self.report is not None:
+            values["report"], of_report = self.report.stored()
+            arrays |= {f"report/{name}": array for name, array in of_report.items()}
+        return State(values, arrays)
+
+    def take_up(self, atoms: Atoms, state: State) -> None:
+        with kernel_threads(self._cores):
+            self._build(atoms, self._subject_of(atoms), Saved.from_stored(state).crystal)
+
+    def load_state(self, atoms: Atoms, state: State) -> None:
+        assert self._engine is not None
+        with kernel_threads(self._cores):
+            self._engine.restore(Saved.from_stored(state))
+        self.atoms = atoms.copy()
+        self.results = {name: array[()] for name, array in state.section("results/").items()}
+        if "report" in state.values:
+            solved = Solved.last_of(self._engine, _geometry(atoms)[1])
+            self.report = Report.from_stored(State(state.values["report"], state.section("report/")), solved)
+
+    def fork(self, atoms: Atoms) -> "CSSCalculator":
+        """Return a calculator with the same keywords, and with this one's converged solution of `atoms` if any."""
+        if self._embedding is not None:
+            raise InputError(
+                "A checkpoint cannot hold point charges. Run embedded atoms with one of ASE's integrators."
+            )
+        twin = CSSCalculator(**self.parameters, communicator=self.ranks.communicator)
+        twin.chosen = self.chosen
+        if self._engine is not None and self.results and not self._engine.provisional and not self.check_state(atoms):
+            twin.take_up(atoms, state := self.save_state())
+            twin.load_state(atoms, state)
+            assert twin._engine is not None
+            twin._engine.forget_path()
+        return twin
+
+
+def _geometry(atoms: Atoms) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the positions and the periodic cell in bohr."""
+    cell = periodic_cell(atoms)
+    return np.ascontiguousarray(atoms.positions / Bohr), None if cell is None else cell / Bohr

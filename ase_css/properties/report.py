@@ -1,0 +1,92 @@
+"""What a calculation says about itself."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from ase.units import Hartree
+
+from ..engine.solved import Solved
+from ..engine.state import State
+from ..runtime.ranks import Ranks
+from ..runtime.threads import kernel_threads
+from .edges import RESOLUTION, Edges, band_edges
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """Energies in eV. docs/calculator.md describes the fields."""
+
+    solver: str
+    scc_iterations: int
+    colors: int
+    krylov_steps: int
+    error_estimate: float
+    errors: dict[str, float]
+    timings: dict[str, float]
+    scc_energies: list[float] = field(repr=False)
+    levels: np.ndarray = field(repr=False)
+    level_weights: np.ndarray = field(repr=False)
+    electronic_temperature: float
+    atomic_dipoles: np.ndarray | None = field(repr=False)
+    rough_edges: Edges = field(repr=False)  # As the density saw them.
+    solved: Solved = field(repr=False)
+    _edges: list[Edges] = field(default_factory=list, init=False, repr=False)  # The true ones, once they are known.
+
+    def edges(self, ranks: Ranks | None = None) -> Edges:
+        """Return the edges of the gap. After CSS, the first call finds them, which all of the `ranks` must make."""
+        rough = self.rough_edges
+        if self.solver != "css" or rough.lumo - rough.homo < RESOLUTION * Hartree:
+            return rough
+        if not self._edges:
+            with kernel_threads(ranks.own_cores() if ranks else None):
+                found = band_edges(*self.solved.problem(ranks or Ranks()))
+            self._edges.append(Edges(*(level * Hartree for level in found)))
+        return self._edges[0]
+
+    @property
+    def homo(self) -> float:
+        return self.edges().homo
+
+    @property
+    def lumo(self) -> float:
+        return self.edges().lumo
+
+    @property
+    def fermi_level(self) -> float:
+        return self.edges().fermi
+
+    @property
+    def gap(self) -> float:
+        return self.lumo - self.homo
+
+    def stored(self) -> State:
+        """Return all but the solved geometry, which a checkpoint has anyway."""
+        own = {each.name: getattr(self, each.name) for each in fields(self) if each.init and each.name != "solved"}
+        arrays = {name: value for name, value in own.items() if isinstance(value, np.ndarray)}
+        return State({name: value for name, value in own.items() if name not in arrays}, arrays)
+
+    @classmethod
+    def from_stored(cls, state: State, solved: Solved) -> "Report":
+        own: dict[str, Any] = state.values | state.arrays | {"rough_edges": Edges(*state.values["rough_edges"])}
+        return cls(**own, solved=solved)
+
+    @property
+    def resolution(self) -> float:
+        """The default `width` of the density of states."""
+        spacings = np.diff(self.levels[self.level_weights > 1e-3 * self.level_weights.max()])
+        return max(0.2, 0.7 * float(np.percentile(spacings, 80))) if self.solver == "css" and len(spacings) else 0.2
+
+    def density_of_states(self, width: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return energies (eV) and the electrons that fit per eV there, with Gaussians of deviation `width` (eV).
+
+        CSS gives a Gauss quadrature of the spectrum, not its eigenvalues. The default width is the spacing of
+        those nodes, which is all that they resolve.
+        """
+        width = self.resolution if width is None else width
+        energies = np.arange(self.levels[0] - 5 * width, self.levels[-1] + 5 * width, width / 8)
+        density = np.zeros_like(energies)
+        for level, weight in zip(self.levels, self.level_weights, strict=True):
+            near = slice(*np.searchsorted(energies, [level - 6 * width, level + 6 * width]))
+            density[near] += weight * np.exp(-0.5 * ((energies[near] - level) / width) ** 2)
+        return energies, density / (width * np.sqrt(2 * np.pi))

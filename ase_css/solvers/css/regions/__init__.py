@@ -1,0 +1,1 @@
+"""Hard regions: finding the solutes whose levels lie in the solvent's gap, and treating them apart."""

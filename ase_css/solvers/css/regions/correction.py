@@ -1,0 +1,230 @@
+"""Paying for a solute only where it is.
+
+Write f = p + (f − p), where the short polynomial p suits the solvent's bands. p is applied everywhere. f − p vanishes
+except on the states in the solvent's gap, and those lie in the hard regions. So it is taken from the regions alone, as
+if they were the whole system: by diagonalising if they are small, and by CSS with a long polynomial if not.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ....geometry.pairs import Gradient
+from ....geometry.sites import Sites
+from ....runtime.checks import Attempt, Estimate, until_checks_pass
+from ....runtime.errors import AccuracyError
+from ...fermi import Filling
+from ...protocol import BandForces, Demand, Density, Electrons, Levels, Matrices, Solver
+from .. import estimates
+from ..basis import Basis
+from ..budget import Remedy
+from ..pilot import Pilot, Plan, Remainder, SolventPilot
+from .finding import Regions, find_regions
+from .window import window_density
+
+_EASY, _HARDEST = 5.0, 20.0  # Krylov steps per factor e of the tolerance: without regions, and with. Water has 3 to 4.
+_STEPS_BY_GAP = 2.0  # Hartree; over the gap, this gives those steps for a peptide in water
+_WORSE = 1.3  # If the solvent's polynomial grows by this, something has moved or reacted, and they are looked for anew.
+_LARGEST_DENSE = 2500  # orbitals in one region; about here, CSS becomes cheaper than diagonalising
+_FEW_AT_FAULT = 0.03  # of the rim's fragments; their shells then add about as much as thickening it all over
+_MOST_FAILURES = 4  # A system that has been misjudged so often is treated as a whole, until it is put in order again.
+
+
+class HardRegions:
+    """The regions of one spatial order, and their share of each density."""
+
+    def __init__(self, basis: Basis, large: Solver) -> None:
+        """`large` is the solver for regions that are too large to diagonalise."""
+        self._basis, self._large = basis, large
+        self.regions: Regions | None = None
+        self._failures, self._hardness = 0, np.inf
+        self._stored: dict[str, Any] | None = None
+        self._prepared: tuple[Regions, Matrices] | None = None
+        self._sites: Sites | None = None
+        self._at_fault = np.zeros(0, int)  # The rim's fragments whose error was too large.
+
+    def prepare(self, stepping: bool) -> None:
+        """Take up the basis's new geometry."""
+        sites, stored, self._prepared, self._stepping = self._basis.sites, self._stored, None, stepping
+        if stored is not None and stored["order"] == sites.digest:
+            self._failures, self._hardness = stored["failures"], stored.get("hardness", np.inf)
+            if "fragments" in stored:
+                self.regions = Regions(sites, *(stored[name] for name in ("fragments", "cores", "centre", "shell")))
+        elif sites is not self._sites:
+            self.regions, self._failures = None, 0
+        self._sites, self._stored = sites, None
+
+    def heed(self) -> None:
+        """Drop the regions if the budget asks for that; and a kept plan that was made for regions that are gone."""
+        kept = self._basis.kept
+        if self._basis.budget.take(Remedy.NEW_REGIONS):
+            self.regions, self._failures = None, self._failures + 1
+        if self.regions is None and kept.plan and kept.plan.hidden is not None:
+            kept.plan = None
+
+    def release(self) -> None:
+        if self._prepared is not None and _is_large(self._prepared[0]):
+            self._large.release()
+        self._prepared = None
+
+    def plan(self, pilot: Pilot, steps: int, thorough: bool) -> Plan | None:
+        """Return a short polynomial: for the whole spectrum if that is easy, else for the solvent's; or None."""
+        basis, unit = self._basis, np.log(1 / pilot.tolerance)
+        easy = int(_EASY * unit)
+        if self._failures >= _MOST_FAILURES:
+            return None
+        if self.regions is not None and self._pay(self.regions, pilot):
+            if plan := _solvent_plan(pilot, self.regions, steps, int(_WORSE * self._hardness * unit)):
+                return plan
+        elif self.regions is None and pilot.may_suffice(steps, easy):
+            plan = replace(pilot, most_steps=min(easy, pilot.most_steps)).plan(steps, thorough)
+            if plan.expansion is not None:
+                return plan
+        with basis.timer("hard regions"):
+            shell = basis.budget[Remedy.SHELL]
+            self.regions = find_regions(pilot.matrix, basis.sites, basis.matrices.neutral_electrons(), shell)
+        if self.regions is not None and not self._pay(self.regions, pilot):
+            self.regions, self._failures = None, _MOST_FAILURES
+        plan = _solvent_plan(pilot, self.regions, min(steps, easy), int(_HARDEST * unit)) if self.regions else None
+        if plan and plan.expansion:
+            self._hardness = max(plan.expansion.steps / unit, _EASY / _WORSE)
+            return plan
+        self.regions, self._failures = None, self._failures + (self.regions is not None)
+        return None
+
+    def _pay(self, regions: Regions, pilot: Pilot) -> bool:
+        """Whether to diagonalise the regions costs less than the steps that the last gap would need without them."""
+        basis = self._basis
+        if basis.kept.gap is None or _is_large(regions):
+            return True
+        share = np.sum((regions.blocks.sizes / basis.sites.size) ** 3)
+        whole = _STEPS_BY_GAP * np.log(1 / pilot.tolerance) / basis.kept.gap
+        return bool(basis.affordable_steps(pilot.matrix, pilot.probes, share, 0) < whole / 2)
+
+    def corrected(
+        self, density: Density, plan: Plan, potential: np.ndarray, centre: float, electrons: Electrons, demand: Demand
+    ) -> Attempt[Density]:
+        """Return the `density` of the solvent's polynomial plus the regions' f − p. Energies count from `centre`."""
+        budget = self._basis.budget
+        try:
+            with self._basis.timer("hard regions"):  # A thicker shell needs no new density of the solvent.
+                regions, part, on_rim = until_checks_pass(
+                    lambda: self._correction(density, plan, potential, electrons, demand), budget.must_repeat
+                )
+        except AccuracyError:  # The whole system will say whether that is so.
+            yield Estimate("regions", np.inf, (Remedy.NEW_REGIONS,))
+            raise
+        if not budget.draft:
+            top, bottom = Filling(part.levels.fermi, electrons.temperature)(np.array(plan.window))
+            yield Estimate("solvent's edges", max(1 - top, bottom) / budget[Remedy.STEPS], (Remedy.NEW_REGIONS,))
+        errors = {name: error + part.errors.get(name, 0.0) for name, error in density.errors.items()}
+        populations, multipoles = density.populations.copy(), density.multipoles.copy()
+        multipoles[regions.members] += part.multipoles
+        populations[regions.rows] += part.populations
+        return replace(
+            density,
+            populations=populations,
+            multipoles=multipoles,
+            band_energy=density.band_energy + part.band_energy - centre * part.populations.sum(),
+            entropy=part.entropy,
+            temperature=part.temperature,
+            levels=_all_levels(plan, part.levels, electrons.count, len(populations)),
+            forces=_added(density.forces, part.forces, regions.members),
+            errors=part.errors | errors | {"region": on_rim},
+            entries=tuple(
+                whole.plus(own, regions.rows) for whole, own in zip(density.entries, part.entries, strict=True)
+            ),
+        )
+
+    def _correction(
+        self, density: Density, plan: Plan, potential: np.ndarray, electrons: Electrons, demand: Demand
+    ) -> Attempt[tuple[Regions, Density, float]]:
+        """Return the regions, their density of f − p, and its largest charge on their rim."""
+        budget, regions, populations = self._basis.budget, self.regions, density.populations
+        assert regions is not None and plan.expansion is not None
+        if budget.take(Remedy.MORE_CORES):
+            regions = replace(regions, cores=regions.cores | np.isin(regions.fragments, self._at_fault))
+        if budget[Remedy.SHELL] > regions.shell:
+            regions = replace(regions, shell=budget[Remedy.SHELL])
+        if not regions.worthwhile:
+            raise AccuracyError("The hard regions would fill the system.")
+        remainder = Remainder(
+            count=electrons.count - regions.electrons_outside(populations),
+            temperature=electrons.temperature,
+            polynomial=plan.expansion,
+            window=plan.window,
+            missing=electrons.count - float(populations.sum()),
+            held=np.bincount(regions.blocks.groups, populations[regions.rows]),
+            other_sites=len(regions.fragments) - len(regions.members),
+        )
+        self.regions, part = regions, self._solve(regions, potential[regions.members], remainder, demand)
+        charges = np.add.reduceat(part.populations, regions.part.first[:-1])
+        if not budget.draft:
+            excess, by_site = estimates.rim(budget, part, charges, regions.rim, len(regions.fragments))
+            on_rim = regions.fragments[regions.members[regions.rim]]
+            self._at_fault = np.unique(on_rim[by_site > 1 / 2])  # Those near the limit would be the next.
+            few = np.any(by_site > 1) and len(self._at_fault) < _FEW_AT_FAULT * len(np.unique(on_rim))
+            yield Estimate("region", excess, (*[Remedy.MORE_CORES] * bool(few), Remedy.SHELL))
+        return regions, part, float(np.abs(charges[regions.rim]).max(initial=0))
+
+    def _solve(self, regions: Regions, potential: np.ndarray, electrons: Remainder, demand: Demand) -> Density:
+        basis, large = self._basis, _is_large(regions)
+        if self._prepared is None or self._prepared[0] is not regions:
+            matrices = basis.matrices.part(regions.members, self._large if large else None)
+            if large:
+                self._large.prepare(regions.part, matrices, self._stepping)
+            self._prepared = regions, matrices
+        if large:
+            return self._large.solve(potential, electrons, demand)
+        return window_density(regions, self._prepared[1], potential, electrons, demand, basis.resources.grid[0])
+
+    def stored(self) -> dict[str, Any]:
+        """Return what later results depend on. The names are part of the checkpoint's format."""
+        if self._sites is None:  # Nothing has happened since it was restored.
+            return self._stored or {}
+        stored: dict[str, Any] = {"order": self._sites.digest, "failures": self._failures}
+        if (regions := self.regions) is not None:
+            stored |= {name: getattr(regions, name) for name in ("fragments", "cores", "centre", "shell")}
+            stored["hardness"] = self._hardness
+        return stored | {"large": self._large.learned()}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        if stored:
+            self._stored = stored
+            self._large.restore(stored["large"])
+
+
+def _is_large(regions: Regions) -> bool:
+    return bool(regions.blocks.sizes.max() > _LARGEST_DENSE)
+
+
+def _solvent_plan(pilot: Pilot, regions: Regions, steps: int, most_steps: int) -> Plan | None:
+    plan = SolventPilot.beside(pilot, regions.rows, regions.centre, min(steps, most_steps), most_steps).plan(
+        steps, False
+    )
+    return plan if plan.expansion else None
+
+
+def _all_levels(plan: Plan, part: Levels, electrons: float, orbitals: int) -> Levels:
+    """Return the plan's two bands, with the regions' levels in the gap between, and the nearer edges of both.
+
+    A quadrature cannot tell on which side of a band's edge a state lies, so each band is scaled to its true count.
+    """
+    whole, (low, high) = plan.levels, plan.window
+    inside = (low < part.energies) & (part.energies < high)
+    energies, capacities = part.energies[inside], part.capacities[inside]
+    in_lower = electrons - capacities[energies < part.fermi].sum()
+    upper = (whole.energies >= high).astype(int)
+    scales = np.array([in_lower, 2 * orbitals - in_lower - capacities.sum()]) / np.bincount(upper, whole.capacities, 2)
+    edges = part.fermi, np.fmax(whole.homo, part.homo), np.fmin(whole.lumo, part.lumo)
+    return Levels(whole.energies, whole.capacities * scales[upper], *edges).including(energies, capacities)
+
+
+def _added(whole: BandForces | None, part: BandForces | None, members: np.ndarray) -> BandForces | None:
+    if whole is None or part is None:
+        return None
+    slopes, samples = whole.gradient.positions.copy(), whole.samples.copy()
+    slopes[members] += part.gradient.positions
+    samples[members] += part.samples
+    return BandForces(Gradient(slopes, whole.gradient.strain + part.gradient.strain), samples)

@@ -39,11 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("dynamics", argument_default=argparse.SUPPRESS).add_argument
     add("--timestep", type=float, metavar="FS", help="default: 0.5")
     add("--temperature", type=float, metavar="K", help="default: 298")
-    add(
-        "--thermostat",
-        choices=THERMOSTATS,
-        help="default: gle, which leaves diffusion alone",
-    )
+    add("--thermostat", choices=THERMOSTATS, help="default: gle, which leaves diffusion alone")
     add("--thermostat-time", type=float, metavar="FS", help="its time constant (default: 100)")
     add("--final-temperature", type=float, metavar="K", help="ramp linearly from --temperature to this")
     add("--ramp-steps", type=int, metavar="N", help="the ramp's length (default: the first --steps)")

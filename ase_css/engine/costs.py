@@ -21,14 +21,21 @@ from ..sparse.matrix import Pattern, Rows, TiledMatrix
 from ..sparse.simd import TILE
 from ..sparse.spmm import multiply
 
-# Fitted to benchmarks/crossover.py.
-_DENSE_FLOPS, _DENSE_OVERHEAD = 8.0, 900  # A diagonalisation takes a·n³·(1 + b/n) flops at the rate of dgemm.
-_COLORS_PER_ORBITAL = 2.1  # times the orbitals in a cube of the colouring distance
-_PRODUCTS_PER_DIGIT = 10.0  # Of a mean density, per digit of the tolerance, each as dear as one with S.
-_WATER_ROW, _STRETCH = 160, 0.35  # ρ reaches farther than water's by this power of the length of S's rows.
-_NETWORK, _SMALL_NETWORK = 5.0, 1500  # As for diamond; orbitals.
-_CLEAR_LEAD = 5.0  # No CPU's rates are this far from the typical ones, so there is no need to measure.
-_ROUNDS, _LEAST_SECONDS, _ORDER, _ROW_TILES = 3, 0.005, 512, 96  # Of the measurement.
+# These seven are fitted to the timings of benchmarks/crossover.py.
+_DENSE_FLOPS = 8.0  # a, where diagonalising n orbitals takes a·n³·(1 + b/n) flops at the rate of dgemm.
+_DENSE_OVERHEAD = 900  # orbitals; b in that formula.
+_COLORS_PER_ORBITAL = 2.1  # Colours for each orbital in a cube whose edge is the colouring distance.
+_PRODUCTS_PER_DIGIT = 10.0  # Sparse products in a density for each digit of the tolerance, each as dear as one with S.
+_WATER_ROW = 160  # Entries in a row of water's S.
+_STRETCH = 0.35  # If the rows of S are x times as long as water's, ρ reaches x to this power times as far.
+_NETWORK = 5.0  # A covalent network such as diamond costs this many times as much as a liquid.
+
+_SMALL_NETWORK = 1500  # orbitals; below this, diagonalising a network is faster than even finding its gap.
+_CLEAR_LEAD = 5.0  # If one solver leads by this factor, no CPU would reverse that, so the machine is not timed.
+_ROUNDS = 3  # Timings of each kernel, of which the fastest counts.
+_LEAST_SECONDS = 0.005  # The length of one timing.
+_ORDER = 512  # Rows of the dense matrix that is timed.
+_ROW_TILES = 96  # Tiles in each row of the sparse matrix that is timed.
 
 
 class Rates(NamedTuple):

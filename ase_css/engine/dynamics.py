@@ -14,41 +14,51 @@ from .scc.loop import Solution
 from .scc.mixer import AndersonMixer
 from .scc.response import LEAST_OVERLAP, Response
 
-_LAG_RMS, _LAG_MAX = 2.5e-3, 1.5e-2  # e; beyond either, one density per step heats by 100 µeV/atom/ps
-_LAG_ATOMS = 600  # The second limit is for the largest lag among so many.
-_RECOVERED, _CALM_STEPS = 0.7, 10  # To go back takes so many steps within this share; each change heats a little.
-_LOST = 0.03  # e; with this residual, a step's forces are not to be used
-_SAFE_COUPLING, _RECOVERY = 1.3, 1.02  # times the measured one, and the last; a mode grows from 2.2 times its own
-_DRAFT = 0.01  # e; the error that the first of two densities may have
+# Beyond either of these two lags, one density per step heats the system by 100 µeV/atom/ps.
+_LAG_RMS = 2.5e-3  # e; the rms over all atoms.
+_LAG_MAX = 1.5e-2  # e; the largest lag among `_LAG_ATOMS` atoms.
+_LAG_ATOMS = 600
+# Each change between one density and two heats the system a little, so a run does not hurry back to one.
+_RECOVERED = 0.7  # The lag must first be below this share of its limits,
+_CALM_STEPS = 10  # for this many time steps in a row.
+_LOST = 0.03  # e; with a larger residual, the forces of a step are not used.
+_SAFE_COUPLING = 1.3  # The coupling is set to this times the measured one. From 2.2 times, the charges would oscillate.
+_RECOVERY = 1.02  # The largest factor by which the coupling grows in one step.
+_DRAFT = 0.01  # e; the error that the first of two densities may have.
 
 
 def step(problem: Problem, history: History, order: np.ndarray) -> Solution:
     """Take one time step from a full history, whose atoms are put in this `order`. It is not converged if lost."""
     auxiliary, width = history.propagate()[order], problem.model.orbitals.charge_width
-    if history.correcting:
+    if history.double_steps > 0:
         first = problem.iterate(auxiliary, Demand(False, _DRAFT, LEAST_OVERLAP))
     else:
         first = problem.iterate(auxiliary, Demand(forces=True))
-        if _excess((first.found - auxiliary)[:, :width]) <= 1:
-            best = first.given + history.coupling * (first.found - first.given)
+        if _excess((first.q_out - auxiliary)[:, :width]) <= 1:
+            best = first.q_in + history.coupling * (first.q_out - first.q_in)
             return Solution(first, [first.energy], best, first.residual < _LOST)
     mixer, response = AndersonMixer(), Response(problem, first) if first.density.entries else None
-    residual = first.found - first.given
+    residual = first.q_out - first.q_in
     grown = None if response else history.growing_mode(residual[np.argsort(order)])
     # With no response yet, a plain step shows how strongly the charges are screened.
     change = (
-        mixer.propose(first, 0.0, response) - first.given if response else (grown or history.coupling / 2) * residual
+        mixer.propose(first, 0.0, response) - first.q_in if response else (grown or history.coupling / 2) * residual
     )
-    if history.coupling < LARGEST_COUPLING:  # It has been measured. A fullerene screens twice what its bonds tell.
+    # The response may underestimate the screening, by half in a fullerene, and then oversteps. A measured coupling
+    # limits the step.
+    if history.coupling < LARGEST_COUPLING:
         change /= max(np.vdot(change, residual) / (history.coupling * np.vdot(residual, residual) + 1e-300), 1.0)
-    corrected = first.given + change
+    corrected = first.q_in + change
     second = problem.iterate(corrected, Demand(True, 0.0, None if response else LEAST_OVERLAP))
     best = mixer.propose(second, 0.0, Response(problem, second, response))
     if grown:  # The coupling was at fault, and not the time step, so one density may well do from here on.
         history.remove_mode(grown)
     history.coupling = min(_SAFE_COUPLING * _secant(first, second), _RECOVERY * history.coupling, LARGEST_COUPLING)
     calm = response and _excess((best - auxiliary)[:, :width] / history.coupling) < _RECOVERED
-    history.correcting = history.correcting - 1 if calm else 0 if grown else _CALM_STEPS
+    if calm:
+        history.double_steps -= 1
+    else:
+        history.double_steps = 0 if grown else _CALM_STEPS
     return Solution(second, [first.energy, second.energy], best, second.residual < _LOST)
 
 
@@ -64,6 +74,6 @@ def _excess(residual: np.ndarray) -> float:
 
 def _secant(first: Iterate, second: Iterate) -> float:
     """Return the number c for which a step of c times the residual would best have removed it."""
-    moved = second.given - first.given
-    removed = first.found - second.found + moved
+    moved = second.q_in - first.q_in
+    removed = first.q_out - second.q_out + moved
     return abs(float(np.vdot(moved, removed))) / (float(np.vdot(removed, removed)) + 1e-300) or 1.0

@@ -21,16 +21,18 @@ from .scc.loop import Convergence, Solution, converge, failure
 from .selection import SolverChoice
 from .state import Saved
 
-# By how much of a move (bohr) the earlier geometries leave unexplained:
-_JUMP = 0.5  # from here on, older geometries say nothing;
-_LEAP = 2.0  # and from here on, neutral atoms are a better guess than even the last geometry's moments.
-_RESIDUAL_PER_MOVE = 0.3  # e/bohr; what such a move leaves in water
-_METALLIC_WINDOW, _METALLIC_SHARE = 0.1, 0.015  # Hartree from the Fermi level; share of states, on either side
-_LONG_TAILS = 0.01  # of the integral tolerance; a hydrogen lattice needs this to hold the levels
-_BONDED = 4.0  # bohr; up to here, the entries of ρ are large in any system
-_SMALL, _FEW_ATOMS = 500, 50  # orbitals; and atoms, among which a search is too short to be worth a listing
-_FADED_SPIN = 0.01  # of the first magnetic moments; with less, the two spins would never part again
-_NO_ENTROPY = 1e-9  # k_B; with less, heat has changed nothing
+# Two limits on the part of an atom's move that extrapolation from the earlier geometries does not explain:
+_JUMP = 0.5  # bohr; beyond this, all geometries but the last are forgotten.
+_LEAP = 2.0  # bohr; beyond this, neutral atoms are a better guess than even the last geometry's moments.
+_RESIDUAL_PER_MOVE = 0.3  # e/bohr; the residual of the charges that such a move leaves in water.
+_METALLIC_WINDOW = 0.1  # Hartree; a system counts as a metal if, within this on each side of the Fermi level,
+_METALLIC_SHARE = 0.015  # it has this share of its states.
+_LONG_TAILS = 0.01  # A metal's integrals are cut at this share of the usual tolerance, as a hydrogen lattice needs.
+_BONDED = 4.0  # bohr; up to this distance, the entries of ρ are large in any system.
+_SMALL = 500  # orbitals; a smaller molecule always keeps the tails of its integrals, since they cost little.
+_FEW_ATOMS = 50  # Among fewer atoms, searching for neighbours anew is cheaper than keeping a list of them.
+_FADED_SPIN = 0.01  # Below this share of the first magnetic moments, the two spins would never separate again.
+_NO_ENTROPY = 1e-9  # k_B; with less electronic entropy, the temperature has had no effect.
 
 
 @dataclass(frozen=True)
@@ -160,8 +162,8 @@ class Engine:
         problem.solver.release()
         outcome = self._result(solution, auxiliary is not None, problem.system, layout), self._restart
         if problem.system.ranks.size < self.options.ranks.size:  # Every rank solved alone; agree on one result.
-            shared = self.options.ranks.broadcast((*outcome, history.correcting, history.coupling))
-            outcome, (history.correcting, history.coupling) = shared[:2], shared[2:]
+            shared = self.options.ranks.broadcast((*outcome, history.double_steps, history.coupling))
+            outcome, (history.double_steps, history.coupling) = shared[:2], shared[2:]
         result, best = outcome
         history.add(positions, best if auxiliary is None else auxiliary, best)
         self.temperature = result.temperature
@@ -229,7 +231,7 @@ class Engine:
         final = solution.final
         density, energy = final.density, final.energy
         assert density.forces is not None and self._solver is not None
-        electric = np.ascontiguousarray(final.found[:, : self.model.orbitals.width])
+        electric = np.ascontiguousarray(final.q_out[:, : self.model.orbitals.width])
         with self._timer("forces"):
             gradient = self.model.band.completed(system, density.forces.gradient)
             for moment_term in self.model.moment_terms.values():
@@ -242,13 +244,13 @@ class Engine:
         slopes = gradient.positions - gradient.positions.mean(axis=0)
         for external_term in self.model.external_terms.values():
             slopes += external_term.gradient(system, electric).positions
-        lag = {"lag": float(np.abs(final.found - final.given).max())} if lagging else {}
+        lag = {"lag": float(np.abs(final.q_out - final.q_in).max())} if lagging else {}
         return Result(
             energy=energy,
             entropy_energy=density.temperature * density.entropy,
             temperature=max(density.temperature * (density.entropy > _NO_ENTROPY), self.temperature),
             gradient=Gradient(layout.restore(slopes), (gradient.strain + gradient.strain.T) / 2),
-            moments=layout.restore(final.found),
+            moments=layout.restore(final.q_out),
             levels=density.levels,
             solver=self._solver.name,
             scc_energies=self._energies,
@@ -262,8 +264,8 @@ class Engine:
         assert self._layout is not None and self._solver is not None
         history, layout, solver = self._history, self._layout, self._solver
         return Saved(
-            history.positions, history.auxiliary, history.best, history.coupling, history.correcting, self.temperature,
-            layout.positions, layout.cell, self.model.band.tolerance, solver.name, solver.learned(),
+            history.positions, history.auxiliary, history.best, history.coupling, history.double_steps,
+            self.temperature, layout.positions, layout.cell, self.model.band.tolerance, solver.name, solver.learned(),
             self._choice.needs_double, self._choice.row_length, self.options.crystal,
         )  # fmt: skip
 
@@ -271,7 +273,7 @@ class Engine:
         history = self._history
         history.positions, history.auxiliary, history.best = saved.positions, saved.auxiliary, saved.best
         history.coupling = saved.coupling
-        history.correcting = saved.correcting
+        history.double_steps = saved.double_steps
         self.temperature = max(saved.heat, self.options.electrons.temperature)
         self._stepping = True
         if lacking := self.model.width - saved.best.shape[2]:  # GFN1 was stored without its dipoles.

@@ -3,16 +3,20 @@
 import numpy as np
 
 # Niklasson et al., J. Chem. Phys. 130, 214109 (2009), table I, K = 5.
-_STIFFNESS, _DISSIPATION, _WEIGHTS = 1.82, 0.018, np.array([-6, 14, -8, -3, 4, -1])
+_STIFFNESS = 1.82  # κ
+_DISSIPATION = 0.018  # α
+_WEIGHTS = np.array([-6, 14, -8, -3, 4, -1])  # w_k
 _DEPTH = len(_WEIGHTS)
 
 LARGEST_COUPLING = 0.7
 """The inverse of the weakest screening that any matter has."""
 
-_LEAST_SWING = 0.1  # A residual that was a smaller share of the next one has not grown into it: something happened.
-_RIDGE_OF_PAST, _RIDGE_OF_STEP = 1e-9, 1e-7  # Steps along a line make the fit singular; these keep it solvable.
-_MOST_WEIGHT = 80  # A quintic extrapolation has 62. More would amplify the noise of the moments.
-_UNEXPLAINED_SHARE = 0.25  # of the step's square; beyond it, the past does not point to the new geometry
+_LEAST_SWING = 0.1  # If a residual was a smaller share of the next one, that is a sudden event and no oscillation.
+# Geometries along a straight line make the extrapolation singular. Two small ridges keep it solvable:
+_RIDGE_OF_PAST = 1e-9  # this share of the squared distances to the earlier geometries,
+_RIDGE_OF_STEP = 1e-7  # and this share of the squared step.
+_MOST_WEIGHT = 80  # The largest sum of |weights|. A quintic extrapolation has 62; more would amplify the noise.
+_UNEXPLAINED_SHARE = 0.25  # If the earlier geometries miss more of the squared step, they are not extrapolated.
 
 
 class History:
@@ -21,8 +25,8 @@ class History:
     def __init__(self, atoms: int, width: int) -> None:
         self.positions = np.empty((0, atoms, 3))
         self.auxiliary, self.best = np.empty((0, atoms, width)), np.empty((0, atoms, width))
-        self.correcting = 0  # So many more time steps, at least, take two densities.
-        self.coupling = LARGEST_COUPLING  # Else q* is n plus this times the residual. Steps with two measure it.
+        self.double_steps = 0  # At least this many more time steps take two densities.
+        self.coupling = LARGEST_COUPLING  # With one density, q* = n + coupling · residual. Two measure it.
 
     def __len__(self) -> int:
         return len(self.positions)

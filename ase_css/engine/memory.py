@@ -20,15 +20,19 @@ _SAMPLE = 100  # atoms
 
 # The rest are fitted to the arrays of water at the three levels; tests/solvers/test_lean.py holds them to it.
 _TILE_PADDING = 1.05  # A tile that spans two atoms has the columns of both.
-_CROWD_RADIUS, _DIFFUSE_SHARE = 10.0, 0.7  # bohr; the share of a row of S that counts if that is more
+_CROWD_RADIUS = 10.0  # bohr; the rows of S^-1/2 and H′ grow with the number of orbitals within this distance,
+_DIFFUSE_SHARE = 0.7  # or with this share of a row of S, if that is more.
 _CROWD_VOLUME = 4 / 3 * np.pi * _CROWD_RADIUS**3
-_KEPT_SHARE, _KEPT_PER_ROOT, _DENSEST_THRESHOLD = 0.355, 2.5e-3, 4e-7  # The share kept is a + b / √threshold.
-_LEAN_SHARE = 0.85  # Of one whole matrix: two thirds of H, and one batch's columns of S, H, ρ and ρ_E.
-_ASSEMBLY = 1.15  # A thresholded matrix exists twice while its pieces are joined.
-_HALO = 1.7  # A domain's blocks, with the rows that it borrows.
-_COLORS_PER_VOLUME, _DRAFT_DISTANCE = 0.07, 12.5  # per bohr³ of the colouring distance cubed; bohr
-_SP2_COPIES = 12
-_RESIDENT_MESH = 1 / 7  # The influence function, which stays between sums.
+_KEPT_SHARE = 0.355  # a, where a threshold keeps the share a + b / √threshold of those entries.
+_KEPT_PER_ROOT = 2.5e-3  # b in that formula.
+_DENSEST_THRESHOLD = 4e-7  # A smaller threshold is taken to keep no more.
+_LEAN_SHARE = 0.85  # Matrices that a lean solver holds: two thirds of H, and a batch's columns of S, H, ρ and ρ_E.
+_ASSEMBLY = 1.15  # The peak over the final size. A thresholded matrix exists twice while its pieces are joined.
+_HALO = 1.7  # The size of a domain's blocks with the rows that it borrows, over that without.
+_COLORS_PER_VOLUME = 0.07  # Colours per bohr³ of the colouring distance cubed.
+_DRAFT_DISTANCE = 12.5  # bohr; the colouring distance of a draft.
+_SP2_COPIES = 12  # SP2 needs this many times the memory of CSS's matrices.
+_RESIDENT_MESH = 1 / 7  # The share of PME's memory that stays between sums, which is the influence function.
 
 
 class Needs(NamedTuple):

@@ -1,4 +1,4 @@
-"""The map from given to found moments at one geometry."""
+"""The map at one geometry from the input moments q_in, through their potential and a density, to the output q_out."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,18 +12,18 @@ from ..runtime.timing import Timer
 from ..solvers.protocol import Demand, Density, Electrons, Solver
 from .matrices import BandMatrices
 
-_PER_RMS = 6  # With strong screening the output errs by nearly all of the residual; this holds the limit on its rms.
-_PER_FIELD = 15.0  # bohr²; a field changes forces about as much as a residual of so many times itself
+_PER_RMS = 6  # The rms residual counts this many times. With strong screening, nearly all of it is error in the result.
+_PER_FIELD = 15.0  # bohr²; a false field changes the forces about as much as a residual of this times the field.
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """One pass from the `given` moments through their `potential` and the solver to the `found` ones."""
+    """One pass from the moments `q_in` through their `potential` and the solver to the moments `q_out`."""
 
-    given: np.ndarray
+    q_in: np.ndarray
     potential: np.ndarray
     density: Density
-    found: np.ndarray
+    q_out: np.ndarray
     energy: float  # The Harris functional, whose error is of second order in the residual.
     residual: float  # e; how far the two sets of moments are apart
 
@@ -57,18 +57,18 @@ class Problem:
         potential[:, : model.orbitals.charge_width] -= potential[:, 0].sum() / len(potential)
         return energy, potential
 
-    def iterate(self, given: np.ndarray, demand: Demand) -> Iterate:
-        energy, potential = self.potential(given)
+    def iterate(self, q_in: np.ndarray, demand: Demand) -> Iterate:
+        energy, potential = self.potential(q_in)
         density = self.solver.solve(potential, self.electrons, demand)
         neutral = self.model.orbitals.neutral[self.system.species]
-        energy += density.band_energy - np.vdot(potential, given) - np.vdot(potential[:, : neutral.shape[1]], neutral)
-        found = np.bincount(self.channels, density.populations, neutral.size).reshape(neutral.shape) - neutral
-        found = np.hstack([found, density.multipoles])
+        energy += density.band_energy - np.vdot(potential, q_in) - np.vdot(potential[:, : neutral.shape[1]], neutral)
+        q_out = np.bincount(self.channels, density.populations, neutral.size).reshape(neutral.shape) - neutral
+        q_out = np.hstack([q_out, density.multipoles])
         if density.spins is not None:
-            found = np.column_stack([found, np.add.reduceat(density.spins, self.system.sites.first[:-1])])
+            q_out = np.column_stack([q_out, np.add.reduceat(density.spins, self.system.sites.first[:-1])])
         if (driving := self.model.driving) is not None:
-            given = np.hstack([given[:, :driving], found[:, driving:]])
-        return Iterate(given, potential, density, found, float(energy), self.size_of(found - given))
+            q_in = np.hstack([q_in[:, :driving], q_out[:, driving:]])
+        return Iterate(q_in, potential, density, q_out, float(energy), self.size_of(q_out - q_in))
 
     @cached_property
     def channels(self) -> np.ndarray:

@@ -28,8 +28,8 @@ SOLVERS = ("auto", "css", "exact", "sp2")
 CROSSOVER = {"fast": 290, "normal": 250, "tight": 560}
 """Orbitals below which the overheads of CSS lose to diagonalising, whatever the system (benchmarks/crossover.py)."""
 
-_BONDING = 0.25  # An overlap; covalent bonds have more, and hydrogen bonds less.
-_ROOMY = 5e8  # bytes; so few orbitals fit in these, and to estimate them would take longer than to solve them
+_BONDING = 0.25  # Covalent bonds have a larger overlap than this, and hydrogen bonds a smaller one.
+_ROOMY = 5e8  # bytes; a system below the crossover fits in this, so its memory need not be estimated.
 _ATOMS_PER_DOMAIN = 1500  # In a smaller domain the halo outweighs the interior, and colour groups do better.
 
 

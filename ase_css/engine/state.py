@@ -24,7 +24,7 @@ class Saved:
     auxiliary: np.ndarray
     best: np.ndarray
     coupling: float
-    correcting: int
+    double_steps: int
     heat: float
     ordered_positions: np.ndarray  # The geometry for which the atoms were put in spatial order.
     ordered_cell: np.ndarray | None
@@ -39,7 +39,7 @@ class Saved:
         learned_arrays: dict[str, np.ndarray] = {}
         values = {
             "coupling": self.coupling,
-            "correcting": self.correcting,
+            "correcting": self.double_steps,
             "heat": self.heat,
             "integral_tolerance": self.integral_tolerance,
             "solver": self.solver,
@@ -66,7 +66,7 @@ class Saved:
             auxiliary=arrays["history/auxiliary"],
             best=arrays["history/best"],
             coupling=values["coupling"],
-            correcting=values["correcting"],
+            double_steps=values["correcting"],
             heat=values["heat"],
             ordered_positions=arrays["order/positions"],
             ordered_cell=arrays.get("order/cell"),

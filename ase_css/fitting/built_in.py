@@ -11,7 +11,7 @@ from ase import Atoms
 from ..build.water import water_box
 from ..parameters.catalogue import WATER_2
 from .ensemble import refined
-from .features import Basis
+from .features import FeatureSet
 from .learning import model_of, predicted
 from .regression import Regression
 from .repulsive import write_set
@@ -56,7 +56,7 @@ def regression_of(sources: Sequence[Any], keywords: dict[str, Any], elements: li
 
 def thinned(frames: list[Atoms], elements: list[str]) -> list[Atoms]:
     """Return evenly spaced frames, and those with the closest contacts, which are too rare to be met by chance."""
-    basis = Basis(elements)
+    basis = FeatureSet(elements)
     by_contact = np.argsort([basis.shortest(frame).ravel() for frame in frames], axis=0, kind="stable")
     spaced = np.arange(0, len(frames), max(len(frames) // _BRINE_FRAMES, 1))
     return [frames[k] for k in np.union1d(spaced, by_contact[:_CLOSEST])]

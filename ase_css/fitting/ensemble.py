@@ -14,7 +14,7 @@ from ase import Atoms, units
 from ..front.calculator import CSSCalculator
 from ..md.integrators import Integrator
 from ..md.protocol import Protocol
-from .features import Basis
+from .features import FeatureSet
 from .regression import Regression
 
 # Langevin's friction reaches every mode. Under a thermostat of the total, the stretches stay cold for picoseconds.
@@ -87,7 +87,7 @@ def molecular_pressure(water: Atoms, strain: np.ndarray, gradient: np.ndarray) -
     return (np.tensordot(from_oxygen, gradient) - np.trace(strain)) / (3 * water.cell.volume)
 
 
-def _sampled(water: Atoms, basis: Basis, coefficients: np.ndarray, steps: int) -> Run:
+def _sampled(water: Atoms, basis: FeatureSet, coefficients: np.ndarray, steps: int) -> Run:
     features, pressures, slopes, volume = [], [], [], water.cell.volume
     with water.calc.extended_dynamics():
         integrator = Integrator(water, _RUN)

@@ -29,7 +29,7 @@ class Features(NamedTuple):
     crowding: np.ndarray  # (n,), each atom's smooth count of neighbours
 
 
-class Basis:
+class FeatureSet:
     """The coefficients, in one row: those of the pairs, and then of the three-body part."""
 
     def __init__(self, elements: Sequence[str]) -> None:

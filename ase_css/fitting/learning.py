@@ -23,7 +23,7 @@ from ..parameters.sets import Choices, load_parameters
 from ..parameters.tables import xtb_name
 from ..runtime.errors import InputError, MemoryBudgetError
 from ..runtime.limits import free_bytes
-from .features import Basis
+from .features import FeatureSet
 from .regression import Regression, bytes_needed
 from .sample import Sample
 from .samples import Frames, compare, files_of, sources_of
@@ -135,7 +135,7 @@ def _checked_elements(sources: dict[str, list], tests: dict[str, list]) -> list[
 
 
 def _check_memory(sources: dict[str, list], elements: list[str], most_gb: float | None) -> None:
-    basis, sizes = Basis(elements), [len(atoms) for listed in sources.values() for atoms in listed]
+    basis, sizes = FeatureSet(elements), [len(atoms) for listed in sources.values() for atoms in listed]
     needed, budget = bytes_needed(basis, len(sizes), max(sizes)), min(1e9 * (most_gb or np.inf), free_bytes())
     if needed > budget:
         raise MemoryBudgetError(

@@ -9,7 +9,7 @@ from scipy.linalg import blas, cho_factor, cho_solve, solve_triangular
 from tqdm import tqdm
 
 from ..parameters.correction import LearnedCorrection
-from .features import PAIR_CUTOFF, THREE_BODY_CUTOFF, Basis
+from .features import PAIR_CUTOFF, THREE_BODY_CUTOFF, FeatureSet
 from .sample import Sample
 
 # Against forces in eV/Å: of a frame's energy in eV, and of its dE/dε, each over the root of its atoms.
@@ -21,14 +21,14 @@ _SQUARES, _ROW_COPIES = 3.2, 3  # How many copies of those exist at once.
 _OTHER_ZERO = 0.1  # eV per atom; frames whose labels differ by more do not share a zero of energy
 
 
-def bytes_needed(basis: Basis, frames: int, most_atoms: int) -> float:
+def bytes_needed(basis: FeatureSet, frames: int, most_atoms: int) -> float:
     """Return the peak memory of a fit: its square matrices, each frame's energy row, and one frame's other rows."""
     return 8.0 * basis.size * (_SQUARES * basis.size + _ROW_COPIES * (frames + 3 * most_atoms))
 
 
 class Regression:
     def __init__(self, samples: list[Sample], elements: list[str]) -> None:
-        self.samples, self.basis = samples, Basis(elements)
+        self.samples, self.basis = samples, FeatureSet(elements)
         size, atoms_in = self.basis.size, Counter[int]()
         for sample in samples:
             atoms_in[sample.source] += len(sample.atoms)

@@ -13,7 +13,7 @@ from .atom import RadialAtom, Shell
 from .pbe import derivatives
 
 
-class Basis:
+class ConfinedAtom:
     """The valence orbitals of one confined atom, and the density and potential of another."""
 
     def __init__(self, for_orbitals: RadialAtom, for_density: RadialAtom, valence: list[Shell]) -> None:
@@ -38,7 +38,7 @@ def _spherical(spline: CubicSpline, place: np.ndarray) -> _Field:
     return _Field(spline(r), spline(r, 1) * place / r)
 
 
-def _orbital(basis: Basis, shell: str, m: int, place: np.ndarray) -> _Field:
+def _orbital(basis: ConfinedAtom, shell: str, m: int, place: np.ndarray) -> _Field:
     radial = _spherical(basis.radial[shell], place)
     if shell == "s":
         return _Field(radial.value / np.sqrt(4 * np.pi), radial.gradient / np.sqrt(4 * np.pi))
@@ -48,7 +48,7 @@ def _orbital(basis: Basis, shell: str, m: int, place: np.ndarray) -> _Field:
     return _Field(norm * radial.value * place[axis], norm * gradient)
 
 
-def two_center_table(first: Basis, second: Basis, distances: np.ndarray) -> np.ndarray:
+def two_center_table(first: ConfinedAtom, second: ConfinedAtom, distances: np.ndarray) -> np.ndarray:
     """Return the rows (distances, 20) of the file A-B.
 
     Prolate spheroidal coordinates cancel both nuclear singularities. Kinetic energy and the gradient correction

@@ -20,7 +20,7 @@ from ..runtime.accuracy import Settings
 from .atom import Shell, hubbard_value, solve_atom
 from .inversion import Correction, Inversion
 from .repulsive import Bond, Files, fit_bond
-from .two_center import Basis, two_center_table
+from .two_center import ConfinedAtom, two_center_table
 
 
 class Element(NamedTuple):
@@ -70,10 +70,10 @@ def free_atom(symbol: str) -> FreeAtom:
     )
 
 
-def basis(symbol: str, element: Element | None = None) -> Basis:
+def basis(symbol: str, element: Element | None = None) -> ConfinedAtom:
     element, number = element or ELEMENTS[symbol], atomic_numbers[symbol]
     confined = (solve_atom(number, element.occupations, r) for r in (element.orbital_radius, element.density_radius))
-    return Basis(next(confined), next(confined), element.valence)
+    return ConfinedAtom(next(confined), next(confined), element.valence)
 
 
 def gas_phase_set(elements: dict[str, Element] = ELEMENTS, **keywords: Any) -> Files:

@@ -11,7 +11,7 @@ from ase.units import Bohr
 
 from ..geometry.layout import shortest
 from ..models.protocol import System
-from ..models.xtb.basis import Basis, Contraction
+from ..models.xtb.basis import Contraction, GaussianBasis
 from ..models.xtb.integrals import HARMONICS
 from ..runtime.files import replacing
 
@@ -34,7 +34,7 @@ class _Grid(NamedTuple):
         return (positions - self.origin) @ np.linalg.inv(self.steps)
 
 
-def write_orbital(path: Path, basis: Basis, system: System, vector: np.ndarray, title: str) -> None:
+def write_orbital(path: Path, basis: GaussianBasis, system: System, vector: np.ndarray, title: str) -> None:
     """The grid spans the atoms that the orbital lies on, but at most one cell. Every image of an atom adds to it."""
     sites, sizes = system.sites, np.maximum.reduceat(np.abs(vector), system.sites.first[:-1])
     peak, drawn = sites.positions[sizes.argmax()], np.flatnonzero(sizes > _FAINT * sizes.max())

@@ -76,10 +76,10 @@ class ElectronReading:
             assert self.atoms is not None
             orbitals, first = frontier(problem, moments, count), problem.system.sites.first[:-1]
             if cubes is not None and model:
-                from ..models.xtb.basis import Basis
+                from ..models.xtb.basis import GaussianBasis
                 from .cubes import write_orbital
 
-                basis = Basis(model, [chemical_symbols[number] for number in np.unique(self.atoms.numbers)])
+                basis = GaussianBasis(model, [chemical_symbols[number] for number in np.unique(self.atoms.numbers)])
                 Path(cubes).mkdir(parents=True, exist_ok=True)
                 for name, orbital in zip(orbital_names(count), orbitals, strict=True):
                     title = f"{name} of {model} at {orbital.energy * Hartree:.3f} eV"

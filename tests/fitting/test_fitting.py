@@ -11,7 +11,7 @@ from ase_css.fitting import water
 from ase_css.fitting.atom import RadialAtom, solve_atom
 from ase_css.fitting.inversion import Correction, Inversion
 from ase_css.fitting.repulsive import measure
-from ase_css.fitting.two_center import Basis, two_center_table
+from ase_css.fitting.two_center import ConfinedAtom, two_center_table
 from ase_css.md.protocol import Protocol
 from ase_css.parameters.skf import read_skf
 
@@ -34,7 +34,7 @@ def test_an_empty_atom_has_the_hydrogen_spectrum():
 def test_two_centre_integrals_of_the_hydrogen_molecular_ion():
     r, d = np.geomspace(1e-5, 40, 3000), np.array([0.5, 1.4, 4.0])
     bare = RadialAtom(r, {}, {(1, 0): 2 * np.exp(-r)}, 0 * r, -np.ones_like(r))
-    table = two_center_table(*[Basis(bare, bare, [(1, 0)])] * 2, d)
+    table = two_center_table(*[ConfinedAtom(bare, bare, [(1, 0)])] * 2, d)
     overlap = np.exp(-d) * (1 + d + d**2 / 3)
     np.testing.assert_allclose(table[:, [9, 19]].T, [-overlap / 2 - np.exp(-d) * (1 + d), overlap], atol=1e-6)
 

@@ -17,8 +17,8 @@ from ..problem import Iterate, Problem
 LEAST_HEAT = 300 * kB / Hartree
 """k_B T at 300 K. The model is never colder, so that it is smooth."""
 
-_LINEAR = 0.1  # of the gap; levels that move less answer in proportion
-_SOFT = 1e-3  # electrons per Hartree and orbital; fewer states at the Fermi level screen nothing
+_LINEAR = 0.1  # While the levels move by less than this share of the gap, the response is linear.
+_SOFT = 1e-3  # electrons per Hartree and orbital; a lower density of states at the Fermi level screens nothing.
 
 
 class Filled(NamedTuple):

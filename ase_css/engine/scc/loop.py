@@ -1,4 +1,4 @@
-"""The self-consistent-charge loop: from given moments to a potential, a density and new moments, until they agree."""
+"""The self-consistent-charge loop: from the moments q_in to a potential, a density and q_out, until the two agree."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,12 +14,15 @@ from .frontier import LEAST_HEAT
 from .mixer import AndersonMixer
 from .response import LEAST_OVERLAP, Response
 
-_FIRST_GAIN, _WORST_GAIN = 0.1, 0.5  # By which an iteration is expected to shrink the residual.
-_FORCES_FROM = 3  # tolerances of the expected residual; forces in vain cost less than a density repeated for them
-_NEW_BONDS = 0.005  # e; beyond this expected residual, the response's bonds are out of date
-_PROGRESS, _PATIENCE = 0.8, 8  # So many iterations that leave more of the best residual have stalled.
-_HOTTEST = 40 * LEAST_HEAT
-_WARM_GAP = 30  # k_B T; heat changes nothing across a wider gap
+_FIRST_GAIN = 0.1  # The factor by which the first iteration is expected to shrink the residual.
+_WORST_GAIN = 0.5  # Later ones are expected to do as well as the last did, and no worse than this.
+# Forces that turn out not to be needed cost less than a density that is repeated for them. So they are computed once
+_FORCES_FROM = 3  # the expected residual is below this many tolerances.
+_NEW_BONDS = 0.005  # e; with a larger expected residual, the response's bond orders are computed anew.
+_PROGRESS = 0.8  # An iteration makes progress if it brings the residual below this share of the best so far.
+_PATIENCE = 8  # After this many iterations without progress, the loop has stalled.
+_HOTTEST = 40 * LEAST_HEAT  # k_B T at 12,000 K; the electrons are never heated further.
+_WARM_GAP = 30  # k_B T; across a wider gap, heating changes nothing.
 
 
 class Convergence(NamedTuple):
@@ -52,14 +55,14 @@ class _Progress:
         return self._idle >= _PATIENCE
 
 
-def converge(problem: Problem, given: np.ndarray, expected: float, limits: Convergence) -> Solution:
-    """`expected` is the likely residual of the `given` moments.
+def converge(problem: Problem, q_in: np.ndarray, expected: float, limits: Convergence) -> Solution:
+    """`expected` is the likely residual of the starting moments `q_in`.
 
     Where the loop stalls at a narrow gap, the electrons are heated until it converges, and then cooled as far as it
     still does. The solution says at what temperature it ended.
     """
     energies: list[float] = []
-    solution = _iterate(problem, given, expected, limits, energies)
+    solution = _iterate(problem, q_in, expected, limits, energies)
     stalled_at: list[Problem] = []
     while not solution.converged and len(energies) < limits.most_iterations:
         if hotter := _heated(problem, solution.final.density):
@@ -73,7 +76,7 @@ def converge(problem: Problem, given: np.ndarray, expected: float, limits: Conve
 
 
 def _iterate(
-    problem: Problem, given: np.ndarray, expected: float, limits: Convergence, energies: list[float]
+    problem: Problem, q_in: np.ndarray, expected: float, limits: Convergence, energies: list[float]
 ) -> Solution:
     """Go on until it converges, stalls or has no iterations left. At first the solver may err by what is `expected`."""
     mixer, progress, response, tolerated = AndersonMixer(), _Progress(), None, 0.0 if energies else expected
@@ -82,20 +85,20 @@ def _iterate(
         ending = len(energies) + 1 == limits.most_iterations
         forces = ending or expected < _FORCES_FROM * limits.tolerance
         bonds = LEAST_OVERLAP if response is None or expected > _NEW_BONDS else None
-        result = problem.iterate(given, Demand(forces, tolerated, bonds))
+        result = problem.iterate(q_in, Demand(forces, tolerated, bonds))
         if result.residual <= limits.tolerance and not forces:
             del result
-            result = problem.iterate(given, Demand(True, 0.0, bonds))
+            result = problem.iterate(q_in, Demand(True, 0.0, bonds))
         energies.append(result.energy)
         _log(len(energies), result)
         if ending or result.residual <= limits.tolerance:
-            return Solution(result, energies, result.found, result.residual <= limits.tolerance)
+            return Solution(result, energies, result.q_out, result.residual <= limits.tolerance)
         if result.density.temperature < heat:  # The drafts so far were heated, and lead to other charges.
             mixer, progress = AndersonMixer(), _Progress()
         response, heat = Response(problem, result, response), result.density.temperature
-        given = mixer.propose(result, _noise(problem, result), response)
+        q_in = mixer.propose(result, _noise(problem, result), response)
         if progress.stalls_at(result.residual):
-            return Solution(result, energies, given, False)
+            return Solution(result, energies, q_in, False)
         expected = result.residual * progress.gain
         # It never grows, or the solver's own error would keep it up. A density with forces tolerated none.
         tolerated = 0.0 if forces else min(tolerated, expected)

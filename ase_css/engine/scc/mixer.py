@@ -7,20 +7,20 @@ import numpy as np
 from ..problem import Iterate
 from .response import Response
 
-_REFINED = 0.3  # e; beside a diagonalisation, a shorter step is worth refining
-_MEMORY = 50  # iterations; a small metal with multipoles needs so many
-_RIDGE = 1e-6  # Keeps nearly parallel steps from amplifying the solver's noise.
-_RESTRAINT = 0.01  # Of the residual's square, for each weight's: far off, large weights must earn their place.
-_CURVATURE = 0.1  # per e; a difference of residuals over a step δ is linear to this times δ²
-_STUCK = 0.05  # If a step changes the moments by a smaller share of the residual, the older points mislead.
-_LONGEST_STEP = 1.0  # e; no model is trusted further
+_REFINED = 0.3  # e; a shorter step is corrected for the terms beyond γ, which costs little beside diagonalising.
+_MEMORY = 50  # The iterations that are kept. A small metal with multipoles needs this many.
+_RIDGE = 1e-6  # A relative ridge, which keeps nearly parallel steps from amplifying the solver's noise.
+_RESTRAINT = 0.01  # Far from the solution, a weight w is penalised by this times w² times the squared residual.
+_CURVATURE = 0.1  # per e; over a step δ, the residual departs from a straight line by about this times δ².
+_STUCK = 0.05  # If a step changes the moments by a smaller share of the residual, the older points are dropped.
+_LONGEST_STEP = 1.0  # e; no moment changes by more in one iteration.
 
 
 class _Point(NamedTuple):
-    given: np.ndarray
+    q_in: np.ndarray
     potential: np.ndarray
-    found: np.ndarray
-    noise: float  # The norm of the solver's error in `found`.
+    q_out: np.ndarray
+    noise: float  # The norm of the solver's error in `q_out`.
 
 
 class AndersonMixer:
@@ -32,30 +32,30 @@ class AndersonMixer:
     def propose(self, last: Iterate, noise: float, response: Response) -> np.ndarray:
         if self._points:
             before = self._points[-1]
-            response.calibrate(before.potential, before.found)
-            moves = np.linalg.norm(last.given - before.given) + np.linalg.norm(last.found - before.found)
-            if moves < _STUCK * np.linalg.norm(last.found - last.given):
+            response.calibrate(before.potential, before.q_out)
+            moves = np.linalg.norm(last.q_in - before.q_in) + np.linalg.norm(last.q_out - before.q_out)
+            if moves < _STUCK * np.linalg.norm(last.q_out - last.q_in):
                 del self._points[: len(self._points) // 2]
-        self._points = [*self._points[1 - _MEMORY :], _Point(last.given, last.potential, last.found, noise)]
+        self._points = [*self._points[1 - _MEMORY :], _Point(last.q_in, last.potential, last.q_out, noise)]
         weights = self._weights()
-        given = _mean(weights, [point.given for point in self._points])
+        q_in = _mean(weights, [point.q_in for point in self._points])
         potential = _mean(weights, [point.potential for point in self._points])
         modelled = response.mean_moments(list(zip(weights, (point.potential for point in self._points), strict=True)))
-        offset = _mean(weights, [point.found for point in self._points]) - modelled
-        proposal = response.consistent(given, potential, offset)
-        if last.density.frontier and np.abs(proposal - last.given).max() < _REFINED:
+        offset = _mean(weights, [point.q_out for point in self._points]) - modelled
+        proposal = response.consistent(q_in, potential, offset)
+        if last.density.frontier and np.abs(proposal - last.q_in).max() < _REFINED:
             proposal = response.refined(proposal, offset)
-        step = proposal - last.given
-        return last.given + step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+        step = proposal - last.q_in
+        return last.q_in + step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
 
     def _weights(self) -> np.ndarray:
         """Return weights that add up to 1. A point counts for less if it is far away, or noisy."""
         *earlier, last = self._points
-        residual = (last.found - last.given).ravel()
-        changes = np.reshape([(point.found - point.given).ravel() - residual for point in earlier], (-1, len(residual)))
+        residual = (last.q_out - last.q_in).ravel()
+        changes = np.reshape([(point.q_out - point.q_in).ravel() - residual for point in earlier], (-1, len(residual)))
         doubts = []
         for point in earlier:
-            step = point.given - last.given
+            step = point.q_in - last.q_in
             bend = _CURVATURE * np.linalg.norm(step) * np.abs(step).max()
             doubts.append(np.hypot(bend, max(point.noise - last.noise, 0)))
         gram = changes @ changes.T

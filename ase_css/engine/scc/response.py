@@ -17,11 +17,11 @@ from .frontier import Filled, frontiers_of
 LEAST_OVERLAP = 0.03
 """Orbitals that overlap less carry no charge between them worth modelling."""
 
-_LEAST_GAP = 0.15  # Hartree; what lies nearer to the Fermi level is the frontier's
-_ACCURACY = 0.05  # Of the model's own solution, relatively. The model is no better than this.
-_FAR_OFF = 3  # The factor by which χ may be wrong, since the mixer makes up for that.
-_NUDGE = 1e-6  # e; the step of a finite difference
-_MOST_STEPS = 30  # Of any of its loops; a metal takes ten.
+_LEAST_GAP = 0.15  # Hartree; the least local gap. States nearer to the Fermi level are left to frontier.py.
+_ACCURACY = 0.05  # The relative error to which the model is solved. The model itself is no better than this.
+_FAR_OFF = 3  # χ is rescaled only if it is wrong by more than this factor, since the mixer makes up for less.
+_NUDGE = 1e-6  # e; the step of a finite difference.
+_MOST_STEPS = 30  # The limit of each loop in this file. A metal takes ten steps.
 
 
 class Response:
@@ -49,17 +49,17 @@ class Response:
     def moments(self, potential: np.ndarray) -> np.ndarray:
         """Return the moments that the model expects in this potential."""
         change = potential - self._at.potential
-        return self._at.found + self._flow(change) + sum(each.moments for each in self._filled(change))
+        return self._at.q_out + self._flow(change) + sum(each.moments for each in self._filled(change))
 
-    def calibrate(self, potential: np.ndarray, found: np.ndarray) -> None:
-        """Scale χ if the moments that were `found` in another potential show it to be far too weak, or no longer so.
+    def calibrate(self, potential: np.ndarray, q_out: np.ndarray) -> None:
+        """Scale χ if the moments `q_out` from another potential show it to be far too weak, or no longer so.
 
         Along a conjugated chain charge flows further than bonds tell. Eigenstates, where there are any, tell that.
         """
         change = potential - self._at.potential
-        modelled = np.vdot(change, self.moments(potential) - self._at.found)
+        modelled = np.vdot(change, self.moments(potential) - self._at.q_out)
         if not self._at.density.frontier and modelled < 0:
-            ratio = max(float(np.vdot(change, found - self._at.found) / modelled), 0.0)
+            ratio = max(float(np.vdot(change, q_out - self._at.q_out) / modelled), 0.0)
             self._scale = max(self._scale * (ratio if ratio > _FAR_OFF else min(_FAR_OFF * ratio + 1 / 2, 1)), 1.0)
 
     def mean_moments(self, weighted: list[tuple[float, np.ndarray]]) -> np.ndarray:
@@ -68,38 +68,38 @@ class Response:
         filled = sum(
             weight * each.moments for weight, change in changes if change.any() for each in self._filled(change)
         )
-        return self._at.found + self._flow(np.sum([weight * change for weight, change in changes], axis=0)) + filled
+        return self._at.q_out + self._flow(np.sum([weight * change for weight, change in changes], axis=0)) + filled
 
-    def consistent(self, given: np.ndarray, potential: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
-        """Return the moments x = model(V(x)) + `offset`, where V(x) = `potential` + γ (x − `given`).
+    def consistent(self, q_in: np.ndarray, potential: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the moments x = model(V(x)) + `offset`, where V(x) = `potential` + γ (x − `q_in`).
 
         One Newton step does it, unless the frontier's fillings change much. That step is K = (1 + χγ)⁻¹ times the
         residual. Where whole electrons move, the third order may outweigh γ, and the true V(x) is used instead.
         """
-        moments, solved = self._newton(given, potential, offset, False)
-        return moments if solved else self._newton(given, self._problem.potential(given)[1], offset, True)[0]
+        moments, solved = self._newton(q_in, potential, offset, False)
+        return moments if solved else self._newton(q_in, self._problem.potential(q_in)[1], offset, True)[0]
 
     def refined(self, moments: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """Return what `consistent` gave, corrected for the terms that γ leaves out."""
         return self.consistent(moments, self._problem.potential(moments)[1], offset)
 
     def _newton(
-        self, given: np.ndarray, potential: np.ndarray, offset: np.ndarray | float, exact: bool
+        self, q_in: np.ndarray, potential: np.ndarray, offset: np.ndarray | float, exact: bool
     ) -> tuple[np.ndarray, bool]:
-        residual = self.moments(potential) + offset - given
+        residual = self.moments(potential) + offset - q_in
         wanted = _ACCURACY * np.linalg.norm(residual)
         for _ in range(_MOST_STEPS):
-            step, shift = self._step(residual, potential, given if exact else None)
+            step, shift = self._step(residual, potential, q_in if exact else None)
             change = potential - self._at.potential
             if not any(frontier.bends(each) for frontier in self._frontiers for each in (change + shift, change)):
-                return given + step, True
+                return q_in + step, True
             # Along the step, residual·shift is the slope of a concave energy, as long as γ is positive.
             if not (exact or np.vdot(residual, shift) > 0):
                 break
             measure, low, high, length = residual if exact else shift, 0.0, 1.0, 1.0
             start = np.vdot(residual, measure)
             for _ in range(_MOST_STEPS):
-                moved = given + length * step
+                moved = q_in + length * step
                 felt = self._problem.potential(moved)[1] if exact else potential + length * shift
                 residual = self.moments(felt) + offset - moved
                 slope = np.vdot(residual, measure)
@@ -107,10 +107,10 @@ class Response:
                     break
                 low, high = (length, high) if slope > 0 else (low, length)
                 length = (low + high) / 2
-            given, potential = moved, felt
+            q_in, potential = moved, felt
             if np.linalg.norm(residual) <= (wanted := min(wanted, np.linalg.norm(step))):
-                return given, True
-        return given, False
+                return q_in, True
+        return q_in, False
 
     def _step(
         self, residual: np.ndarray, potential: np.ndarray, exact_at: np.ndarray | None

@@ -25,7 +25,7 @@ from ...runtime.jit import kernel
 from ..coordination import Coordination
 from ..electrostatics import ewald_cutoff
 from ..protocol import System
-from .basis import SHELLS, Basis
+from .basis import SHELLS, GaussianBasis
 
 _LARGEST_RADIUS, _RADIUS_STEEPNESS, _RADIUS_SHIFT = 5.0, 4.0, 1.2
 _FADE_FROM = 0.7  # of the cutoff
@@ -48,7 +48,7 @@ class _Split(NamedTuple):
 
 class Anisotropic:
     def __init__(
-        self, basis: Basis, coordination: Coordination, counts: np.ndarray, settings: Settings, periodic: bool
+        self, basis: GaussianBasis, coordination: Coordination, counts: np.ndarray, settings: Settings, periodic: bool
     ) -> None:
         """`counts` (species,) is the composition, from which the range of the damping follows."""
         self._coordination, self._valence = coordination, basis.of_atoms("valence")

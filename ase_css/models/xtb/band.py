@@ -31,7 +31,7 @@ from ..tiles import (
     row_atoms,
     select_partners,
 )
-from .basis import MULTIPOLES, SHELLS, Basis
+from .basis import MULTIPOLES, SHELLS, GaussianBasis
 from .integrals import (
     ALL_RADIALS,
     ALL_TERMS,
@@ -74,7 +74,7 @@ class _Halves(NamedTuple):
 
 class XTBBand:
     def __init__(
-        self, basis: Basis, orbitals: Orbitals, core: Core, coordination: Coordination, tolerance: float
+        self, basis: GaussianBasis, orbitals: Orbitals, core: Core, coordination: Coordination, tolerance: float
     ) -> None:
         self._basis, self._orbitals, self._core, self._coordination = basis, orbitals, core, coordination
         self._levels, self.tolerance = basis.of_shells("level"), tolerance

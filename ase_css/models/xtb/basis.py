@@ -21,7 +21,7 @@ class Contraction(NamedTuple):
     coefficients: np.ndarray
 
 
-class Basis:
+class GaussianBasis:
     def __init__(self, name: str, elements: Sequence[str]) -> None:
         self.name, self.elements, self.rows = name, tuple(elements), entries(name, elements)
         self.contractions = [_contractions(row["shells"]) for row in self.rows]

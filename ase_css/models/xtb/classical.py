@@ -7,7 +7,7 @@ from ...geometry.neighbours import close_pairs
 from ...geometry.pairs import Gradient, PairTable
 from ...geometry.sites import Sites
 from ..protocol import System
-from .basis import Basis
+from .basis import GaussianBasis
 
 _NEGLIGIBLE = 1e-3  # of the Coulomb tolerance; every pair adds to the energy with the same sign
 _SEARCH = np.arange(2.0, 25.0, 0.25)  # bohr
@@ -20,7 +20,7 @@ _TIE = 1e-5  # bohr²; more than the rounding of a structure file
 class Repulsion:
     """E = ½ Σ Z_i Z_j exp(−√(α_i α_j) r^k) / r, where k is 1.5, or `light_power` among H and He."""
 
-    def __init__(self, basis: Basis, light_power: float, tolerance: float) -> None:
+    def __init__(self, basis: GaussianBasis, light_power: float, tolerance: float) -> None:
         charges, exponents = basis.of_atoms("repulsion_charge"), basis.of_atoms("repulsion_exponent")
         light = np.isin(basis.elements, ("H", "He"))
         strength, decay = np.outer(charges, charges)[..., None], np.sqrt(np.outer(exponents, exponents))[..., None]
@@ -44,7 +44,7 @@ class HalogenBonds:
     equally near share the term.
     """
 
-    def __init__(self, basis: Basis) -> None:
+    def __init__(self, basis: GaussianBasis) -> None:
         self._strengths, self._radii = basis.of_atoms("halogen"), _HALOGEN_SCALE * basis.of_atoms("radius")
         self._accepts = np.isin(basis.elements, _ACCEPTORS)
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from ...runtime.jit import kernel
 from ...sparse.matrix import offsets
-from .basis import Basis, Contraction
+from .basis import Contraction, GaussianBasis
 
 Powers = tuple[int, int, int]
 
@@ -138,7 +138,7 @@ def _pair_terms(left: tuple[int, ...], right: tuple[int, ...], operators: int) -
 @lru_cache(_KEPT_PAIRS)
 def _pair_tables(model: str, pair: tuple[str, str], operators: int, tolerance: float) -> Integrals:
     """Return the integrals of one pair of elements. They outlive the calculator, since screening makes thousands."""
-    left, right = Basis(model, pair).contractions
+    left, right = GaussianBasis(model, pair).contractions
     terms, radials, span = _pair_terms(*(tuple(shell.momentum for shell in atom) for atom in (left, right)), operators)
     cutoff = _cutoff(left, right, tolerance) if pair[0] <= pair[1] else _cutoff(right, left, tolerance)
     r = _STEP * np.arange(int(cutoff / _STEP) + 3)

@@ -18,7 +18,7 @@ from ..protocol import GeometryTerm, Model, MomentTerm, Orbitals
 from ..shells import Shells
 from .anisotropic import Anisotropic
 from .band import Core, XTBBand
-from .basis import SHELLS, Basis
+from .basis import SHELLS, GaussianBasis
 from .classical import HalogenBonds, Repulsion
 from .klopman_ohno import MolecularKlopmanOhno, PeriodicKlopmanOhno
 from .third_order import OnSiteThirdOrder
@@ -31,7 +31,7 @@ _REACH, _TRIANGLE_REACH = Reach(50.0, 25.0), 25.0
 
 def xtb_orbitals(name: str, elements: list[str], dipoles: bool = False) -> Orbitals:
     """GFN1's own energy has no multipoles. Its `dipoles` count in a field from outside, and in the total dipole."""
-    return Basis(name, elements).orbitals(multipoles=dipoles or name == "gfn2-xtb")
+    return GaussianBasis(name, elements).orbitals(multipoles=dipoles or name == "gfn2-xtb")
 
 
 def xtb_model(
@@ -55,7 +55,7 @@ def _of_molecules(name: str, elements: tuple[str, ...], settings: Settings) -> M
 def _build(
     name: str, elements: list[str], counts: np.ndarray, settings: Settings, periodic: bool, dipoles: bool
 ) -> Model:
-    basis = Basis(name, elements)
+    basis = GaussianBasis(name, elements)
     orbitals = xtb_orbitals(name, elements, dipoles)
     tolerance = settings.coulomb_tolerance
     shells, derivatives = Shells(basis.of_shells("hardness")), basis.of_shells("third_order")
@@ -97,7 +97,7 @@ def _mesh_bytes(meshes: list[Any], cell: np.ndarray | None) -> float:
     return sum(mesh.mesh_bytes(cell) for mesh in meshes)
 
 
-def _core(name: str, basis: Basis, orbitals: Orbitals) -> Core:
+def _core(name: str, basis: GaussianBasis, orbitals: Orbitals) -> Core:
     """K = k_ll′ · k_AB · (1 + k_EN ΔEN²) · (2 √(ζ ζ′) / (ζ + ζ′))^w. A second shell of one kind has a plain factor."""
     constants, momenta = table(name), basis.of_shells("momentum").astype(int)
     slater = np.where(basis.of_shells("slater") > 0, basis.of_shells("slater"), 1.0)

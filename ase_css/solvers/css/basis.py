@@ -20,11 +20,11 @@ from .budget import ErrorBudget, Remedy
 from .kept import Kept
 from .orthogonal import Operators, inverse_root, transform, transform_error
 
-_MOST_COLORS = 12_000  # Thirty times water's; ρ then reaches over 60 bohr, and nothing is linear any more.
-_FEWEST_STEPS = 60  # So many are allowed whatever the size: water needs 40.
-_DIFFUSE = 1.25  # times the typical reach of the orbitals; in 3ob's brine, chlorine has 1.3 and sodium 2.2
-_FOCUS = 1.6  # They need so many times the colouring distance of the water round them.
-_FINEST_TIER = 1 / 4  # of the threshold; the first steps of the series for X use S down to here
+_MOST_COLORS = 12_000  # Thirty times water's. ρ then reaches over 60 bohr, and the cost is no longer linear.
+_FEWEST_STEPS = 60  # Krylov steps that are allowed even where diagonalising would be cheaper. Water needs 40.
+_DIFFUSE = 1.25  # An atom is diffuse if its orbitals reach this many times the median. In 3ob, Cl has 1.3 and Na 2.2.
+_FOCUS = 1.6  # Diffuse atoms need this many times the colouring distance of the water round them.
+_FINEST_TIER = 1 / 4  # The first steps of the series for X use the tiles of S down to this share of the threshold.
 
 
 @dataclass(frozen=True)

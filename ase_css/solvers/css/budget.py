@@ -19,14 +19,15 @@ COUNT_BIAS = 2e-6
 
 # A draft is a rough density at a fifth of the cost. These numbers give water's charges to its limit.
 _DRAFT = {"draft_distance": 12.5, "draft_tolerance": 1e-3}
-_DRAFT_THRESHOLD, _DRAFT_LIMITS = 4e-4, Limits(np.inf, np.inf, np.inf, 1.5e-3, 1e-2)
-_FUTILE = 1e-3  # of a starting tolerance; an error that is still too large has another cause
-# A step aims at the allowance over a margin, so that one is enough. A small step is not worth a repeat, and a huge
-# excess means that the estimate has broken down.
-_MARGIN, _LEAST_STEP, _LARGEST_STEP = 1.5, 2, 30
-_DECAY = 11  # Errors fall by about e to this power over a colouring distance.
-_STALLED = 0.6  # Two steps that leave this share of an excess have not found its cause.
-_PATIENCE = 4  # geometries with room for a step, before it is taken back; doubled whenever that proves wrong
+_DRAFT_THRESHOLD = 4e-4  # Hartree; a draft drops the smaller tiles of H′.
+_DRAFT_LIMITS = Limits(np.inf, np.inf, np.inf, 1.5e-3, 1e-2)  # Only its charges count: rms and largest error, in e.
+_FUTILE = 1e-3  # A tolerance is tightened to no less than this share of its start. Then the error has another cause.
+_MARGIN = 1.5  # Tightening aims at an error this many times below the allowance, so that one repeat is enough.
+_LEAST_STEP = 2  # It lowers the error by at least this factor, since less is not worth a repeat,
+_LARGEST_STEP = 30  # and by at most this, since a larger excess means that the estimate has broken down.
+_DECAY = 11  # The error falls with about this power of the colouring distance.
+_STALLED = 0.6  # If two tightenings leave this share of an excess, they have not found its cause.
+_PATIENCE = 4  # A number is loosened after this many geometries with room to spare. Each mistake doubles that.
 
 
 class Remedy(Flag):

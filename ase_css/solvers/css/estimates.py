@@ -15,21 +15,23 @@ from .budget import SMALLEST_THRESHOLD, ErrorBudget, Remedy
 COUNTABLE = 1.0
 """With a larger bias, in electrons, the count cannot tell that a state is filled wrongly."""
 
-_SPARE_THRESHOLDS = 40  # Up to so many thresholds, or roundings, the errors of ρ itself were measured to dominate.
-_WATER_GAP = 0.4  # Hartree; the levels were set with this.
-_SLACK = 1.5  # Or each wobble of the spectrum would rebuild X, or make a new plan.
-_BROAD, _SINGLE_NARROWNESS, _MOST_NARROWNESS = 5.0, 2.5, 6.7  # Water has half of the first; rock salt, and neon.
+_SPARE_THRESHOLDS = 40  # The error allowed in X and H′, in thresholds. Up to here, that of ρ was measured to dominate.
+_WATER_GAP = 0.4  # Hartree; the gap for which the accuracy levels were set.
+_SLACK = 1.5  # A number may exceed its ideal by this factor, or each small shift of the spectrum would force a repeat.
+_BROAD = 5.0  # per Hartree; bands are narrow if one holds a larger share of the electrons. Water has half of this.
+_SINGLE_NARROWNESS = 2.5  # Bands this many times as narrow, as in rock salt, need double precision.
+_MOST_NARROWNESS = 6.7  # That of neon. Narrower bands are treated like those.
 _LAST_TERMS = 4  # The last two terms of a converged series are up to this many times its error.
-_GROSS = 10  # An excess beyond this is no lack of steps, but a state that the pilot has missed.
-_SAFETY = 1.5  # How much the true errors of the charges have exceeded their samples.
+_GROSS = 10  # A larger excess does not come from too few steps, but from a state that the pilot run has missed.
+_SAFETY = 1.5  # The true errors of the charges have been up to this many times their samples.
 _ENERGY_SAFETY = 1.2  # The true deviation of the energy has been 0.6 to 1 times what its samples give.
-_ROUNDING_PER_EPSILON = 8.0  # eV per atom; single precision biases water's energy by up to 1e-6
-_NOISE_ROOM = 1 / 3  # Of the limit, at least. Beyond that it is the bias that must fall.
-_PER_ELECTRON = 0.4 * Hartree  # The energy of a misplaced electron.
-_LARGEST_WAVE = 0.2 / Hartree  # A larger false potential makes the charges slosh.
-_FORCE_PER_FIELD = 2.5  # An atom has about 0.3 e in each component, and the estimate may be low by 3 to 5 times.
-_COUNT_NOISE = 0.7  # electrons; far below the 2 of a wrongly filled state
-_HARMLESS = 0.1  # of the level's rms charge error, per electron
+_ROUNDING_PER_EPSILON = 8.0  # eV per atom and machine epsilon; single precision biases water's energy by up to 1e-6.
+_NOISE_ROOM = 1 / 3  # The energy's noise may always take this share of the limit. Beyond that, the bias must fall.
+_PER_ELECTRON = 0.4 * Hartree  # eV; the energy of a misplaced electron.
+_LARGEST_WAVE = 0.2 / Hartree  # 0.2 V; a larger false potential makes the charges slosh.
+_FORCE_PER_FIELD = 2.5  # e; an atom has about 0.3 e in each component, and the estimate may be low by 3 to 5 times.
+_COUNT_NOISE = 0.7  # electrons; the count may be off by this, which is far below the 2 of a wrongly filled state.
+_HARMLESS = 0.1  # A miscount per electron is harmless below this share of the level's rms charge error.
 
 
 def spare_probe(budget: ErrorBudget, error: float, exact: bool) -> Estimate:

@@ -14,10 +14,10 @@ from ..fermi import Filling
 from ..protocol import Levels
 from .pilot import Plan
 
-_LIFETIME = 8  # time steps; a bond vibrates in less, so by then the band edges have shown how far they swing
-_LONGEST = 80  # steps; with 300, the last terms of a protein were a 350th of its error
-_WEARING = 0.6  # Once the truncation is this share of what is allowed, the next step may well exceed it.
-_REST = 20  # time steps without keeping, after a failure; that costs as much as five pilots save
+_LIFETIME = 8  # Time steps for which a plan is kept. By then the band edges have shown how far they swing.
+_LONGEST = 80  # Krylov steps; no longer polynomial is kept. With 300, a protein's last terms were a 350th of its error.
+_NEARLY_OUTGROWN = 0.6  # A plan is dropped once its truncation error is this share of the allowance.
+_REST = 20  # Time steps for which no plan is kept after one has failed. A failure costs what five kept plans save.
 _STORED_AS = {
     "variant": "variant",
     "pilot_steps": "pilot_steps",
@@ -62,7 +62,7 @@ class Kept:
         self.plan, self._key = plan if plan.gapped and short else None, key
 
     def note_truncation(self, excess: float) -> None:
-        if not excess < _WEARING:
+        if not excess < _NEARLY_OUTGROWN:
             self.plan = None
 
     def fail(self) -> None:

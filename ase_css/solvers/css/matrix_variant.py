@@ -13,11 +13,12 @@ from ..tally import Tally
 from .orthogonal import Operators
 from .pilot import Plan
 
-_BLOCK = 32  # colours in one Krylov space; the dense work grows with its cube
-_EXHAUSTING_STEPS = 8  # If so few steps on all colours span the whole space, one space takes them all.
-_DENSE_COPIES, _BASIS_COPIES = 7, 1.5  # The peak memory, measured in matrices and in bases.
-_MISCOUNT = 0.3  # electrons; probing miscounts by up to this
-_NO_PARTIAL = 1e-3  # electrons in partly filled levels, below which there is a gap
+_BLOCK = 32  # Colours in one Krylov space. The dense work grows with the cube of this.
+_EXHAUSTING_STEPS = 8  # If this many steps on all colours span the whole space, one Krylov space takes them all.
+_DENSE_COPIES = 7  # The measured peak memory with one space, in dense matrices.
+_BASIS_COPIES = 1.5  # The same with several spaces, in their Krylov bases.
+_MISCOUNT = 0.3  # electrons; probing miscounts by up to this.
+_NO_PARTIAL = 1e-3  # electrons; with fewer in partly filled levels, the system has a gap.
 
 
 class Outcome(NamedTuple):

@@ -15,13 +15,14 @@ from ...sparse.spmm import multiply
 from ..exact import SINGULAR_OVERLAP
 
 _MOST_STEPS = 1000  # Enough for a condition number of 10,000.
-_SERIES_SHARE = 1 / 20  # of the threshold; the series' error is alike on all atoms, so it must be far smaller
+_SERIES_SHARE = 1 / 20  # The series' error, as a share of the threshold. It is alike on all atoms, so it adds up.
 _TILE_SHARE = 1 / 6  # The same for the tiles that a step drops, whose errors differ from atom to atom.
 _COARSEST_THRESHOLD = 3e-3  # Dropping larger tiles of S would move the edges of its spectrum.
-_DIVERGENCE = 30  # times the last two coefficients; converged polynomials stay far below this
-_FIRST_LOOK, _LOOK_DETAIL = 20, 0.2  # Steps; a run of m steps can drop tiles below this over m².
-_CLEAR = 0.6  # The interval begins no lower than this share of the lowest Ritz value,
-_SETTLED = 0.9  # once the band's edge is above that, or the value keeps this share in a run twice as long.
+_DIVERGENCE = 30  # The series diverges if its last terms are this many times their coefficients.
+_FIRST_LOOK = 20  # Lanczos steps of the first look at the spectrum of S.
+_LOOK_DETAIL = 0.2  # A look of m steps drops the tiles below this over m².
+_CLEAR = 0.6  # The interval that holds the spectrum begins no lower than this share of the lowest Ritz value.
+_SETTLED = 0.9  # That value has settled if it keeps this share in a run twice as long.
 
 
 class Operators(NamedTuple):

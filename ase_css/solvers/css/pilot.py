@@ -15,15 +15,17 @@ from ..fermi import Filling, fill
 from ..protocol import Density, Electrons, Levels
 
 _PILOT_PER_STEP = 1.4  # A pilot this much longer than the expansion has found the gap's edges well enough.
-_LONGEST_GUESS = 600  # steps; if no gap has shown by then, the quick count may be at fault
-_STEPS_PER_PILOT = 4  # The longest polynomial that a pilot's quadrature can stand for, in its own lengths.
+_LONGEST_GUESS = 600  # Lanczos steps; if a quick look has shown no gap by then, a thorough one is taken.
+_STEPS_PER_PILOT = 4  # A pilot run can serve a polynomial up to this many times its own length.
 _LEAST_CHANGE = 1.15  # A pilot's length changes by at least this factor.
-_EDGE_SWING, _END_SWING = 0.01, 0.03  # of a gap, and of the spectrum; how far water's move in a few steps
-_COUNT_SLACK = 0.4  # states; a thorough look counts those below a gap this well
-_QUICK_NOISE = 0.15  # A quick look adds this times the square root of the orbitals.
-# A run of m steps resolves about 1/m of the spectrum, so it can drop tiles below these (Hartree) over m.
-_COLD_DETAIL, _WARM_DETAIL = 0.02, 0.005
-_USUAL_WIDTH = 1.0  # Hartree; that of a spectrum which has not been seen yet
+_EDGE_SWING = 0.01  # In a few time steps, the edges of water's gap move by this share of the gap,
+_END_SWING = 0.03  # and the ends of its spectrum by this share of the whole width.
+_COUNT_SLACK = 0.4  # states; the error with which a thorough look counts those below a gap.
+_QUICK_NOISE = 0.15  # A quick look errs by this times the square root of the number of orbitals more.
+# A run of m steps resolves about 1/m of the spectrum, so it can drop the tiles below a constant over m.
+_COLD_DETAIL = 0.02  # Hartree; that constant, if only the gap is to be found,
+_WARM_DETAIL = 0.005  # Hartree; and if the levels within k_B T of the Fermi level matter.
+_USUAL_WIDTH = 1.0  # Hartree; the width that a spectrum is taken to have before it has been seen.
 
 
 def no_gap(levels: Levels, electrons: Electrons, steps: int, level: str) -> AccuracyError:

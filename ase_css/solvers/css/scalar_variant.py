@@ -15,8 +15,8 @@ from .basis import Basis
 from .orthogonal import Operators
 from .pilot import Plan
 
-_FIRST_THRESHOLD = 0.3  # of H′'s own, so that steps of up to some ten times less weight still use every tile
-_COARSEST_THRESHOLD = 0.01  # Hartree; dropping larger tiles would move the band edges
+_FIRST_THRESHOLD = 0.3  # A share of H′'s own threshold. Steps of a tenth of the largest weight then use every tile.
+_COARSEST_THRESHOLD = 0.01  # Hartree; dropping larger tiles would move the band edges.
 _BIAS_PER_SQUARE = 0.55  # Within a third for water, hot dense water and diamond, with thresholds from 1e-4 to 4e-4.
 _LEAN_PASSES = 3  # Fewer would need more memory than H′ takes to build; more would rebuild S and H more often.
 

@@ -21,12 +21,15 @@ from .pilot import Pilot, Plan, Remainder, no_gap
 from .regions.correction import HardRegions
 from .scalar_variant import scalar_density
 
-# The longest polynomials: for a metal at 300 K; for a gap of 0.2 eV at 0 K; and beyond which heat is better value.
-_MOST_STEPS, _MOST_COLD_STEPS, _MOST_DRAFT_STEPS = 5000, 1500, 400
-_HOT, _HOT_PILOT = 0.008, 180  # Hartree (2,500 K), and about the fewest steps that resolve that heat.
-_LARGEST_DENSE = 6000  # orbitals; up to here the matrix variant can afford to exhaust the space
-_MATRIX_STEPS = range(10, 100, 6)  # At which its convergence is tested.
-_MATRIX_COST, _DRAFT_COST = 3, 0.2  # Of the matrix variant, in diagonalisations; of a draft, in full densities.
+_MOST_STEPS = 5000  # The longest polynomial, which a metal needs at 300 K.
+_MOST_COLD_STEPS = 1500  # The same at 0 K. It is enough for a gap of 0.2 eV.
+_MOST_DRAFT_STEPS = 400  # The same for a draft. Beyond it, heating the electrons is cheaper.
+_HOT = 0.008  # Hartree; k_B T of a heated draft, 2,500 K.
+_HOT_PILOT = 180  # About the fewest Lanczos steps that resolve that temperature.
+_LARGEST_DENSE = 6000  # orbitals; up to here, the matrix variant can afford to span the whole space.
+_MATRIX_STEPS = range(10, 100, 6)  # The lengths at which the matrix variant tests its convergence.
+_MATRIX_COST = 3  # The cost of the matrix variant, in diagonalisations.
+_DRAFT_COST = 0.2  # The cost of a draft, in full densities.
 
 
 class NoDraft(Exception):
@@ -41,7 +44,7 @@ def apply_fermi_function(
     if budget.take(Remedy.NEW_PLAN):
         kept.fail()
     if hard:
-        hard.heed()
+        hard.drop_if_asked()
     if kept.variant == "scalar":
         key = [
             budget[Remedy.STEPS],

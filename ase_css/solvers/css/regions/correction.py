@@ -23,12 +23,14 @@ from ..pilot import Pilot, Plan, Remainder, SolventPilot
 from .finding import Regions, find_regions
 from .window import window_density
 
-_EASY, _HARDEST = 5.0, 20.0  # Krylov steps per factor e of the tolerance: without regions, and with. Water has 3 to 4.
-_STEPS_BY_GAP = 2.0  # Hartree; over the gap, this gives those steps for a peptide in water
-_WORSE = 1.3  # If the solvent's polynomial grows by this, something has moved or reacted, and they are looked for anew.
-_LARGEST_DENSE = 2500  # orbitals in one region; about here, CSS becomes cheaper than diagonalising
-_FEW_AT_FAULT = 0.03  # of the rim's fragments; their shells then add about as much as thickening it all over
-_MOST_FAILURES = 4  # A system that has been misjudged so often is treated as a whole, until it is put in order again.
+# The hardness of a spectrum is the Krylov steps that it needs for each factor e of the tolerance. Water has 3 to 4.
+_EASY = 5.0  # Up to this hardness, no regions are looked for.
+_HARDEST = 20.0  # If the solvent alone is harder than this, regions do not help.
+_STEPS_BY_GAP = 2.0  # Hartree; this over the gap gives the hardness of a peptide in water.
+_WORSE = 1.3  # If the solvent's hardness grows by this factor, something has reacted, and regions are found anew.
+_LARGEST_DENSE = 2500  # orbitals; for a larger region, CSS is cheaper than diagonalising.
+_FEW_AT_FAULT = 0.03  # If a smaller share of the rim's fragments fails, the shell is thickened round those alone.
+_MOST_FAILURES = 4  # After this many wrong choices of regions, none are used until the atoms are next put in order.
 
 
 class HardRegions:
@@ -55,7 +57,7 @@ class HardRegions:
             self.regions, self._failures = None, 0
         self._sites, self._stored = sites, None
 
-    def heed(self) -> None:
+    def drop_if_asked(self) -> None:
         """Drop the regions if the budget asks for that; and a kept plan that was made for regions that are gone."""
         kept = self._basis.kept
         if self._basis.budget.take(Remedy.NEW_REGIONS):
@@ -74,7 +76,7 @@ class HardRegions:
         easy = int(_EASY * unit)
         if self._failures >= _MOST_FAILURES:
             return None
-        if self.regions is not None and self._pay(self.regions, pilot):
+        if self.regions is not None and self._are_worth_diagonalising(self.regions, pilot):
             if plan := _solvent_plan(pilot, self.regions, steps, int(_WORSE * self._hardness * unit)):
                 return plan
         elif self.regions is None and pilot.may_suffice(steps, easy):
@@ -84,7 +86,7 @@ class HardRegions:
         with basis.timer("hard regions"):
             shell = basis.budget[Remedy.SHELL]
             self.regions = find_regions(pilot.matrix, basis.sites, basis.matrices.neutral_electrons(), shell)
-        if self.regions is not None and not self._pay(self.regions, pilot):
+        if self.regions is not None and not self._are_worth_diagonalising(self.regions, pilot):
             self.regions, self._failures = None, _MOST_FAILURES
         plan = _solvent_plan(pilot, self.regions, min(steps, easy), int(_HARDEST * unit)) if self.regions else None
         if plan and plan.expansion:
@@ -93,7 +95,7 @@ class HardRegions:
         self.regions, self._failures = None, self._failures + (self.regions is not None)
         return None
 
-    def _pay(self, regions: Regions, pilot: Pilot) -> bool:
+    def _are_worth_diagonalising(self, regions: Regions, pilot: Pilot) -> bool:
         """Whether to diagonalise the regions costs less than the steps that the last gap would need without them."""
         basis = self._basis
         if basis.kept.gap is None or _is_large(regions):

@@ -18,12 +18,14 @@ from ....sparse.pieces import DiagonalBlocks, components, coupled_sites
 BOND = 0.12
 """Hartree. Covalent bonds have entries of 0.15 to 0.4 in H′, and hydrogen bonds up to 0.1."""
 
-_LARGEST_SOLVENT = 128  # orbitals; a larger fragment is a core without being asked
-# A core's level is so many standard deviations from the typical one, but within these shares of the gap.
-_DEVIATIONS, _LEAST_INTRUSION, _MOST_INTRUSION = 4.5, 0.1, 0.3
-_DEVIATION_PER_MAD = 1.4826  # For a normal distribution.
-_LARGEST_SHARE = 0.5  # of all orbitals; larger regions cost more than they save
-_CONTACT, _FARTHEST = 4.5, 12.0  # bohr; a hydrogen bond, or an ion and its ligand; and no orbital reaches beyond
+_LARGEST_SOLVENT = 128  # orbitals; a larger fragment is always a core.
+_DEVIATIONS = 4.5  # A fragment is a core if a level lies this many standard deviations inside the typical gap,
+_LEAST_INTRUSION = 0.1  # and by at least this share of that gap.
+_MOST_INTRUSION = 0.3  # This share is always enough.
+_DEVIATION_PER_MAD = 1.4826  # The standard deviation of a normal distribution over its median absolute deviation.
+_LARGEST_SHARE = 0.5  # Regions with a larger share of all orbitals cost more than they save.
+_CONTACT = 4.5  # bohr; fragments touch within this, as in a hydrogen bond, or an ion and its ligand.
+_FARTHEST = 12.0  # bohr; no orbital reaches farther.
 
 
 @dataclass(frozen=True, eq=False)

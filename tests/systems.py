@@ -23,6 +23,7 @@ from ase_css.runtime.accuracy import LIMITS
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
+OTHER_NOISE = 0.015  # Å; in 4 steps, other random numbers of a thermostat move a hydrogen by about 0.002 rms.
 WATER_SET = DATA / "water-1"
 DFTB3 = {"hubbard_derivatives": {"H": -0.1857, "O": -0.1575}, "hydrogen_damping": 4.0}
 PATIENCE = 1800

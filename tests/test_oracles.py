@@ -7,7 +7,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
-from systems import ROOT, assert_within, with_calculator, write_spd_set
+from systems import OTHER_NOISE, ROOT, assert_within, with_calculator, write_spd_set
 
 import ase_css
 from ase_css.analysis import read_log
@@ -41,7 +41,10 @@ def test_a_run_of_an_earlier_release_goes_on_as_it_would_have(run, tmp_path):
     for name, column in before.items():
         np.testing.assert_array_equal(log[name][:9], column)
     assert np.isnan(log["electronic_temperature_K"][:9]).all() and not log["electronic_temperature_K"][9:].any()
-    np.testing.assert_allclose(frames[-1].positions, np.loadtxt(run / "continued.txt"), atol=1e-3)
+    np.testing.assert_allclose(frames[-1].positions, np.loadtxt(run / "continued.txt"), atol=OTHER_NOISE)
+    # Another energy surface, or other momenta or masses, would show as a jump.
+    changes = np.abs(np.diff(log["conserved_eV"]))
+    assert changes[8:].max() < 2 * changes[:8].max()
 
 
 def test_an_earlier_log_survives_a_kill_just_after_it_has_gained_its_columns(tmp_path):

@@ -7,6 +7,7 @@ import numpy as np
 from ase import Atoms
 from ase.units import _k
 from scipy import fft
+from scipy.stats import sem
 
 from ..chemistry.selection import follows_ions, select
 from ..runtime.errors import InputError
@@ -84,7 +85,7 @@ def self_diffusion(
         and np.abs(last.cell.array @ last.cell.array.T / sides.mean() ** 2 - np.eye(3)).max() < 2 * _NEARLY_CUBIC
     )
     correction = 1e4 * _CUBIC_LATTICE * thermal / (friction * 1e-10 * last.cell.volume ** (1 / 3)) if cubic else np.nan
-    error = coefficients.std(ddof=1) / np.sqrt(len(coefficients))
+    error = sem(coefficients)
     return Diffusion(float(coefficients.mean()), float(error), correction, lags, squares, fitted, float(offsets.mean()))
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import convolve1d
 from scipy.signal import find_peaks
+from scipy.stats import sem
 
 from .rdf import RDF
 
@@ -75,14 +76,14 @@ def _clear_peaks(rdf: RDF, pair: str, curve: np.ndarray) -> tuple[np.ndarray, np
     if len(rdf.blocks) > 1:
         blocks = _smooth(np.array([block.g[pair] for block in rdf.blocks]), spacing)
         rises = blocks[:, None, peaks] - blocks[:, bases]
-        noise = np.maximum(noise, rises.std(axis=0, ddof=1) / np.sqrt(len(blocks)))
+        noise = np.maximum(noise, sem(rises))
     clear = (np.abs(g[peaks] - g[bases]) > _SIGNIFICANCE * noise).all(axis=0)
     return peaks[clear], shapes["widths"][clear]
 
 
 def _measure(rdf: RDF, pair: str, kind: str, index: int, reach: float) -> Extremum:
     samples = np.array([_vertex(block, pair, kind, index, reach) for block in rdf.blocks])
-    errors = samples.std(axis=0, ddof=1) / np.sqrt(len(samples)) if len(samples) > 1 else np.full(3, np.nan)
+    errors = sem(samples) if len(samples) > 1 else np.full(3, np.nan)
     return Extremum(pair, kind, _vertex(rdf, pair, kind, index, reach), errors)
 
 

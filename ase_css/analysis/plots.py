@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.stats import sem
 
 from ..io.reference import Curves
 from ..properties.report import Report
@@ -29,7 +30,7 @@ def plot_rdf(rdf: RDF, path: str | Path, reference: Curves | None = None, refere
         panel.axhline(1, color="0.85", linewidth=0.8)
         drawn = [(panel.plot(rdf.r, g, color="C0")[0], "simulation")]
         if len(rdf.blocks) > 1:
-            error = np.std([block.g[pair] for block in rdf.blocks], axis=0, ddof=1) / np.sqrt(len(rdf.blocks))
+            error = sem([block.g[pair] for block in rdf.blocks])
             panel.fill_between(rdf.r, g - error, g + error, color="C0", alpha=0.3, linewidth=0)
         if reference and pair in reference:
             drawn.append((panel.plot(*reference[pair], "--", color="0.2", linewidth=1)[0], reference_name))

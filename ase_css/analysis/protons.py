@@ -8,6 +8,7 @@ from ase import Atoms
 from ase.constraints import FixBondLengths
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from scipy.stats import sem
 
 from ..chemistry.molecules import in_water, molecule_labels
 from ..geometry.cells import build_grid
@@ -155,8 +156,7 @@ def describe_ions(ions: list[Ion], insist: bool = False) -> str:
             if span:
                 lines.append(f"  Rate:      {hops / span:.3g} ± {np.sqrt(max(hops, 1)) / span:.2g} hops per ps and ion")
             if len(samples := [1e5 * each for ion in own for each in ion.diffusion_samples(insist)]) > 1:
-                error = np.std(samples, ddof=1) / np.sqrt(len(samples))
-                lines.append(f"  Diffusion: ({np.mean(samples):.2f} ± {error:.2f})e-5 cm²/s")
+                lines.append(f"  Diffusion: ({np.mean(samples):.2f} ± {sem(samples):.2f})e-5 cm²/s")
             else:
                 lines.append(
                     f"  Diffusion: too short to tell; follow an ion for {2 * _BLOCKS * _LAGS[1] / 1000:g} ps or more"

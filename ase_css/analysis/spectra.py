@@ -9,6 +9,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.constraints import FixBondLengths
 from scipy import signal
+from scipy.stats import sem
 
 from ..chemistry.molecules import bonds
 from ..chemistry.selection import follows_ions, select
@@ -58,7 +59,7 @@ def _power(series: np.ndarray, spacing: float, window_fs: float) -> tuple[np.nda
             f"between windows. Run for {1.5 * window_fs:g} fs or more, or use a window of at most {int(span / 2)} fs.",
             stacklevel=3,
         )
-    error = kept.std(axis=1, ddof=1) / np.sqrt(kept.shape[1]) if kept.shape[1] > 1 else np.full(len(kept), np.nan)
+    error = sem(kept, axis=1) if kept.shape[1] > 1 else np.full(len(kept), np.nan)
     return wavenumbers[: len(kept)], kept.mean(axis=1), error
 
 

@@ -17,7 +17,7 @@ from ..io.log import CHECKPOINT
 from ..runtime.errors import InputError
 from ..runtime.files import replacing
 from . import constraints
-from .migrations import upgrade_checkpoint
+from .migrations import upgrade_checkpoint, upgraded_integrator
 from .protocol import Protocol
 
 FORMAT_VERSION = 4
@@ -91,6 +91,7 @@ def read_checkpoint(folder: Path) -> Checkpoint:
     atoms.set_constraint(constraints.from_text(header["constraints"]))
     values, arrays = header["values"], section("calculator/")
     upgrade_checkpoint(version, values, arrays)
+    integrator = State(values["integrator"], section("integrator/"))
     atoms.info = values["info"]
     return Checkpoint(
         step=values["step"],
@@ -100,7 +101,7 @@ def read_checkpoint(folder: Path) -> Checkpoint:
         keywords=DEFAULTS | values["keywords"],
         fingerprint=values["fingerprint"],
         calculator=State(values["calculator"], arrays),
-        integrator=State(values["integrator"], section("integrator/")),
+        integrator=upgraded_integrator(version, integrator, folder, values["step"]),
         outputs=values["outputs"],
         additions=State(values.get("additions", {}), section("additions/")),
     )

@@ -1,10 +1,12 @@
 """Bringing what an earlier release stored of a run to today's formats."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..engine.state import State
 from ..io.log import COLUMNS, LOG, log_columns
 from ..runtime.errors import InputError
 from ..runtime.files import replacing
@@ -59,6 +61,22 @@ def _upgrade_version_3(values: dict[str, Any], arrays: dict[str, np.ndarray]) ->
         keywords["unpaired_electrons"] = 0
     if values["outputs"]["log_bytes"]:
         values["outputs"]["log_rows"] = values["step"] + 1  # It lacks columns, so its length in bytes will change.
+
+
+def upgraded_integrator(version: int, stored: State, folder: Path, step: int) -> State:
+    """Up to version 3, ASE's integrators held part of the heat in their own variables. The log's row gives all of it.
+
+    A Nosé–Hoover chain keeps its momenta. Those of ASE's barostat are dropped, since cell rescaling has none.
+    """
+    if version > 3:
+        return stored
+    values = {"rng": stored.values["rng"], "heat": stored.values["heat"], "steps": step}
+    with suppress(OSError, IndexError, ValueError):  # No row was written yet, or the resume will refuse the log.
+        row = (folder / LOG).read_bytes().split(b"\n")[1 + step].split(b",")
+        potential, kinetic, conserved = map(float, row[3:6])
+        values["heat"] = potential + kinetic - conserved
+    chain = stored.values["ase"].get("_thermostat._p_eta")
+    return State(values, {} if chain is None else {"thermostat": np.array(chain)})
 
 
 def with_todays_log(folder: Path, mark: dict[str, Any], in_cell: bool) -> dict[str, Any]:

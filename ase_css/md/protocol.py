@@ -12,8 +12,8 @@ from ..io.elements import ISOTOPES
 from ..runtime.errors import InputError, check_choice
 from ..runtime.numbers import checked_number
 from .interface import Resumable
+from .thermostat import THERMOSTATS
 
-THERMOSTATS = ("gle", "langevin", "bussi", "nose-hoover", "none")
 CELL_MOTIONS = ("isotropic", "axes", "z")
 CHARGE_DYNAMICS = ("extended", "converged")
 _SHORTEST_STEP = 1e-6  # fs

@@ -96,8 +96,10 @@ def _known(values: np.ndarray) -> np.ndarray:
 
 
 def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
+    from scipy.stats import sem  # Here, since it takes long to import.
+
     means = [block.mean() for block in np.array_split(values, _BLOCKS)]
-    return float(values.mean()), float(np.std(means, ddof=1) / np.sqrt(_BLOCKS))
+    return float(values.mean()), float(sem(means))
 
 
 def _cell_means(log: dict[str, np.ndarray], changing: bool) -> list[str]:

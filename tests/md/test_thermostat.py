@@ -1,22 +1,26 @@
-"""The default thermostat against its own equations, and the other defaults of a run."""
+"""The thermostats against their own equations and ASE's, and the other defaults of a run."""
 
 import shutil
 
 import numpy as np
 import pytest
 from ase import Atoms, units
-from ase.build import molecule
+from ase.build import bulk, molecule
 from ase.calculators.calculator import InputError
+from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms
+from ase.md.nose_hoover_chain import NoseHooverChainNVT
 from ase.neighborlist import neighbor_list
-from systems import ROOT, dimer, with_calculator
+from systems import OTHER_NOISE, ROOT, dimer, with_calculator
 
 from ase_css import CSSCalculator, read_structure, run_md, water_box
 from ase_css.analysis import read_frames, read_log
 from ase_css.md import driver
 from ase_css.md.checkpoint import read_checkpoint
+from ase_css.md.integrators import Integrator
+from ase_css.md.protocol import Protocol
 from ase_css.md.summary import describe_outcome
-from ase_css.md.thermostat import GLEThermostat
+from ase_css.md.thermostat import THERMOSTATS, GLEThermostat
 
 STEP, THERMAL = 0.5 * units.fs, 300 * units.kB
 
@@ -47,15 +51,35 @@ def test_free_atoms_fly_straight_on():
     assert np.vdot(positions, first) / np.vdot(first, first) / (4000 * STEP) == pytest.approx(1, abs=0.05)
 
 
-def test_the_kinetic_energy_is_canonical():
+@pytest.mark.parametrize("name", ["gle", "langevin", "bussi"])
+def test_the_kinetic_energy_is_canonical(name):
     """With 6 degrees of freedom it has a mean of 3 kT and a variance of 3 (kT)²."""
     atoms = Atoms("HO", momenta=np.ones((2, 3)))
-    thermostat, energies = GLEThermostat(atoms, 20 * units.fs, 40 * units.fs, np.random.default_rng(0)), []
+    thermostat, energies = THERMOSTATS[name](atoms, 20 * units.fs, 40 * units.fs, np.random.default_rng(0)), []
     heat = atoms.get_kinetic_energy()
     for _ in range(20_000):
         heat += thermostat.apply(300.0)
         energies.append(heat / THERMAL)
     assert (np.mean(energies[50:]), np.var(energies[50:])) == pytest.approx((3, 3), rel=0.06)
+
+
+def test_langevins_friction_is_half_the_inverse_of_the_time_constant():
+    atoms = Atoms("HO", momenta=np.ones((2, 3)))
+    THERMOSTATS["langevin"](atoms, 20 * units.fs, 100 * units.fs, np.random.default_rng(0)).apply(0.0)
+    np.testing.assert_allclose(atoms.get_momenta(), np.exp(-0.1))
+
+
+def test_the_nose_hoover_chain_follows_ases():
+    start = bulk("Cu", cubic=True)
+    start.set_momenta(0.3 * np.random.default_rng(0).normal(size=(4, 3)))
+    ours, theirs = start.copy(), start.copy()
+    ours.calc, theirs.calc = EMT(), EMT()
+    integrator = Integrator(ours, Protocol(thermostat="nose-hoover", thermostat_time=20, timestep=0.2), fresh=False)
+    for _ in range(300):
+        integrator.step()
+    NoseHooverChainNVT(theirs, 0.2 * units.fs, temperature_K=298, tdamp=20 * units.fs).run(300)
+    assert ours.get_temperature() > 5 * start.get_temperature()
+    np.testing.assert_allclose(ours.get_momenta(), theirs.get_momenta(), atol=0.01 * np.abs(theirs.get_momenta()).max())
 
 
 def test_rigid_bonds_have_their_usual_lengths(tmp_path):
@@ -77,7 +101,7 @@ def test_a_program_that_sets_nothing_resumes_its_run_of_an_earlier_release(tmp_p
     start = read_structure(tmp_path / "dimer.xyz")
     start.calc = CSSCalculator(charge=1)
     last = run_md(start, folder, 12, resume=True, interval=8)
-    np.testing.assert_allclose(last.positions, np.loadtxt(folder / "continued.txt"), atol=1e-4)
+    np.testing.assert_allclose(last.positions, np.loadtxt(folder / "continued.txt"), atol=OTHER_NOISE)
     stored = read_checkpoint(folder)
     assert (stored.keywords["parameters"], stored.protocol["thermostat"]) == ("water-1", "langevin")
     start.calc = CSSCalculator(charge=1, electronic_temperature=300)

@@ -48,6 +48,10 @@ def test_every_script_has_help(script):
     assert python(script, "--help").stdout.startswith("usage:")
 
 
+def test_the_tables_of_keywords_follow_their_declarations():
+    assert python(ROOT / "tools/make_keyword_tables.py", "--check").returncode == 0
+
+
 def test_links_between_pages_lead_somewhere():
     for page in (*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")):
         prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)

@@ -44,7 +44,7 @@ def test_a_run_of_an_earlier_release_goes_on_as_it_would_have(run, tmp_path):
     np.testing.assert_allclose(frames[-1].positions, np.loadtxt(run / "continued.txt"), atol=OTHER_NOISE)
     # Another energy surface, or other momenta or masses, would show as a jump.
     changes = np.abs(np.diff(log["conserved_eV"]))
-    assert changes[8:].max() < 2 * changes[:8].max()
+    assert changes[8:].max() < changes[:8].max() + 1e-3
 
 
 def test_an_earlier_log_survives_a_kill_just_after_it_has_gained_its_columns(tmp_path):

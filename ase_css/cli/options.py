@@ -4,18 +4,19 @@ import argparse
 import logging
 import re
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from ase import Atoms
 from tqdm import tqdm
 
-from ..engine.selection import SOLVERS
+from ..front.keywords import KEYWORDS
 from ..io.structures import read_structure
 from ..md.constraints import drop_drivers_constraints
-from ..runtime.accuracy import LIMITS
+from ..md.protocol import SETTINGS
+from ..runtime.flag_values import number_list
+from ..runtime.keywords import add_flags
 from ..runtime.timing import logger
 
 
@@ -51,8 +52,7 @@ def chosen_frames(options: argparse.Namespace) -> Iterator[Atoms]:
 
 
 def add_fix(parser: argparse.ArgumentParser) -> None:
-    text = "hold these atoms still, like 'solute', '0-11' or 'z<5'"
-    parser.add_argument("--fix", metavar="SELECTION", default=argparse.SUPPRESS, help=text)
+    add_flags(parser.add_argument, {"fix": SETTINGS["fix"]})
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
@@ -63,7 +63,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
 
 def add_cell(parser: argparse.ArgumentParser) -> None:
     text = "make it periodic with this cell: 1 or 3 lengths in Å, or 3 lengths and 3 angles"
-    parser.add_argument("--cell", type=_numbers, metavar="A [B C [ALPHA BETA GAMMA]]", help=text)
+    parser.add_argument("--cell", type=number_list, metavar="A [B C [ALPHA BETA GAMMA]]", help=text)
 
 
 def join_numbers(arguments: Sequence[str]) -> list[str]:
@@ -79,68 +79,9 @@ def join_numbers(arguments: Sequence[str]) -> list[str]:
     return joined
 
 
-def _numbers(text: str) -> list[float]:
-    try:
-        return [float(word) for word in text.replace(",", " ").split()]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected numbers, not {text!r}") from None
-
-
-def _by_element(convert: Callable[[str], Any]) -> Callable[[str], dict[str, Any]]:
-    def element_values(text: str) -> dict[str, Any]:
-        entries = [entry for entry in re.sub(r"[{}\"' ]", "", text).split(",") if entry not in ("", "none")]
-        try:
-            return {key.capitalize(): convert(value) for key, value in (re.split("[=:]", entry) for entry in entries)}
-        except ValueError:
-            raise argparse.ArgumentTypeError(f"expected NAME=VALUE, separated by commas, not {text!r}") from None
-
-    return element_values
-
-
-def _or_none(text: str) -> str | None:
-    return None if text == "none" else text
-
-
-def _dispersion(text: str) -> str | dict[str, Any] | None:
-    method, _, damping = text.partition(",")
-    return (
-        {"method": method} | {name.lower(): value for name, value in _by_element(float)(damping).items()}
-        if damping
-        else _or_none(method)
-    )
-
-
 def add_calculator(parser: argparse.ArgumentParser) -> None:
-    """Add the calculator's keywords. A flag that is not given stays out of the namespace."""
     text = "A structure that ase-css has computed brings its model, and these flags change it."
-    add = parser.add_argument_group("calculator", text, argument_default=argparse.SUPPRESS).add_argument
-    add(
-        "--parameters",
-        metavar="SET",
-        help="gfn2-xtb, gfn1-xtb, a DFTB set or a folder of .skf files (default: water-2, for water and its ions)",
-    )
-    add("--solver", choices=SOLVERS, help="default: auto")
-    add("--accuracy", choices=tuple(LIMITS), help="default: normal; for md with a thermostat, fast")
-    add("--charge", type=float, help="total charge (default: the file's)")
-    add("--electronic-temperature", type=float, metavar="K", help="default: 300")
-    add("--max-angular-momentum", type=_by_element(str), metavar="S=d,…", help="a known set brings its own")
-    add("--shell-resolved", action=argparse.BooleanOptionalAction, help="default: as the set needs")
-    add("--hubbard-derivatives", type=_by_element(float), metavar="H=-0.1857,…", help="turns on DFTB3; none: off")
-    add("--hydrogen-damping", type=float, metavar="EXPONENT", help="X-H damping; 0: off")
-    add("--dispersion", type=_dispersion, metavar="d3bj[,s8=…,a1=…,a2=…]", help="default damping: 3ob's; none: off")
-    add(
-        "--correction",
-        type=_or_none,
-        metavar="aqueous|FILE",
-        help="built in, or from ase-css fit; none: off",
-    )
-    add("--unpaired-electrons", type=int, metavar="N", help="default: the file's")
-    add("--spin-constants", type=_by_element(float), metavar="O=-0.0278,…", help="Hartree; a known set brings its own")
-    add("--electric-field", type=_numbers, metavar="X Y Z", help="V/Å, along directions that are not periodic")
-    add("--max-memory-gb", type=float, metavar="GB", help="per rank (default: what is free)")
-    add("--scc-tolerance", type=float, metavar="E", help="default: follows the accuracy")
-    add("--max-scc-iterations", type=int, metavar="N", help="default: 100")
-    add("--seed", type=int, help="of all random numbers (default: 0)")
+    add_flags(parser.add_argument_group("calculator", text).add_argument, KEYWORDS)
 
 
 class _BesideBar(logging.Handler):

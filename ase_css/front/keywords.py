@@ -1,8 +1,9 @@
-"""The calculator's keywords: their defaults, and the checks that turn what a user typed into JSON-safe values."""
+"""The calculator's keywords, and the checks that turn what a user typed into JSON-safe values."""
 
 import os
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,96 +13,44 @@ from ..engine.selection import SOLVERS
 from ..parameters.tables import xtb_name
 from ..runtime.accuracy import LIMITS, Settings
 from ..runtime.errors import MOST_ATOMS, InputError, check_choice
+from ..runtime.flag_values import by_element, number_list, or_none
+from ..runtime.keywords import Keyword, choice, number, switch
 from ..runtime.numbers import checked_number
-
-DEFAULTS: dict[str, Any] = {
-    "parameters": None,
-    "solver": "auto",
-    "accuracy": "normal",
-    "charge": None,
-    "electronic_temperature": 300.0,
-    "max_angular_momentum": None,
-    "shell_resolved": None,
-    "hubbard_derivatives": None,
-    "hydrogen_damping": None,
-    "dispersion": None,
-    "correction": None,
-    "unpaired_electrons": None,
-    "spin_constants": None,
-    "electric_field": None,
-    "max_memory_gb": None,
-    "scc_tolerance": None,
-    "max_scc_iterations": 100,
-    "seed": 0,
-}
-
-_DFTB_ONLY = (
-    "max_angular_momentum",
-    "shell_resolved",
-    "hubbard_derivatives",
-    "hydrogen_damping",
-    "dispersion",
-    "spin_constants",
-)
-OF_THE_SET = ("parameters", *_DFTB_ONLY, "correction")
-"""A parameter set, and the keywords that hold for that set alone."""
 
 _DAMPING = ("s6", "s8", "a1", "a2")
 
-# The kind of number, its lower bound, whether the bound itself is allowed, and any upper bound.
-_NUMBERS: dict[str, tuple] = {
-    "charge": (float, -np.inf, False),
-    "electronic_temperature": (float, 0, True),
-    "hydrogen_damping": (float, 0, True),
-    "unpaired_electrons": (int, 0, True, MOST_ATOMS),
-    "max_memory_gb": (float, 0, False),
-    "scc_tolerance": (float, 0, False),
-    "max_scc_iterations": (int, 1, True),
-    "seed": (int, 0, True),
-}
+
+def _name_or_path(name: str, value: Any, what: str) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} must be {what}, not {value!r}.")
+    return os.fspath(value)
 
 
-def clean(name: str, value: Any) -> Any:
-    """Return the value to store for a keyword, or raise an InputError that says what is wrong with it."""
-    check_choice("a keyword of CSSCalculator", name, [*DEFAULTS, "communicator"])
-    if value is None and DEFAULTS[name] is None:
-        return None
-    if name in _NUMBERS:
-        return checked_number(name, value, *_NUMBERS[name])
-    if name == "shell_resolved":
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"shell_resolved must be True, False or None, not {value!r}.")
-        return bool(value)
-    if name == "dispersion" and isinstance(value, Mapping):
-        return _damping(value)
-    if name == "electric_field":
-        if isinstance(value, str | Mapping) or np.shape(np.asarray(value, object)) != (3,):
-            raise InputError(f"electric_field must be three numbers (x, y, z) in V/Å, not {value!r}.")
-        return [checked_number("Each component of electric_field", each, float, -np.inf, False) for each in value]
-    if name == "parameters":
-        if not isinstance(value, str | os.PathLike):
-            raise InputError(f"parameters must be the name of a set or a folder of .skf files, not {value!r}.")
-        return os.fspath(value)
-    if name == "correction":
-        if not isinstance(value, str | os.PathLike):
-            raise InputError(f"correction must be 'aqueous' or a file that ase-css fit wrote, not {value!r}.")
-        return os.fspath(value)
-    if name == "accuracy" and isinstance(value, Settings | Mapping):
+def _accuracy(name: str, value: Any) -> str | dict[str, Any]:
+    if isinstance(value, Settings | Mapping):
         return asdict(value if isinstance(value, Settings) else Settings.for_level(**value))
-    if name in ("max_angular_momentum", "hubbard_derivatives", "spin_constants"):
-        return _by_element(name, value)
-    check_choice(name, value, {"solver": SOLVERS, "accuracy": tuple(LIMITS), "dispersion": ("d3bj",)}[name])
+    check_choice(name, value, LIMITS)
     return str(value)
 
 
-def check_together(keywords: Mapping[str, Any]) -> None:
-    """Refuse keywords that are valid one by one, but not with this model."""
-    model = xtb_name(keywords["parameters"])
-    if given := [name for name in _DFTB_ONLY if model and keywords[name] is not None]:
-        raise InputError(
-            f"{', '.join(given)} belongs to DFTB. {model} is complete as it is, with its own shells, third order and "
-            "dispersion and with no spin constants, so leave that out."
-        )
+def _vector(name: str, value: Any) -> list[float]:
+    if isinstance(value, str | Mapping) or np.shape(np.asarray(value, object)) != (3,):
+        raise InputError(f"{name} must be three numbers (x, y, z) in V/Å, not {value!r}.")
+    return [checked_number(f"Each component of {name}", each, float, -np.inf, False) for each in value]
+
+
+def _dispersion(name: str, value: Any) -> str | dict[str, Any]:
+    if isinstance(value, Mapping):
+        return _damping(value)
+    check_choice(name, value, ("d3bj",))
+    return str(value)
+
+
+def _dispersion_flag(text: str) -> str | dict[str, Any] | None:
+    method, _, damping = text.partition(",")
+    if not damping:
+        return or_none(method)
+    return {"method": method} | {name.lower(): value for name, value in by_element(float)(damping).items()}
 
 
 def _damping(value: Mapping[str, Any]) -> dict[str, Any]:
@@ -112,10 +61,6 @@ def _damping(value: Mapping[str, Any]) -> dict[str, Any]:
     if missing := [name for name in _DAMPING if name not in given]:
         raise InputError(f"dispersion lacks {', '.join(missing)}. Give s8, a1 and a2 (bohr), or 'd3bj' for 3ob's.")
     return {"method": "d3bj"} | {name: checked_number(name, given[name], float, -np.inf, False) for name in _DAMPING}
-
-
-def settings_of(accuracy: str | dict[str, Any]) -> Settings:
-    return Settings.for_level(accuracy) if isinstance(accuracy, str) else Settings(**accuracy)
 
 
 def _by_element(name: str, value: Any) -> dict[str, Any]:
@@ -133,3 +78,133 @@ def _by_element(name: str, value: Any) -> dict[str, Any]:
             cleaned[element] = entry.strip("\"'") if isinstance(entry, str) else entry
             check_choice(f"{name}[{element!r}]", cleaned[element], "spd")
     return cleaned
+
+
+KEYWORDS = {
+    "parameters": Keyword(
+        None,
+        "`water-2`, `gfn2-xtb`, `gfn1-xtb`, a DFTB set's name, or a folder of `.skf` files. Left out, it is `water-2`, "
+        "and refuses a start that is not water and its ions.",
+        partial(_name_or_path, what="the name of a set or a folder of .skf files"),
+        {"metavar": "SET"},
+        "models.md",
+    ),
+    "solver": choice(
+        "auto",
+        SOLVERS,
+        "`css`; `exact`, which diagonalises; `sp2`, a purification for closed shells with a gap; or `auto`, the "
+        "cheaper of the first two.",
+        "performance.md#how-auto-chooses",
+    ),
+    "accuracy": Keyword(
+        "normal",
+        "`fast`, `normal` or `tight`; in Python also a `Settings` object. `ase-css md` with a thermostat takes `fast`.",
+        _accuracy,
+        {"choices": tuple(LIMITS)},
+        "accuracy.md",
+    ),
+    "charge": number(
+        None,
+        "E",
+        "The total charge in e, or else the structure's own. A charged cell has a neutralising background.",
+        page="calculator.md#charge-and-spin",
+    ),
+    "electronic_temperature": number(
+        300.0,
+        "K",
+        "Of the Fermi filling, in K. Across a gap of 1 eV or more it changes neither the result nor the time.",
+        least=0,
+    ),
+    "unpaired_electrons": number(
+        None,
+        "N",
+        "Their fixed number, or else the structure's own.",
+        int,
+        least=0,
+        most=MOST_ATOMS,
+        page="calculator.md#charge-and-spin",
+    ),
+    "electric_field": Keyword(
+        None,
+        "(x, y, z) in V/Å, along directions that are not periodic.",
+        _vector,
+        {"type": number_list, "metavar": "X Y Z"},
+        "calculator.md#fields-and-point-charges",
+    ),
+    "correction": Keyword(
+        None,
+        "A learned correction: `aqueous`, or a file from `ase-css fit`. The flag also takes `none`.",
+        partial(_name_or_path, what="'aqueous' or a file that ase-css fit wrote"),
+        {"type": or_none, "metavar": "aqueous|FILE"},
+        "models.md#the-aqueous-correction",
+    ),
+    "spin_constants": Keyword(
+        None,
+        "For DFTB, by element and in Hartree. Most known sets bring their own.",
+        _by_element,
+        {"type": by_element(float), "metavar": "O=-0.0278,…"},
+    ),
+    "shell_resolved": switch(
+        None, "For DFTB, whether each shell has its own charge and Hubbard value. Left out, it is as the set needs."
+    ),
+    "max_angular_momentum": Keyword(
+        None,
+        "For DFTB, the highest shell by element. A known set brings its own.",
+        _by_element,
+        {"type": by_element(str), "metavar": "S=d,…"},
+    ),
+    "hubbard_derivatives": Keyword(
+        None,
+        "By element; they turn on full DFTB3. 3ob brings its own. `{}`, or `none` for the flag, turns them off.",
+        _by_element,
+        {"type": by_element(float), "metavar": "H=-0.1857,…"},
+    ),
+    "hydrogen_damping": number(
+        None, "EXPONENT", "For DFTB, the exponent of the X–H damping. 3ob brings 4.0, and 0 turns it off.", least=0
+    ),
+    "dispersion": Keyword(
+        None,
+        "For DFTB, `d3bj` adds D3(BJ), with 3ob's damping unless another is given. The flag also takes `none`.",
+        _dispersion,
+        {"type": _dispersion_flag, "metavar": "d3bj[,s8=…,a1=…,a2=…]"},
+        "models.md#dispersion",
+    ),
+    "max_memory_gb": number(None, "GB", "The budget of each rank's arrays, or else what is free.", above=0),
+    "scc_tolerance": number(
+        None, "E", "The largest residual of the charges in e. Left out, it follows the accuracy.", above=0
+    ),
+    "max_scc_iterations": number(100, "N", "After this many, `SCFError` is raised.", int, least=1),
+    "seed": number(0, "N", "Of the probes' random signs, and of a command's other random numbers.", int, least=0),
+}
+DEFAULTS = {name: keyword.default for name, keyword in KEYWORDS.items()}
+
+_DFTB_ONLY = (
+    "max_angular_momentum",
+    "shell_resolved",
+    "hubbard_derivatives",
+    "hydrogen_damping",
+    "dispersion",
+    "spin_constants",
+)
+OF_THE_SET = ("parameters", *_DFTB_ONLY, "correction")
+"""A parameter set, and the keywords that hold for that set alone."""
+
+
+def clean(name: str, value: Any) -> Any:
+    """Return the value to store for a keyword, or raise an InputError that says what is wrong with it."""
+    check_choice("a keyword of CSSCalculator", name, [*KEYWORDS, "communicator"])
+    return KEYWORDS[name].cleaned(name, value)
+
+
+def check_together(keywords: Mapping[str, Any]) -> None:
+    """Refuse keywords that are valid one by one, but not with this model."""
+    model = xtb_name(keywords["parameters"])
+    if given := [name for name in _DFTB_ONLY if model and keywords[name] is not None]:
+        raise InputError(
+            f"{', '.join(given)} belongs to DFTB. {model} is complete as it is, with its own shells, third order and "
+            "dispersion and with no spin constants, so leave that out."
+        )
+
+
+def settings_of(accuracy: str | dict[str, Any]) -> Settings:
+    return Settings.for_level(accuracy) if isinstance(accuracy, str) else Settings(**accuracy)

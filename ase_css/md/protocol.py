@@ -1,92 +1,152 @@
 """The settings of a run's dynamics, and their checks."""
 
+import argparse
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..io.elements import ISOTOPES
 from ..runtime.errors import InputError, check_choice
+from ..runtime.keywords import Keyword, choice, number, switch
 from ..runtime.numbers import checked_number
 from .interface import Resumable
 from .thermostat import THERMOSTATS
 
-CELL_MOTIONS = ("isotropic", "axes", "z")
-CHARGE_DYNAMICS = ("extended", "converged")
 _SHORTEST_STEP = 1e-6  # fs
 _BAROSTAT_STEPS = 10  # With fewer, the cell overshoots.
 _HOTTEST = 1e6  # K; no molecule is left long before
 _LEAST_PRESSURE = -1e6  # bar; even diamond tears before
 _MOST_PRESSURE = 1e7  # bar; no model here holds so far
-_MOST = {"temperature": _HOTTEST, "final_temperature": _HOTTEST, "pressure": _MOST_PRESSURE}
+
+
+def _masses(name: str, isotopes: Any) -> dict[str, float]:
+    if not isinstance(isotopes, Mapping):
+        raise InputError(f"{name} must map selections to masses, like {{'H': 'D', 'O': 17.999}}; not {isotopes!r}.")
+    return {
+        selection: checked_number(f"The mass of {selection}", ISOTOPES.get(str(mass), mass), float, 0, False)
+        for selection, mass in isotopes.items()
+    }
+
+
+def _isotope_flag(text: str) -> tuple[str, float | str]:
+    selection, _, mass = text.rpartition("=")
+    try:
+        return selection, mass if mass in ISOTOPES else float(mass)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a selection, = and a mass in u, D or T; not {text!r}") from None
+
+
+def _selection(meaning: str) -> Keyword:
+    """It can be checked only once the atoms are known."""
+    return Keyword(None, meaning, lambda _, text: text, {"metavar": "SELECTION"}, "preparing.md#selections")
+
+
+def _declared(keyword: Keyword) -> Any:
+    return field(default=keyword.default, metadata={"keyword": keyword})
+
+
+_ORBITALS = number(None, "N", "Record this many orbitals on each side of the gap with each frame.", int, least=1)
 
 
 @dataclass(frozen=True)
 class Protocol:
-    """How the atoms move: fs, K and bar. docs/md.md describes the fields."""
+    """How the atoms move, and what is recorded of them."""
 
-    timestep: float = 0.5
-    temperature: float = 298.0
-    thermostat: str = "gle"
-    pressure: float | None = None
-    dynamics: str = "extended"
-    interval: int = 10
-    seed: int = 0
-    rigid_xh: bool = False
-    hydrogen_mass: float | None = None
-    thermostat_time: float = 100.0
-    final_temperature: float | None = None
-    ramp_steps: int | None = None
-    fix: str | None = None
-    isotopes: dict[str, float] | None = None
-    barostat_time: float = 500.0
-    cell_motion: str = "isotropic"
-    plumed: str | None = None
-    bond_orders: bool = False
-    frontier_orbitals: int | None = None
-    projected_dos: str | None = None
+    timestep: float = _declared(number(0.5, "FS", "The time step in fs.", least=_SHORTEST_STEP))
+    temperature: float = _declared(number(298.0, "K", "The temperature in K.", least=0, most=_HOTTEST))
+    thermostat: str = _declared(
+        choice("gle", THERMOSTATS, "`gle`, `langevin`, `bussi`, `nose-hoover` or `none`.", "md.md#thermostats")
+    )
+    pressure: float | None = _declared(
+        number(
+            None,
+            "BAR",
+            "Run at this constant pressure, in bar.",
+            least=_LEAST_PRESSURE,
+            most=_MOST_PRESSURE,
+            page="md.md#constant-pressure",
+        )
+    )
+    dynamics: str = _declared(
+        choice(
+            "extended",
+            ("extended", "converged"),
+            "`extended` takes a density or two per step, and `converged` a whole SCC loop.",
+            "md.md#one-density-per-step",
+        )
+    )
+    interval: int = _declared(number(10, "N", "Steps between frames.", int, least=1))
+    seed: int = _declared(number(0, "N", "Of the box, the velocities, the thermostat and the probes.", int, least=0))
+    rigid_xh: bool = _declared(
+        switch(False, "Hold the bonds to hydrogen at their usual lengths.", "md.md#longer-steps")
+    )
+    hydrogen_mass: float | None = _declared(
+        number(None, "U", "In u, taken from the bonded atom. With rigid bonds, 3 allows steps of 2 fs.", above=0)
+    )
+    thermostat_time: float = _declared(
+        number(
+            100.0, "FS", "In this many fs the kinetic energy relaxes. Langevin's friction is half its inverse.", above=0
+        )
+    )
+    final_temperature: float | None = _declared(
+        number(None, "K", "The thermostat goes linearly to this temperature, and stays there.", least=0, most=_HOTTEST)
+    )
+    ramp_steps: int | None = _declared(
+        number(None, "N", "The length of that ramp, or else the steps that are first asked for.", int, least=0)
+    )
+    fix: str | None = _declared(_selection("Hold these atoms still, like `solute`, `0-11` or `z<5`."))
+    isotopes: dict[str, float] | None = _declared(
+        Keyword(
+            None,
+            'A selection and a mass in u, or D or T: `H=D`. It may be repeated. In Python, `{"H": "D"}`.',
+            _masses,
+            {"type": _isotope_flag, "action": "append", "metavar": "SELECTION=MASS"},
+        )
+    )
+    barostat_time: float = _declared(number(500.0, "FS", "In this many fs the volume relaxes.", above=0))
+    cell_motion: str = _declared(
+        choice(
+            "isotropic",
+            ("isotropic", "axes", "z"),
+            "`isotropic`; `axes`, each on its own; or `z` alone, as for a liquid on a slab.",
+        )
+    )
+    plumed: str | None = _declared(
+        Keyword(
+            None,
+            "An input file of PLUMED. Its own files go into the run's folder.",
+            lambda _, path: str(Path(path).resolve()),
+            {"metavar": "FILE"},
+            "md.md#plumed",
+        )
+    )
+    bond_orders: bool = _declared(
+        Keyword(
+            False,
+            "Record Mayer's bond orders with each frame. No record changes the motion.",
+            lambda _, value: bool(value),
+            {"action": "store_true"},
+            "calculator.md#reading-the-electrons",
+        )
+    )
+    frontier_orbitals: int | None = _declared(_ORBITALS._replace(flag=_ORBITALS.flag | {"nargs": "?", "const": 1}))
+    projected_dos: str | None = _declared(_selection("Record the density of states on these atoms with each frame."))
 
     @classmethod
     def of(cls, **keywords: Any) -> "Protocol":
         """Return the protocol with these fields, or say which name is not one."""
         for name in keywords:
-            check_choice("a setting of the dynamics", name, (field.name for field in fields(cls)))
+            check_choice("a setting of the dynamics", name, SETTINGS)
         return cls(**keywords)
 
     def __post_init__(self) -> None:
-        check_choice("thermostat", self.thermostat, THERMOSTATS)
-        check_choice("dynamics", self.dynamics, CHARGE_DYNAMICS)
-        check_choice("cell_motion", self.cell_motion, CELL_MOTIONS)
-        if self.plumed is not None:
-            object.__setattr__(self, "plumed", str(Path(self.plumed).resolve()))
-        object.__setattr__(self, "bond_orders", bool(self.bond_orders))
-        bounds: dict[str, tuple[type, float, bool]] = {
-            "timestep": (float, _SHORTEST_STEP, True),
-            "temperature": (float, 0, self.thermostat in ("gle", "langevin", "none")),
-            "thermostat_time": (float, 0, False),
-            "barostat_time": (float, 0, False),
-            "interval": (int, 1, True),
-            "seed": (int, 0, True),
-        }
-        optional = {
-            "pressure": (float, _LEAST_PRESSURE, True),
-            "hydrogen_mass": (float, 0, False),
-            "final_temperature": bounds["temperature"],
-            "ramp_steps": (int, 0, True),
-            "frontier_orbitals": (int, 1, True),
-        }
-        bounds |= {name: bound for name, bound in optional.items() if getattr(self, name) is not None}
-        if self.isotopes is not None:
-            object.__setattr__(self, "isotopes", _masses(self.isotopes))
-        if not isinstance(self.rigid_xh, bool | np.bool_):
-            raise InputError(f"rigid_xh must be True or False, not {self.rigid_xh!r}.")
-        object.__setattr__(self, "rigid_xh", bool(self.rigid_xh))
-        for name, (kind, bound, inclusive) in bounds.items():  # NumPy's numbers become Python's, which JSON takes.
-            most = _MOST.get(name, np.inf)
-            object.__setattr__(self, name, checked_number(name, getattr(self, name), kind, bound, inclusive, most))
+        for name, keyword in SETTINGS.items():
+            object.__setattr__(self, name, keyword.cleaned(name, getattr(self, name)))
+        for name in ("temperature", "final_temperature"):
+            if self.thermostat in ("bussi", "nose-hoover") and getattr(self, name) == 0:
+                raise InputError(f"{name} must be above 0 for {self.thermostat}. To cool to 0 K, use gle or langevin.")
         if self.final_temperature is not None and self.thermostat == "none":
             raise InputError("A temperature ramp needs a thermostat. Choose one, or leave out final_temperature.")
         if self.ramp_steps is not None and self.final_temperature is None:
@@ -118,10 +178,4 @@ class Protocol:
         return self.temperature + progress * (self.final_temperature - self.temperature)
 
 
-def _masses(isotopes: Any) -> dict[str, float]:
-    if not isinstance(isotopes, Mapping):
-        raise InputError(f"isotopes must map selections to masses, like {{'H': 'D', 'O': 17.999}}; not {isotopes!r}.")
-    return {
-        selection: checked_number(f"The mass of {selection}", ISOTOPES.get(str(mass), mass), float, 0, False)
-        for selection, mass in isotopes.items()
-    }
+SETTINGS: dict[str, Keyword] = {each.name: each.metadata["keyword"] for each in fields(Protocol)}

@@ -71,14 +71,14 @@ def test_langevins_friction_is_half_the_inverse_of_the_time_constant():
 
 def test_the_nose_hoover_chain_follows_ases():
     start = bulk("Cu", cubic=True)
-    start.set_momenta(0.3 * np.random.default_rng(0).normal(size=(4, 3)))
+    start.set_momenta(4 * np.random.default_rng(0).normal(size=(4, 3)))
     ours, theirs = start.copy(), start.copy()
     ours.calc, theirs.calc = EMT(), EMT()
     integrator = Integrator(ours, Protocol(thermostat="nose-hoover", thermostat_time=20, timestep=0.2), fresh=False)
     for _ in range(300):
         integrator.step()
     NoseHooverChainNVT(theirs, 0.2 * units.fs, temperature_K=298, tdamp=20 * units.fs).run(300)
-    assert ours.get_temperature() > 5 * start.get_temperature()
+    assert ours.get_total_energy() < integrator.conserved_energy() - 0.1  # It has cooled them.
     np.testing.assert_allclose(ours.get_momenta(), theirs.get_momenta(), atol=0.01 * np.abs(theirs.get_momenta()).max())
 
 

@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ from ..parameters.tables import xtb_name
 from ..runtime.errors import InputError, MemoryBudgetError
 from ..runtime.limits import free_bytes
 from .features import FeatureSet
-from .regression import Regression, bytes_needed
+from .regression import Regression, bytes_needed, tell_the_pressure
 from .sample import Sample
 from .samples import Frames, compare, files_of, sources_of
 
@@ -99,7 +99,8 @@ def fit_correction(
     regression, model = Regression(samples, elements), model_of(keywords, elements)
     held_back = [sample for sample, held in zip(samples, regression.held_back, strict=True) if held]
     validation = predicted(regression.correction(regression.validate(), model), held_back)
-    correction = regression.correction(regression.solve(), model)
+    lacks_pressure = not tell_the_pressure(samples)
+    correction = replace(regression.correction(regression.solve(), model), lacks_pressure=lacks_pressure)
     correction.write(output)
     before, after = validation.errors()["all"]
     if after > _LITTLE_GAIN * before:

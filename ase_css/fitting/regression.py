@@ -19,6 +19,7 @@ _SIMPLER = 1.01  # A stronger ridge is preferred while it costs no more than thi
 _HELD_BACK, _BLOCKS = 5, 15  # Every fifth block of a source's frames. Neighbouring frames may be much alike.
 _SQUARES, _ROW_COPIES = 3.2, 3  # How many copies of those exist at once.
 _OTHER_ZERO = 0.1  # eV per atom; frames whose labels differ by more do not share a zero of energy
+_VOLUME_RANGE = 1.02  # The largest over the smallest volume. Some hundred molecules of a liquid at 1 bar span this.
 
 
 def bytes_needed(basis: FeatureSet, frames: int, most_atoms: int) -> float:
@@ -123,6 +124,14 @@ class Regression:
             self.basis.elements, model, aqueous, PAIR_CUTOFF, THREE_BODY_CUTOFF, self._shortest, self._crowding,
             offsets, *self.basis.unpacked(coefficients), note,
         )  # fmt: skip
+
+
+def tell_the_pressure(samples: list[Sample]) -> bool:
+    """Whether these have stresses, or energies of the same atoms at several volumes. Forces hardly fix a pressure."""
+    cells = [[samples[k].atoms for k in group if samples[k].atoms.pbc.all()] for group in _sharing_a_zero(samples)]
+    volumes = [[atoms.cell.volume for atoms in group] for group in cells if group]
+    has_stresses = any(sample.strain is not None for sample in samples)
+    return has_stresses or any(max(each) > _VOLUME_RANGE * min(each) for each in volumes)
 
 
 def _held_back(sources: np.ndarray) -> np.ndarray:

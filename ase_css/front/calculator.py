@@ -260,7 +260,8 @@ class CSSCalculator(ElectronReading, Calculator):
         with kernel_threads(self._cores):
             engine = self._engine_for(atoms)
         assert self._served is not None
-        return Identity(self._model, engine.model.fingerprint, self._served.charge, kelvin(engine.temperature))
+        model, temperature = engine.model, kelvin(engine.temperature)
+        return Identity(self._model, model.fingerprint, self._served.charge, temperature, model.lacks_pressure)
 
     def save_state(self) -> State:
         assert self._engine is not None

@@ -60,4 +60,5 @@ def corrected(model: Model, keywords: dict[str, Any], elements: list[str], param
         terms = model.geometry_terms | {name: Learned(correction, elements, source)}
         fingerprint = f"{model.fingerprint}+{correction.digest}"
         model = replace(model, geometry_terms=terms, fingerprint=fingerprint, files=(*model.files, path))
+        model = replace(model, lacks_pressure=model.lacks_pressure or correction.lacks_pressure)
     return model

@@ -26,6 +26,7 @@ class Identity(NamedTuple):
     fingerprint: str  # A digest of every number of the parameter set.
     charge: float
     electronic_temperature: float  # K; more than the model's if the charges settled only with more heat
+    lacks_pressure: bool  # The model has a correction whose data could not tell the pressure.
 
     @property
     def parameters(self) -> str:

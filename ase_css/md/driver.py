@@ -145,6 +145,11 @@ class Run:
             resuming.structure_digest(structure, structure.get_initial_charges()),
         )
         self._identity = self._calculator.identify(structure)
+        if self._protocol.pressure is not None and self._identity.lacks_pressure:
+            raise InputError(
+                "The correction's data had neither stresses nor energies at several volumes, so its pressure may be "
+                "off by some kbar, and the density with it. Run at constant volume, or fit it again with stresses."
+            )
         if self._protocol.projected_dos is not None:
             select(structure, self._protocol.projected_dos, follows_ions(self._protocol.projected_dos))
         self._atoms.calc = self._surroundings.calculator

@@ -148,6 +148,8 @@ class Model:
     """Those that its numbers were read from."""
     without_repulsion: tuple[tuple[str, str], ...] = ()
     """Pairs of elements that nothing holds apart."""
+    lacks_pressure: bool = False
+    """It has a correction whose data could not tell the pressure."""
 
     @property
     def width(self) -> int:

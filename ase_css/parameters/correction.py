@@ -13,7 +13,7 @@ from ..runtime.errors import InputError
 from ..runtime.files import replacing
 from ..runtime.text import text_lines
 
-FORMAT, VERSION = "ase_css correction", 1
+FORMAT, VERSION = "ase_css correction", 2
 DEGREES = 5
 """The angular functions are the Legendre polynomials of degree 0 to 4."""
 
@@ -35,6 +35,7 @@ class LearnedCorrection:
     pair: np.ndarray  # (species, species, functions)
     three_body: np.ndarray  # (species, pairs of channels in the order of np.triu_indices, DEGREES)
     note: str = ""
+    lacks_pressure: bool = False  # Its data could not tell the pressure. Version 1 does not say.
 
     @property
     def channels(self) -> int:
@@ -82,8 +83,10 @@ def read_correction(path: Path) -> LearnedCorrection:
         values = json.loads("\n".join(text_lines(path)))
         if values.pop("format") != FORMAT:
             raise damaged
-        if (version := values.pop("version")) != VERSION:
-            raise InputError(f"{path} has format version {version}, and this ase_css reads {VERSION}. Upgrade ase_css.")
+        if (version := values.pop("version")) not in range(1, VERSION + 1):
+            raise InputError(
+                f"{path} has format version {version}, and this ase_css reads up to {VERSION}. Upgrade ase_css."
+            )
         correction = LearnedCorrection(**values | {name: np.array(values[name], float) for name in _ARRAYS})
         sound = _is_sound(correction)
     except (
@@ -116,6 +119,7 @@ def _is_sound(correction: LearnedCorrection) -> bool:
         isinstance(elements, list)
         and len(set(elements) & set(chemical_symbols[1:])) == count
         and isinstance(correction.aqueous, bool)
+        and isinstance(correction.lacks_pressure, bool)
         and [array.shape for array in arrays] == shapes
         and all(array.size and np.isfinite(array).all() for array in arrays)
         and all(np.array_equal(array, array.swapaxes(0, 1)) for array in (correction.pair, correction.shortest))

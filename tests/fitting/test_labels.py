@@ -10,9 +10,9 @@ from ase.calculators.calculator import InputError
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import voigt_6_to_full_3x3_stress
 from ase.units import Bohr, GPa, Hartree
-from systems import dimer, results
+from systems import dimer, results, with_calculator
 
-from ase_css import MemoryBudgetError, water_box
+from ase_css import MemoryBudgetError, run_md, water_box
 from ase_css.fitting import fit_correction
 from ase_css.fitting.samples import compare, sources_of
 from ase_css.io.training import read_labelled
@@ -127,6 +127,26 @@ def test_a_fit_that_would_not_fit_is_refused_at_once(tmp_path):
     with pytest.raises(MemoryBudgetError, match="15 elements") as refusal:
         fit_correction([chain] * 20, tmp_path / "a.json", parameters="gfn2-xtb", max_memory_gb=8)
     assert refusal.value.needed == pytest.approx(34e9, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:On frames that it was not fitted to")
+@pytest.mark.parametrize(("stresses", "swelling"), [(True, 0), (False, 0.002), (False, 0)])
+def test_constant_pressure_needs_a_correction_whose_data_told_the_pressure(stresses, swelling, computed, tmp_path):
+    frames = []
+    for k, (atoms, *_) in enumerate(computed):
+        frames.append(frame := atoms.copy())
+        frame.set_cell(frame.cell * (1 + k * swelling), scale_atoms=True)
+        labels = results(frame, parameters="water-2")
+        names = ["energy", "forces"] + ["stress"] * stresses
+        frame.calc = SinglePointCalculator(frame, **{name: labels[name] for name in names})
+    fit_correction(frames, tmp_path / "mine.json", parameters="water-1")
+    start = with_calculator(water_box(8), parameters="water-1", correction=tmp_path / "mine.json")
+    assert run_md(start, tmp_path / "nvt", 1).info["step"] == 1
+    if stresses or swelling:
+        assert run_md(start, tmp_path / "npt", 1, pressure=1).cell.volume != start.cell.volume
+    else:
+        with pytest.raises(InputError, match="fit it again with stresses"):
+            run_md(start, tmp_path / "npt", 1, pressure=1)
 
 
 def test_a_fit_spares_its_frames(computed, tmp_path):

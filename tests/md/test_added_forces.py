@@ -49,9 +49,9 @@ def test_blas_has_one_thread_between_densities_unless_another_calculator_runs(tm
     def counts():
         return [library["num_threads"] for library in blas.info()]
 
-    def watched_step(dynamics):
+    def watched_step(dynamics, forces):
         seen.append(counts())
-        step(dynamics)
+        step(dynamics, forces)
 
     monkeypatch.setattr(VelocityVerlet, "step", watched_step)
     with blas.limit(limits=2):

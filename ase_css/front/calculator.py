@@ -193,9 +193,11 @@ class CSSCalculator(ElectronReading, Calculator):
                 engine = self._engine_for(atoms)
                 if self._watching_water:
                     self._watching_water = not warn_unless_water(atoms, self._served.charge if self._served else 0.0)
-                if self._in_series:
-                    check_repulsion(atoms, engine.model.without_repulsion)
                 (positions, cell), temperature = _geometry(atoms), engine.temperature
+                # Forces at a geometry that follows on are how one of ASE's optimisers or integrators shows itself.
+                has_moved = self._last is not None and not np.array_equal(positions, self._last[0])
+                if self._in_series or (has_moved and "forces" in properties):
+                    check_repulsion(atoms, engine.model.without_repulsion)
                 result = engine.compute(positions, cell, self._extended)
             if not np.isfinite(result.energy + result.gradient.positions.sum()):
                 raise CalculationFailed("The energy or a force is not finite. Check the structure and the parameters.")

@@ -7,9 +7,11 @@ from dataclasses import replace
 import ase.io
 import numpy as np
 import pytest
+from ase.calculators.calculator import InputError
+from ase.optimize import BFGS
 from systems import ROOT, WATER_SET, dimer
 
-from ase_css import read_structure
+from ase_css import CSSCalculator, read_structure
 from ase_css.analysis import read_log
 from ase_css.cli.main import main
 from ase_css.fitting.repulsive import write_set
@@ -152,6 +154,21 @@ def test_atoms_are_not_moved_without_a_repulsive_for_their_bonds(text, run, tmp_
     assert "no repulsive potential for O-H, so those bonds" in run(f"{text} --parameters no-oh")[2]
     assert run("energy dimer.xyz --parameters no-oh")[0] == 0
     assert "error: The parameters" not in run(f"{text} --parameters no-oo --steps 1")[2]
+
+
+@pytest.mark.filterwarnings("ignore:The parameters have no repulsive")
+def test_nor_are_they_moved_by_ases_own_optimisers(tmp_path):
+    files = {(a, b): read_skf(WATER_SET / f"{a}-{b}.skf", a == b) for a in "HO" for b in "HO"}
+    curve = files["O", "H"].repulsive
+    none = replace(curve, head=(0.0, 0.0, -1.0), pieces=0 * curve.pieces)
+    write_set(tmp_path / "set", files | {(a, b): replace(files[a, b], repulsive=none) for a, b in ("OH", "HO")})
+    atoms = dimer()
+    atoms.calc = CSSCalculator(tmp_path / "set")
+    atoms.get_forces()
+    atoms.rattle(0.01)
+    assert atoms.get_charges()[0] < 0  # Charges along a scan need no repulsive.
+    with pytest.raises(InputError, match="no repulsive potential for O-H, so those bonds"):
+        BFGS(atoms, logfile=None).run(steps=3)
 
 
 def test_an_absurd_pressure_is_refused_and_a_tension_that_tears_ends_the_run(run):

@@ -9,7 +9,7 @@ from ase.units import Bohr
 
 from ..geometry.pairs import Gradient
 from ..models.learned.aqueous import IONS, Aqueous
-from ..models.learned.features import Features, FeatureSet, system_of
+from ..models.learned.features import Features, FeatureSet, Form, system_of
 
 _WHOLE = 1e-9  # A weight that is this near to 0 or 1 does not change.
 
@@ -22,9 +22,9 @@ class AqueousFeatures(FeatureSet):
 
     aqueous = True
 
-    def __init__(self, elements: list[str]) -> None:
-        super().__init__(elements)
-        self._plain, ion = FeatureSet(elements), np.isin(elements, IONS)
+    def __init__(self, elements: list[str], form: Form) -> None:
+        super().__init__(elements, form)
+        self._plain, ion = FeatureSet(elements, form), np.isin(elements, IONS)
         self._of_water = np.flatnonzero(~ion)
         pairs, triples = self._plain.unpacked(np.arange(self._plain.size))
         channels = np.repeat(ion, self.functions)

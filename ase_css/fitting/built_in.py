@@ -3,6 +3,7 @@
 import argparse
 import tempfile
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,11 @@ from ..io.training import read_labelled
 from ..md.driver import run_md
 from ..models.aiqm2.term import NetworkMean
 from ..models.learned.aqueous import IONS, Aqueous
-from ..models.learned.features import FeatureSet, system_of
+from ..models.learned.features import FeatureSet, Form, system_of
 from ..parameters import networks
 from ..parameters.catalogue import WATER_2
 from .aqueous import AqueousFeatures
-from .cohesion import DENSITIES, TORN, droplets, holding_binding, holding_compressibility, labelled, liquid_frames
+from .cohesion import Cohesion, liquid_frames
 from .ensemble import refined
 from .learning import model_of, predicted
 from .regression import Regression
@@ -41,17 +42,19 @@ AQUEOUS_MODELS: dict[str, dict[str, Any]] = {
     "gfn2-xtb": {"parameters": "gfn2-xtb"},
     "aiqm2": {"parameters": "aiqm2"},
 }
-_TEACHER = "3ob"  # Its correction is made first, since the others learn their binding energies from it.
-_OWN_ROUNDS = 3  # They have shown a liking for voids, then for weak hydrogen bonds, and then for an open network.
-_DROPLETS = 18  # frames of the liquid from which one is cut
+# What GFN2 misses of water's polarisation is a three-body energy that reaches the second shell. A fit that ends at the
+# first shell makes voids too cheap, and its liquid boils. AIQM2's electrons are GFN2's.
+_TO_SECOND_SHELL = Form(three_body_cutoff=6.0, functions=range(8, 9))
+_FORMS = {"3ob": Form(), "gfn2-xtb": _TO_SECOND_SHELL, "aiqm2": _TO_SECOND_SHELL}
 _BRINE_FRAMES = 150  # More do not lower the error.
 _CLOSEST = 3  # frames for each pair of elements
 _OXYGEN = {"orbital_radius": 2.5, "density_radius": 6.0}  # bohr; confined as in 3ob
 # The energies of clusters near their minimum, and along scans, are few, and forces say little about them.
-_EMPHASIS = {"binding": 12.0, "scan": 4.0}
+_EMPHASIS = {"binding": 12.0, "scan": 3.0}
 _REACTIONS = "scan transfer", "scan addition"
+_REACTION_FORCES = 0.6  # Their emphasis. Their error is mostly on the solute, where an aqueous correction is zero.
 # Steps of the runs that refine a fit. They give the pressure to about 300 bar; the structure changes far slower.
-_FOR_PRESSURE = (64, 600), (216, 600), (216, 2000)  # With the molecules of each.
+_FOR_PRESSURE = (64, 1000), (64, 1000), (216, 600), (216, 2000)  # With the molecules of each.
 _FOR_STRUCTURE = 10_000, 20_000, 30_000
 _SETTLING_RUN: dict[str, Any] = {"steps": 2500, "timestep": 1.0, "hydrogen_mass": 3.0, "thermostat": "langevin"}
 _LARGE_BOX, _LARGE_STEPS = 512, 8000  # For water-2's last round: 64 molecules leave its pressure 700 bar off.
@@ -65,12 +68,10 @@ def by_kind(sample: Sample) -> Sample:
 def for_aqueous(sample: Sample) -> Sample:
     """Give each kind of frame its own zero of energy, and each formula among those of no kind.
 
-    Without a counterpoise correction, the labels of a larger cluster bind it too strongly. Along a solute's reaction
-    only the forces are learned, and the energy is kept as the model has it. Its error is mostly the solute's, and
-    fitting that made other solutes worse.
+    Without a counterpoise correction, the labels of a larger cluster bind it too strongly.
     """
     kind = sample.atoms.info["kind"] or sample.atoms.get_chemical_formula()
-    return sample._replace(series=kind, energy=0.0 if kind.startswith(_REACTIONS) else sample.energy)
+    return sample._replace(series=kind, force_emphasis=_REACTION_FORCES if kind.startswith(_REACTIONS) else 1.0)
 
 
 def formation_of_water(source: int) -> list[Sample]:
@@ -167,32 +168,17 @@ def aqueous_regression(name: str, water: Path, brine: Path) -> Regression:
         (salty,), elements = sources_of(brine).values(), [*elements, *IONS]
         sources = [water, CLUSTERS, SCANS, thinned(salty, elements)]
     samples = [*map(for_aqueous, samples_of(sources, keywords)), *formation_of_water(source=2)]
-    return validated(Regression(beneath_aqueous(samples, name), AqueousFeatures(elements)))
+    return validated(Regression(beneath_aqueous(samples, name), AqueousFeatures(elements, _FORMS[name])))
 
 
-def cohesion(name: str, box: Atoms, regression: Regression, model: dict[str, Any]) -> np.ndarray:
-    """Return the penalty that gives water-2's compressibility, and the binding energies of 3ob with its correction.
-
-    That model has them right without being told: it misses the clusters of WATER27 by 1.2 kcal/mol. A fit moves its
-    error to structures that it has not seen, and its liquid then goes there. So its own frames are added, in rounds.
-    """
-    keywords, water_2 = AQUEOUS_MODELS[name], {"parameters": WATER_2.name}
-
-    def taught(frames: list[Atoms], teacher: dict[str, Any]) -> list[Sample]:
-        return beneath_aqueous(samples_of([labelled(frames, teacher)], keywords), name)
-
-    liquid = liquid_frames(box, DENSITIES, water_2)
-    stiffness = holding_compressibility(taught(liquid, water_2), regression.basis)
-    if name == _TEACHER:
-        return stiffness
-    teacher = AQUEOUS_MODELS[_TEACHER] | {"correction": "aqueous"}
-    samples = taught([*liquid, *liquid_frames(box, TORN, water_2), *droplets(liquid[:_DROPLETS], teacher)], teacher)
-    for _ in range(_OWN_ROUNDS):
-        coefficients = regression.solve(penalty=stiffness + holding_binding(samples, regression.basis))
-        with tempfile.TemporaryDirectory() as folder:
-            regression.correction(coefficients, model).write(trial := Path(folder, "trial.json"))
-            samples += taught(liquid_frames(box, (TORN[-1], *DENSITIES[:2]), keywords | {"correction": trial}), teacher)
-    return stiffness + holding_binding(samples, regression.basis)
+def missing_from(name: str, atoms: Atoms) -> float:
+    """Return the energy that this model's aqueous correction must add, to give water-2's."""
+    wanted, found = (
+        CSSCalculator(**keywords, accuracy="fast").get_potential_energy(atoms)
+        for keywords in ({"parameters": WATER_2.name}, AQUEOUS_MODELS[name])
+    )
+    zeros = np.zeros((len(atoms), 3))
+    return beneath_aqueous([Sample(atoms, 0, zeros, found, None, zeros, wanted - found, None)], name)[0].energy or 0.0
 
 
 def make_aqueous(name: str, water: Path, brine: Path, output: Path) -> None:
@@ -201,8 +187,9 @@ def make_aqueous(name: str, water: Path, brine: Path, output: Path) -> None:
     note = f"{_CREDIT}{_BRINE_CREDIT if salty else ''}, and to clusters of ase_css."
     boxes = {count: settled_water(count) for count in dict(_FOR_PRESSURE)}
     rounds = [(boxes[count], steps) for count, steps in _FOR_PRESSURE]
-    penalty = cohesion(name, boxes[min(boxes)], regression, model)
-    coefficients = refined(regression, keywords, model, rounds, penalty=penalty)
+    cohesion = Cohesion(regression.basis, partial(missing_from, name))
+    cohesion.penalty_with(liquid_frames(boxes[min(boxes)], WATER_2.name))
+    coefficients = refined(regression, keywords, model, rounds, penalty_with=cohesion.penalty_with)
     regression.correction(coefficients, model, note).write(output / f"aqueous-{name}.json")
 
 

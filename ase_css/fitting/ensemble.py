@@ -5,7 +5,7 @@ Both are measured in runs with the fit so far, and the coefficients c are then m
 
 import tempfile
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -43,6 +43,7 @@ class Run(NamedTuple):
     features: np.ndarray  # (frames, coefficients), φ = dE/dc
     pressure: float
     pressure_slope: np.ndarray  # by each coefficient, for the same frames
+    frames: list[Atoms]
 
 
 def refined(
@@ -52,14 +53,14 @@ def refined(
     rounds: Sequence[tuple[Atoms, int]],
     like: Sequence[Atoms] = (),
     temperature: float = RUN.temperature,
-    penalty: np.ndarray | float = 0.0,
+    penalty_with: Callable[[list[Atoms]], np.ndarray | float] = lambda _: 0.0,
 ) -> np.ndarray:
     """Return coefficients that give a mean pressure of 1 bar. Each round runs a box of liquid for a number of steps.
 
     Rounds whose box has the size of the frames `like` also draw the structure towards theirs. Those frames must have
-    its cell and temperature. The `penalty` is that of `Regression.solve`.
+    its cell and temperature. `penalty_with` is given each run's frames, and returns a penalty for `Regression.solve`.
     """
-    coefficients, alike, near = regression.solve(penalty=penalty), [], defaultdict[int, list[Run]](list)
+    coefficients, alike, near = regression.solve(penalty=penalty_with([])), [], defaultdict[int, list[Run]](list)
     reference = np.array([regression.basis.of(frame).energy for frame in like])
     for liquid, steps in rounds:
         liquid.set_masses(np.full(len(liquid), MASS))
@@ -74,7 +75,8 @@ def refined(
             if reached := abs(run.pressure) < _REACHED:
                 near[len(liquid)].append(run)
             entropy = _ENTROPY_WEIGHT * relative_entropy(alike, reference.mean(axis=0)) if alike else 0.0
-            coefficients = regression.solve(at_one_bar(near[len(liquid)] if reached else [run]), penalty + entropy)
+            penalty = penalty_with(run.frames) + entropy
+            coefficients = regression.solve(at_one_bar(near[len(liquid)] if reached else [run]), penalty)
             if reached:
                 break
         else:
@@ -145,7 +147,7 @@ def molecular_pressure(atoms: Atoms, strain: np.ndarray, gradient: np.ndarray) -
 
 
 def _sampled(liquid: Atoms, basis: FeatureSet, coefficients: np.ndarray, steps: int, temperature: float) -> Run:
-    features, pressures, slopes, volume = [], [], [], liquid.cell.volume
+    frames, features, pressures, slopes, volume = [], [], [], [], liquid.cell.volume
     with liquid.calc.extended_dynamics():
         integrator = Integrator(liquid, replace(RUN, temperature=temperature))
         for step in range(-min(_SETTLING, steps // 4), steps):
@@ -155,8 +157,9 @@ def _sampled(liquid: Atoms, basis: FeatureSet, coefficients: np.ndarray, steps: 
             strain = volume * liquid.get_stress(voigt=False)
             pressures.append(molecular_pressure(liquid, strain, -liquid.get_forces(apply_constraint=False)))
             if step % _EVERY == 0:
+                frames.append(Atoms(liquid.numbers, liquid.positions, cell=liquid.cell, pbc=True))
                 frame = basis.of(liquid)
                 features.append(frame.energy)
                 slopes.append(molecular_pressure(liquid, frame.strain, frame.gradient))
     ideal = len(np.unique(hosts_of(liquid))) * units.kB * temperature / volume
-    return Run(coefficients, np.array(features), float(np.mean(pressures)) + ideal, np.mean(slopes, axis=0))
+    return Run(coefficients, np.array(features), float(np.mean(pressures)) + ideal, np.mean(slopes, axis=0), frames)

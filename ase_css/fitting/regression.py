@@ -58,6 +58,7 @@ class Regression:
         np.minimum.at(self._crowding[:, 0], species, features.crowding)
         np.maximum.at(self._crowding[:, 1], species, features.crowding)
         rows = [np.column_stack([features.gradient.reshape(-1, self.basis.size), -sample.forces.ravel()])]
+        rows[0] *= sample.force_emphasis
         if sample.strain is not None:
             rows.append(
                 np.column_stack([features.strain.reshape(9, -1), sample.strain.ravel()])

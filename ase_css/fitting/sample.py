@@ -19,3 +19,4 @@ class Sample(NamedTuple):
     strain: np.ndarray | None  # dE/dε
     emphasis: float = 1.0  # Its energy counts this many times as much as usual.
     series: str | None = None  # Frames of one series are compared only with each other.
+    force_emphasis: float = 1.0  # Its forces count this many times as much as usual.

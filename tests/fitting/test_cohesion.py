@@ -1,4 +1,4 @@
-"""The penalties of an aqueous correction, against sums written out."""
+"""The penalty on an aqueous correction's binding energies, against a sum written out."""
 
 import numpy as np
 import pytest
@@ -6,22 +6,17 @@ import pytest
 from ase_css import water_box
 from ase_css.fitting import cohesion
 from ase_css.fitting.aqueous import AqueousFeatures
-from ase_css.fitting.sample import Sample
+from ase_css.models.learned.features import Form
 
 
 @pytest.mark.slow
-def test_the_penalty_on_binding_sees_a_droplets_error_and_no_zero_of_energy(monkeypatch):
-    monkeypatch.setattr(cohesion, "_QUENCH", (0.05, 2))
-    box, basis = water_box(27), AqueousFeatures(["H", "O"])
-    frames = [box, water_box(27, 0.9), *cohesion.droplets([box], {"parameters": "water-2"})]
-    assert [len(each) // 3 for each in frames] == [27, 27, 1, 10, 10]
+def test_the_penalty_sees_the_errors_of_all_frames_so_far_and_no_zero_of_energy():
+    basis, errors = AqueousFeatures(["H", "O"], Form()), {1: 0.0, 27: 0.0, 30: 0.5, 32: -0.2}
     coefficients = np.random.default_rng(0).normal(0, 0.01, basis.size)
-    exact = np.array([basis.of(each).energy @ coefficients + 1.7 * len(each) for each in frames])
 
-    def penalty(errors):
-        pairs = zip(frames, exact + errors, strict=True)
-        samples = [Sample(each, 0, None, 0.0, None, None, energy, None) for each, energy in pairs]
-        return np.r_[coefficients, -1] @ cohesion.holding_binding(samples, basis) @ np.r_[coefficients, -1]
+    def missing(atoms):
+        return basis.of(atoms).energy @ coefficients + 1.7 * len(atoms) + errors[len(atoms) // 3]
 
-    assert penalty(0.0) == pytest.approx(0, abs=1e-5)
-    assert penalty(np.array([0, 0, 0, 0.5, 0])) == pytest.approx(cohesion._DROPLET_WEIGHT * 0.5**2 / 10, rel=1e-4)
+    row, held = np.r_[coefficients, -1], cohesion.Cohesion(basis, missing)
+    found = [row @ held.penalty_with([water_box(count)]) @ row / cohesion._WEIGHT for count in (27, 30, 32)]
+    assert found == pytest.approx([0, 0.5**2 / 30, 0.5**2 / 30 + 0.2**2 / 32], abs=1e-9)

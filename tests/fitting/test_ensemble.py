@@ -30,7 +30,7 @@ def test_relative_entropy_follows_the_reweighted_frames():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(20_000, 3)) @ rng.normal(size=(3, 3))
     start, reference = rng.normal(size=3), features.mean(axis=0) + 0.1 * rng.normal(size=3)
-    form = relative_entropy([Run(start, features, 0.0, np.zeros(3))], reference)
+    form = relative_entropy([Run(start, features, 0.0, np.zeros(3), [])], reference)
 
     def quadratic(change):
         extended = np.r_[start + change, -1]
@@ -47,7 +47,7 @@ def test_relative_entropy_follows_the_reweighted_frames():
 def test_runs_are_pooled_by_their_length():
     slope = np.array([2.0, -1.0]) * units.bar
     runs = [
-        Run(np.array([c, 0.0]), np.zeros((frames, 2)), pressure * units.bar, slope)
+        Run(np.array([c, 0.0]), np.zeros((frames, 2)), pressure * units.bar, slope, [])
         for c, frames, pressure in ((0, 10, 401), (100, 30, 201))
     ]
     row, value = at_one_bar(runs)
@@ -72,3 +72,18 @@ def test_an_aqueous_liquid_is_about_as_stiff_as_water_2(model):
         return np.diff(pressures)[0] / 0.12 / (1000 * units.bar)
 
     assert modulus(parameters=model, correction="aqueous") == pytest.approx(modulus(parameters="water-2"), abs=8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["gfn2-xtb", pytest.param(SHARED / "aiqm2", marks=needs_shared, id="aiqm2")])
+def test_a_void_costs_an_aqueous_liquid_what_it_costs_water_2(model):
+    """A liquid whose voids are 1 eV too cheap boils at 1 bar."""
+    water = water_box(64)
+    from_centre = np.linalg.norm(water.positions[::3] - water.cell.sum(axis=0) / 2, axis=1)
+    hollow = water[np.repeat(from_centre > np.sort(from_centre)[15], 3)]
+
+    def cost(**keywords):
+        whole, rest = (results(each, accuracy="fast", **keywords)["energy"] for each in (water, hollow))
+        return rest - whole * len(hollow) / len(water)
+
+    assert cost(parameters=model, correction="aqueous") == pytest.approx(cost(parameters="water-2"), abs=0.4)

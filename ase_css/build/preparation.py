@@ -27,6 +27,11 @@ def prepare(atoms: Atoms, ph: float = 7.0, *, ligands: Ligands = None, states: S
     return whole
 
 
+def check_ph_is_given(ph: float | None, ligands: Ligands, states: States) -> None:
+    if ph is None and (ligands or states):
+        raise InputError("Ligands and states are for completing a protein. Give the pH too, like --ph 7.")
+
+
 def prepared(atoms: Atoms, ph: float, ligands: Ligands, states: States) -> tuple[Atoms, list[str]]:
     """Return the same, and those choices."""
     ph = checked_number("ph", ph, float, 0, True, 14)

@@ -22,7 +22,7 @@ from ..runtime.numbers import checked_number
 from ..runtime.threads import kernel_threads
 from .joining import Batch
 from .packing import BYTES_PER_ATOM, check_fit, packed, settled
-from .preparation import Ligands, States, prepare
+from .preparation import Ligands, States, check_ph_is_given, prepare
 from .room import Room, room_round
 from .species import in_conformers, molecules_of, salt_ions
 from .volumes import dissolved_volume, gaps, volume_of
@@ -64,10 +64,9 @@ def solvate(
         raise InputError(
             "A solvent needs its density in g/cm³, and a density its solvent. Give both, or neither for water."
         )
+    check_ph_is_given(ph, ligands, states)
     if ph is not None:
         solute = prepare(solute, ph, ligands=ligands, states=states)
-    elif ligands or states:
-        raise InputError("Ligands and states are for completing a protein. Give the pH too, like --ph 7.")
     with kernel_threads():
         check_atoms(solute, first_time=True)
         stated = states_a_charge(solute)

@@ -1,28 +1,23 @@
 """Complete a structure from the PDB for a pH, without a box: for implicit solvent or vacuum."""
 
 import argparse
-import re
 import warnings
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 
-from ..build.preparation import prepared
+from ..build.preparation import check_ph_is_given, prepared
 from ..chemistry.charges import charged_residues
 from ..chemistry.selection import select
 from ..chemistry.state import total_charge
-from ..io.frame import ADDING_HYDROGENS
+from ..io.source import ReadingWarning
 from ..io.writing import STRUCTURE_FORMATS, check_format, write_structure
 from ..runtime.errors import InputError
 from ..runtime.ranks import Ranks
 from ..runtime.threads import kernel_threads
 from .files import check_outputs
 from .options import add_structure, chosen_structure
-
-_OUTDATED = re.compile(
-    f"(its residues [^;]*; {ADDING_HYDROGENS}|by their hydrogens[^;]*|the charge of [^;]*;[^;]*);? ?"
-)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,14 +52,8 @@ def _prepare(options: argparse.Namespace) -> None:
 
 def completed_structure(options: argparse.Namespace) -> Atoms:
     """Return the chosen structure after the flags of `add_completion`, and say what has been done to it."""
-    if options.ph is None and (options.ligand or options.state):
-        raise InputError("--ligand and --state are for completing a protein. Give the pH too, like --ph 7.")
-    with warnings.catch_warnings(record=True) as said:
-        atoms = chosen_structure(options)
-    for warning in said:  # What the reader says of hydrogens and charges is about to be outdated.
-        path, _, notes = str(warning.message).partition(": ")
-        if kept := notes if options.ph is None else _OUTDATED.sub("", notes).strip("; ."):
-            warnings.warn(f"{path}: {kept.rstrip('.')}.", stacklevel=2)
+    check_ph_is_given(options.ph, dict(options.ligand), dict(options.state))
+    atoms = chosen_structure(options) if options.ph is None else _read_for_completion(options)
     if options.remove:
         with kernel_threads():
             removed = np.any([select(atoms, selection) for selection in options.remove], axis=0)
@@ -79,6 +68,20 @@ def completed_structure(options: argparse.Namespace) -> Atoms:
     for choice in choices:
         print(f"Note:     {choice}")
     return whole
+
+
+def _read_for_completion(options: argparse.Namespace) -> Atoms:
+    """What the reader says of hydrogens and their charges is about to be outdated, so it is left out."""
+    with warnings.catch_warnings(record=True) as said:
+        atoms = chosen_structure(options)
+    for warning in (each.message for each in said):
+        if isinstance(warning, ReadingWarning):
+            path, notes = warning.args
+            if not (lasting := [note for note in notes if not note.of_hydrogens]):
+                continue
+            warning = ReadingWarning(path, lasting)
+        warnings.warn(warning, stacklevel=2)
+    return atoms
 
 
 def say_charged_residues(atoms: Atoms) -> None:

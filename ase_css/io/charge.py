@@ -23,12 +23,13 @@ def take_up_residues(source: Source, atoms: Atoms) -> None:
     if (added := residues.charges * open_to).any():
         atoms.set_initial_charges(stated + added)
         if round(added.sum()):
-            source.note(f"by their hydrogens, its residues and ions have a charge of {(stated + added).sum():+.0f}")
+            total = (stated + added).sum()
+            source.note(f"by their hydrogens, its residues and ions have a charge of {total:+.0f}", of_hydrogens=True)
     names = residue_names(atoms)
     standard = np.isin(names, [*AMINO_ACIDS, *NUCLEOTIDES])
     unknown = [name for name in residues.unknown if open_to[names == name].any()]
     if unknown and standard.any() and not stated[standard].any():  # A file that charges those would charge a ligand.
-        source.note(unknown_ligands(unknown))
+        source.note(unknown_ligands(unknown), of_hydrogens=True)
 
 
 def take_up_statements(source: Source, atoms: Atoms) -> None:

@@ -20,7 +20,7 @@ _NOBLE = ("He", "Ne")
 _MOST_LISTED = 8
 _DRUDE_REACH = 0.5  # Å; force fields keep such a particle within 0.25 of its atom, and a deuteron is 0.7 or more away
 _SHORTEST_CL_O = 1.38  # Å; perchlorate's bond is as long as an ether's, but an ether's carbon has a nearer hydrogen
-ADDING_HYDROGENS = "ase-css prepare adds them"
+_ADDING_HYDROGENS = "ase-css prepare adds them"
 _FEWEST_HYDROGENS = 0.7  # per carbon; a protein has 1.5, haem 0.9, and a protein of united atoms 0.5
 _TRAILING = "0123456789+-"  # What follows an element in H12 and Fe3+.
 
@@ -183,6 +183,8 @@ def _note_missing_hydrogens(source: Source, counts: Counter) -> None:
         if is_biological(label.residue):
             (in_water if is_water(label.residue) else in_others)["H" if symbol in ISOTOPES else symbol] += count
     if any(group["C"] + group["N"] + group["O"] and not group["H"] for group in (in_water, in_others)):
-        source.note(f"its residues have no hydrogens, which a quantum calculation needs; {ADDING_HYDROGENS}")
+        source.note(
+            f"its residues have no hydrogens, which a quantum calculation needs; {_ADDING_HYDROGENS}", of_hydrogens=True
+        )
     elif in_others["H"] < _FEWEST_HYDROGENS * in_others["C"]:
-        source.note(f"its residues lack most hydrogens, as with united atoms; {ADDING_HYDROGENS}")
+        source.note(f"its residues lack most hydrogens, as with united atoms; {_ADDING_HYDROGENS}", of_hydrogens=True)

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -19,13 +19,28 @@ Frames = Iterator[Callable[[], Atoms]]
 """Each item parses one frame when called, so that frames which nobody wants cost little."""
 
 
+class Note(NamedTuple):
+    """Something that a reader has guessed or dropped."""
+
+    text: str
+    of_hydrogens: bool = False  # It is about the file's hydrogens or the charges that they imply.
+
+
+class ReadingWarning(UserWarning):
+    """Its `args` are the file's path and the notes."""
+
+    def __str__(self) -> str:
+        path, notes = self.args
+        return f"{path}: {'; '.join(note.text for note in notes)}."
+
+
 class Source:
     def __init__(self, path: Path, types: Sequence[str] | None) -> None:
         """`types` are the elements of the numbered atom types, from type 1 on."""
         self.path, self.types = path, types
         self.resolved: tuple[Any, Any] = None, None  # The last frame's labels and their elements.
         self.expects_cell = ""  # Why a frame without a cell may be periodic all the same.
-        self._said: dict[str, bool] = {}
+        self._said: dict[Note, bool] = {}
         self._unfinished = 0  # The number of the last line, once it has been read and has no line end.
 
     def lines(self) -> Generator[Line, None, None]:
@@ -45,15 +60,15 @@ class Source:
     def error(self, number: int, problem: str) -> InputError:
         return InputError(f"{self.path}, line {number}: {problem}")
 
-    def note(self, text: str) -> None:
+    def note(self, text: str, of_hydrogens: bool = False) -> None:
         """Keep something that was guessed or dropped, for `report`."""
-        self._said.setdefault(text, False)
+        self._said.setdefault(Note(text, of_hydrogens), False)
 
     def report(self) -> None:
         """Warn, in one line, of the notes that have not been reported yet."""
-        if new := [text for text, said in self._said.items() if not said]:
+        if new := [note for note, said in self._said.items() if not said]:
             self._said = dict.fromkeys(self._said, True)
-            warnings.warn(f"{self.path}: {'; '.join(new)}.", stacklevel=4)
+            warnings.warn(ReadingWarning(self.path, new), stacklevel=4)
 
     def atom_count(self, number: int, text: str) -> int:
         if not re.fullmatch(r"\+?\d{1,30}", text.strip()):

@@ -21,11 +21,10 @@ class LongWaves(NamedTuple):
 
 def long_waves(sites: Sites, charges: np.ndarray) -> LongWaves:
     """Solve Poisson's equation for `charges` (n,) on a coarse mesh. A molecule's bounding box is taken as periodic."""
-    grid = sites.grid
-    shape = np.maximum(np.linalg.norm(grid.box, axis=1) // _SPACING, 1).astype(int)
-    if shape.max() < 3:
+    lengths = np.linalg.norm(sites.grid.box if sites.cell is None else sites.cell, axis=1)
+    if lengths.max() < 3 * _SPACING:
         return LongWaves(0.0, 0.0)
-    cells = np.zeros(len(charges), int)
+    grid, shape, cells = sites.grid, np.maximum(lengths // _SPACING, 1).astype(int), np.zeros(len(charges), int)
     for size, direction in zip(shape, grid.inverse.T, strict=True):
         cells = (
             cells * size + np.floor(size * (sites.positions @ direction - grid.origin @ direction)).astype(int) % size

@@ -3,6 +3,7 @@
 For sources s_i with transform S(k) = Σ s_i e^(−ik·r_i), a kernel K gives the energy Σ_k K(k) |S(k)|² / 2V.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..runtime.threads import current_threads
 from .splines import ORDER, interpolate, spline_weights, spread
 
 _THREADED_FROM = 200_000  # points; a smaller transform is over before the threads have started
+_POWERS = np.eye(3, dtype=int)[:, :, None] + np.eye(3, dtype=int)[:, None]  # [axis, a, b]: that axis's power in k_a k_b
 
 
 def mesh_shape(cell: np.ndarray, spacing: float) -> tuple[int, ...]:
@@ -32,7 +34,7 @@ class Mesh:
         self.orders = np.ix_(fft.fftfreq(a, 1 / a), fft.fftfreq(b, 1 / b), fft.rfftfreq(c, 1 / c))
 
     def suits(self, sites: Sites) -> bool:
-        return np.array_equal(sites.grid.box, self.cell)
+        return sites.cell is not None and np.array_equal(sites.cell, self.cell)
 
     def squared_wave_numbers(self, axes: int = 3) -> np.ndarray:
         """Return k², or with 2 `axes` its part in the plane of a slab."""
@@ -68,7 +70,7 @@ class Mesh:
         return fractions * self.shape
 
     def _workers(self) -> int:
-        return current_threads() if np.prod(self.shape) > _THREADED_FROM else 1
+        return current_threads() if math.prod(self.shape) > _THREADED_FROM else 1
 
     def transform(self, sites: Sites, sources: np.ndarray) -> np.ndarray:
         """Return S(k) for each channel of `sources` (n, channels), with the channels last."""
@@ -91,8 +93,9 @@ class Mesh:
 
     def strain(self, energy: float, slopes: np.ndarray) -> np.ndarray:
         """Return the derivative by strain of a sum ∝ 1/V, given each wave's derivative by k² over both halves."""
-        moments = np.empty((3, 3))
-        for a, b in zip(*np.triu_indices(3), strict=True):
-            summed = slopes.sum(axis=tuple({0, 1, 2} - {a, b}), keepdims=True)
-            moments[a, b] = moments[b, a] = (summed * self.orders[a] * self.orders[b]).sum()
+        a, b, c = (each.ravel() for each in self.orders)
+        # The sums over the last axis with c⁰, c¹ and c², and then over the other two.
+        planes = (slopes @ np.vander(c, 3, True)).transpose(2, 0, 1)
+        sums = np.vander(a, 3, True).T @ planes @ np.vander(b, 3, True)
+        moments = sums[_POWERS[2], _POWERS[0], _POWERS[1]]
         return -energy * np.eye(3) - 2 * self._reciprocal.T @ moments @ self._reciprocal

@@ -125,9 +125,8 @@ class CSSCalculator(BandReading, ElectronReading, Calculator):
             return list(all_changes)
         if own is not None and own.arrays.keys() == atoms.arrays.keys():
             compared = [(array, atoms.arrays[name]) for name, array in own.arrays.items() if name != "momenta"]
-            if all(
-                np.array_equal(*pair) for pair in [(own.cell.array, atoms.cell.array), (own.pbc, atoms.pbc), *compared]
-            ):
+            compared += [(own.cell.array, atoms.cell.array), (own.pbc, atoms.pbc)]
+            if all(mine.tobytes() == theirs.tobytes() for mine, theirs in compared):
                 return []
         return super().check_state(atoms, tol)
 

@@ -3,6 +3,7 @@
 `gather` finds the neighbours of one atom at a time, and needs no memory that grows with the system.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..runtime.teams import thread_range
 SELF = 1e-10
 """A squared distance below this is an atom meeting itself."""
 
+_KEPT_BOXES = 16  # More than one step has: in Å and in bohr, of atoms, shells and colours.
 # The ratios of this direction's components are transcendental, so no two atoms of a lattice are level.
 _UPWARD = (float(np.sin(1) * np.cos(2)), float(np.sin(1) * np.sin(2)), float(np.cos(1)))
 
@@ -40,16 +42,24 @@ def build_grid(positions: np.ndarray, cell: np.ndarray | None, subset: np.ndarra
         box = np.diag(positions.max(axis=0) + 0.5 - origin)
     else:
         origin, box = np.zeros(3), np.ascontiguousarray(cell, dtype=float)
+    inverse, per_length, shape = _bins_of(box.tobytes(), len(labels))
+    starts, members, points = _sort_into_bins(positions, labels.astype(np.int64), origin, box, inverse, shape)
+    fullest = int((starts[1:] - starts[:-1]).max())
+    return Grid(box, inverse, origin, per_length, shape, starts, members, points, cell is not None, fullest)
+
+
+@lru_cache(_KEPT_BOXES)
+def _bins_of(vectors: bytes, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a grid's `inverse`, `per_length` and `shape`. Every step at constant volume asks for the same ones."""
+    box = np.frombuffer(vectors).reshape(3, 3)
     inverse = np.ascontiguousarray(np.linalg.inv(box))
     per_length = np.linalg.norm(inverse, axis=0)
     # Columns two atoms wide, cut finely along the last axis, where a run of bins is one run of memory.
-    spacing = (abs(np.linalg.det(box)) / max(len(labels), 1)) ** (1 / 3)
+    spacing = (abs(np.linalg.det(box)) / max(count, 1)) ** (1 / 3)
     shape = np.clip(1 / (per_length * spacing * np.array([1.5, 1.5, 0.4])), 1, None).astype(np.int64)
-    while shape.prod() > 8 * len(labels) + 8:
+    while shape.prod() > 8 * count + 8:
         shape[shape.argmax()] //= 2
-    starts, members, points = _sort_into_bins(positions, labels.astype(np.int64), origin, box, inverse, shape)
-    fullest = int(np.diff(starts).max())
-    return Grid(box, inverse, origin, per_length, shape, starts, members, points, cell is not None, fullest)
+    return inverse, per_length, shape
 
 
 @kernel()

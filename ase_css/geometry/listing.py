@@ -24,6 +24,7 @@ class Listing(NamedTuple):
     partners: np.ndarray  # uint32
     images: np.ndarray  # uint16; rows of `translations`
     translations: np.ndarray  # (images, 3), in cells
+    radii: np.ndarray  # (species, 2), as a `Reach` has them
 
 
 @kernel(inline=True)
@@ -46,30 +47,17 @@ def keep_led(i: int, count: int, found: np.ndarray, vectors: np.ndarray) -> int:
 
 def listing_for(reference: Sites, species: np.ndarray, radii: np.ndarray, atoms: range, once: bool) -> Listing:
     """Return the neighbours of these `atoms`, within `radii` (species, species) and the skin."""
-    key = radii.tobytes(), atoms, once
-    if key not in reference.listings:
-        grid, farthest = reference.grid, radii.max(axis=1) + LAYER * (LAYERS - 1)
-        extent = np.ceil(farthest.max() * grid.per_length).astype(np.int64) * grid.periodic
-        arguments = (
-            grid,
-            reference.wrapped,
-            species,
-            radii,
-            farthest,
-            extent,
-            atoms.start,
-            atoms.stop,
-            once,
-            current_threads(),
-        )
-        counts = np.zeros((len(species) + 1, LAYERS), np.int64)
-        _list(*arguments, counts, np.empty(0, np.uint32), np.empty(0, np.uint16))
-        stops = np.cumsum(counts).reshape(counts.shape)
-        partners, images = np.empty(stops[-1, -1], np.uint32), np.empty(stops[-1, -1], np.uint16)
-        _list(*arguments, stops - counts, partners, images)
-        translations = np.indices(2 * extent + 1).reshape(3, -1).T - extent
-        reference.listings[key] = Listing(stops, partners, images, translations.astype(float))
-    return reference.listings[key]
+    grid, longest = reference.grid, radii.max(axis=1)
+    farthest = longest + LAYER * (LAYERS - 1)
+    extent = np.ceil(farthest.max() * grid.per_length).astype(np.int64) * grid.periodic
+    arguments = grid, reference.wrapped, species, radii, farthest, extent, atoms.start, atoms.stop, once
+    counts = np.zeros((len(species) + 1, LAYERS), np.int64)
+    _list(*arguments, current_threads(), counts, np.empty(0, np.uint32), np.empty(0, np.uint16))
+    stops = np.cumsum(counts).reshape(counts.shape)
+    partners, images = np.empty(stops[-1, -1], np.uint32), np.empty(stops[-1, -1], np.uint16)
+    _list(*arguments, current_threads(), stops - counts, partners, images)
+    translations = np.indices(2 * extent + 1).reshape(3, -1).T - extent
+    return Listing(stops, partners, images, translations.astype(float), np.column_stack([longest, 0 * longest]))
 
 
 @kernel(parallel=True)

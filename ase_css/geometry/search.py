@@ -69,19 +69,23 @@ def _by_listing(sites: Sites, species: np.ndarray, radii: np.ndarray, atoms: ran
     if (reference := sites.reference) is None:
         return None
     positions, moves, strain = sites.followed
-    longest, grid = radii.max(), reference.grid
-    layers = np.ceil((moves + moves.max() + strain * (longest + LAYER * LAYERS)) / LAYER).astype(np.int64)
-    too_many = (
-        np.diag(radii)[species].mean() > _LONGEST_LISTED
-        or longest * grid.per_length.max() * grid.periodic > _MOST_CELLS
-    )
-    if too_many or layers.max() >= LAYERS:
+    layers = np.ceil((moves + (moves.max() + strain * (radii.max() + LAYER * LAYERS))) / LAYER).astype(np.int64)
+    if layers.max() >= LAYERS:
         return None
-    listing = listing_for(reference, species, radii, atoms, once)
+    if (key := (radii.tobytes(), atoms, once)) not in reference.listings:
+        listed = _can_be_listed(reference.grid, species, radii)
+        reference.listings[key] = listing_for(reference, species, radii, atoms, once) if listed else None
+    if (listing := reference.listings[key]) is None:
+        return None
     starts, stops = listing.stops[:-1, -1].copy(), listing.stops[np.arange(1, len(species) + 1), layers]
     shifts = listing.translations if sites.cell is None else listing.translations @ sites.cell
-    reach = np.column_stack([radii.max(axis=1), np.zeros(len(radii))])
-    return Search(grid, grid, Reach(positions, reach, once, starts, stops, listing.partners, listing.images, shifts))
+    reach = Reach(positions, listing.radii, once, starts, stops, listing.partners, listing.images, shifts)
+    return Search(reference.grid, reference.grid, reach)
+
+
+def _can_be_listed(grid: Grid, species: np.ndarray, radii: np.ndarray) -> bool:
+    cells = radii.max() * grid.per_length.max() * grid.periodic
+    return bool(np.diag(radii)[species].mean() <= _LONGEST_LISTED and cells <= _MOST_CELLS)
 
 
 def _by_grids(sites: Sites, species: np.ndarray, radii: np.ndarray, among: np.ndarray | None, once: bool) -> Search:

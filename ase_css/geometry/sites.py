@@ -21,7 +21,7 @@ class Sites:
     slab: bool = False  # The third cell vector is normal to the others, and so long that no image along it is felt.
     reference: "Sites | None" = None  # The same sites nearby, at which their neighbours may be listed and kept.
     ranks: Ranks = field(default_factory=Ranks)  # Those that share the sums over these sites.
-    # What listing.py and search.py keep here, by range:
+    # What search.py keeps here, by range:
     listings: dict[Any, Any] = field(default_factory=dict, init=False)
     searches: dict[Any, Any] = field(default_factory=dict, init=False)
 

@@ -70,7 +70,7 @@ class Networks(NamedTuple):
 
 
 def holds_networks(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in CHECKSUMS)
+    return folder.is_dir() and any((folder / name).is_file() for name in CHECKSUMS)
 
 
 def load_networks(name: str) -> Networks:

@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 
 import numba
@@ -80,9 +80,12 @@ def kernel_threads(cores: int | None = None) -> Iterator[None]:
             "Create the pool with multiprocessing.get_context('spawn') or 'forkserver'."
         )
     with _turn:
-        before, outer = current_threads(), getattr(_chosen, "count", None)
-        _chosen.count = thread_count(cores)
-        numba.set_num_threads(_chosen.count)
+        before, outer, count = current_threads(), getattr(_chosen, "count", None), thread_count(cores)
+        if count == outer:  # An MD step has set all this already.
+            yield
+            return
+        numba.set_num_threads(count)
+        _chosen.count = count
         try:
             with announce_compilation(), _blas().limit(limits=1):
                 yield
@@ -98,5 +101,6 @@ def blas_threads(size: int) -> Iterator[None]:
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         if os.environ.get(name, "").isdigit():
             threads = max(1, min(threads, int(os.environ[name])))
-    with _blas().limit(limits=threads):
+    has_one = getattr(_chosen, "count", None) is not None  # `kernel_threads` has seen to that.
+    with nullcontext() if threads == 1 and has_one else _blas().limit(limits=threads):
         yield

@@ -37,7 +37,7 @@ class ExactSolver:
     dtype: type = np.float64
 
     def __init__(self, timer: Timer, rounding: float = 0.0) -> None:
-        """If each level may err by `rounding` (Hartree), single precision may find them, in 60% of the time."""
+        """If each level may err by `rounding` (Hartree), it may work in single precision, in half the time."""
         self._timer, self._rounding = timer, rounding
         self.lessons: list[Any] = []  # No result depends on an earlier one.
 
@@ -60,13 +60,15 @@ class ExactSolver:
                 energies, vectors = self._diagonalise(hamiltonian, "evr")
             occupations, filling, levels = fill_levels(energies, electrons)
             count = max(int(np.sum(occupations > 1e-16)), 1)
-            states = blas.dtrsm(
-                1.0, self._factor, vectors[:, :count] * np.sqrt(occupations[:count]), lower=1, trans_a=1
-            )
+            states = self._in_orbitals(vectors[:, :count] * np.sqrt(occupations[:count]).astype(vectors.dtype))
             frontier = self._frontier(energies, vectors, occupations, levels)
             del vectors
-            density = hamiltonian.sample(states @ states.T)
-            energy_density = hamiltonian.sample((states * energies[:count]) @ states.T) if demand.forces else None
+            density, energy_density = hamiltonian.sample(states @ states.T), None
+            if demand.forces:  # Counted down from the highest level, ρ_E is a square too, which costs half as much.
+                top = energies[count - 1]
+                states *= np.sqrt(top - energies[:count]).astype(states.dtype)
+                below = hamiltonian.sample(states @ states.T)
+                energy_density = replace(density, values=top * density.values - below.values)
         tally = Tally(self._matrices, self._sites, potential, demand)
         tally.add(density, energy_density)
         entropy = filling.entropy(energies, levels.capacities)
@@ -78,16 +80,23 @@ class ExactSolver:
         nearest = np.argsort(distances, kind="stable")[:_FRONTIER_STATES]
         window = 0.0 if levels.lumo - levels.homo > _WIDE_GAP else _FRONTIER_WINDOW
         chosen = np.sort(nearest[distances[nearest] < window])
-        states = blas.dtrsm(1.0, self._factor, vectors[:, chosen], lower=1, trans_a=1)
-        return States(energies[chosen], states, self._factor @ vectors[:, chosen], float(occupations[chosen].sum()))
+        own = vectors[:, chosen].astype(float)
+        return States(energies[chosen], self._in_orbitals(own), self._factor @ own, float(occupations[chosen].sum()))
+
+    def _in_orbitals(self, vectors: np.ndarray) -> np.ndarray:
+        """Return L⁻ᵀ·`vectors`, in their precision."""
+        solve = blas.get_blas_funcs("trsm", [vectors])
+        return solve(1.0, self._factor, vectors, lower=1, trans_a=1) if vectors.size else vectors
 
     def _diagonalise(self, hamiltonian: TiledMatrix, driver: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the eigenvalues and eigenvectors of L⁻¹ H L⁻ᵀ, where S = L Lᵀ."""
-        reduced, _ = lapack.dsygst(hamiltonian.to_dense().T, self._factor, lower=True, overwrite_a=True)
-        if np.finfo(np.float32).eps * np.abs(reduced.diagonal()).max() < self._rounding:
-            reduced = reduced.astype(np.float32)
+        dense = hamiltonian.to_dense().T
+        largest = np.abs(dense.diagonal() / self._factor.diagonal() ** 2).max()  # About that of the reduced matrix.
+        if np.finfo(np.float32).eps * largest < self._rounding:
+            dense = dense.astype(np.float32)
+        reduced, _ = lapack.get_lapack_funcs("sygst", [dense])(dense, self._factor, lower=True, overwrite_a=True)
         energies, vectors = eigh(reduced, lower=True, overwrite_a=True, check_finite=False, driver=driver)
-        return energies.astype(float, copy=False), vectors.astype(float, copy=False)
+        return energies.astype(float), vectors
 
     def release(self) -> None:
         del self._matrices, self._factor

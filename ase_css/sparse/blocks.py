@@ -9,6 +9,7 @@ from .simd import ROW_BYTES
 
 # A piece is summed in so many lanes, in the block's own precision, before it joins the float64 total.
 _PIECE, _LANES = 16384, 256
+_ALL_BUT_SIGN: dict[int, np.integer] = {4: np.int32(2**31 - 1), 8: np.int64(2**63 - 1)}  # by the bytes of a number
 
 
 def full_width(dtype: type | np.dtype) -> int:
@@ -21,16 +22,22 @@ class Workspace:
 
     def __init__(self, keep: bool = True) -> None:
         self._memory, self._keep = np.empty(0, np.uint8), keep
+        self._views: dict[tuple, list[np.ndarray]] = {}  # Making them costs a small system a hundredth of its step.
 
     def blocks(self, count: int, width: int, *matrices: TiledMatrix) -> list[np.ndarray]:
         """Return `count` uninitialised blocks that any of `matrices` can multiply. Earlier blocks become invalid."""
         dtype = matrices[0].values.dtype
         height = matrices[0].pattern.rows.count + max(matrix.pattern.halo.size for matrix in matrices)
+        if (key := (count, width, height, dtype)) not in self._views:
+            self._views[key] = self._new_views(*key)
+        return list(self._views[key])
+
+    def _new_views(self, count: int, width: int, height: int, dtype: np.dtype) -> list[np.ndarray]:
         size = height * width * dtype.itemsize
         # An odd share of a page between blocks keeps their rows out of each other's cache sets.
         stride = -(-size // 4096) * 4096 + 1280
         if len(self._memory) < count * stride + 64:
-            del self._memory  # First, so that the old and the new never coexist.
+            self._release()  # First, so that the old and the new never coexist.
             self._memory = np.empty(count * stride + 64, np.uint8)
         first = -self._memory.ctypes.data % 64
         pieces = (self._memory[first + k * stride :][:size] for k in range(count))
@@ -39,7 +46,11 @@ class Workspace:
     def trim(self) -> None:
         """Note that no block is needed for a while."""
         if not self._keep:
-            self._memory = np.empty(0, np.uint8)
+            self._release()
+
+    def _release(self) -> None:
+        self._memory = np.empty(0, np.uint8)
+        self._views.clear()
 
 
 def _pieces(count: int, dtype: type | np.dtype = float) -> np.ndarray:
@@ -95,8 +106,8 @@ def _total(values: np.ndarray) -> float:
 def max_norm(x: np.ndarray) -> float:
     """Return the largest magnitude in a block, or NaN if it holds one."""
     # Without their signs, floats are ordered like their bits, with NaN last; and a maximum of integers vectorises.
-    bits = x.reshape(-1).view(f"i{x.itemsize}")
-    magnitude = bits.dtype.type(np.iinfo(bits.dtype).max)
+    magnitude = _ALL_BUT_SIGN[x.itemsize]
+    bits = x.reshape(-1).view(magnitude.dtype)
     _largest_of_pieces(bits, magnitude, largest := _pieces(len(bits), bits.dtype))
     return float(largest.max(initial=0).view(x.dtype))
 

@@ -13,6 +13,7 @@ from .simd import TILE
 
 TIERS = 12
 """Tier k of a thresholded matrix keeps the tiles with an entry of at least 2^k times the threshold."""
+_TIER_STARTS = 2.0 ** np.arange(1, TIERS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,10 @@ class TiledMatrix:
         return min(int(math.log2(threshold / self.threshold) + 1e-9), TIERS - 1)
 
     def tiers_at(self, thresholds: np.ndarray) -> np.ndarray:
-        return np.array([self.tier_at(threshold) for threshold in thresholds.tolist()])
+        """Return `tier_at` of each."""
+        if self.pattern.tiers is None:
+            return np.zeros(len(thresholds), np.int64)
+        return np.searchsorted(self.threshold * _TIER_STARTS, thresholds, "right")
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows and the columns of the values, in shapes that broadcast to theirs."""

@@ -89,18 +89,23 @@ def site_asymmetry(band: np.ndarray, sites: Sites) -> np.ndarray:
     The entries beside the diagonal are as wrong as those on it, and show it: Σ_{m<n} (a_mn − a_nm)² / (rows − 1).
     A site with one row has no such entries. It takes those with the next two, if they are alike and coupled to it.
     """
-    sizes, reach, squares = np.diff(sites.first), band.shape[1] // 2, np.zeros(len(sites.positions))
-    for n in range(1, reach + 1):
-        for m in range(n):
-            chosen = np.flatnonzero(sizes > n)
-            first = sites.first[chosen]
-            difference = band[first + m, reach + n - m] - band[first + n, reach + m - n]
-            squares[chosen] += difference**2 / (sizes[chosen] - 1)
-    single = np.flatnonzero((sizes[:-2] == 1) & (sizes[1:-1] == 1) & (sizes[2:] == 1))
-    single = single[np.abs(band[sites.first[single], reach + 1]) > _COUPLED]
-    # Both neighbours are needed: on a bipartite lattice, only one of them is contaminated like the diagonal.
-    for n in (1, 2):
-        chosen = single[np.linalg.norm(sites.positions[single + n] - sites.positions[single], axis=1) < _NEXT_DOOR]
-        first = sites.first[chosen]
-        squares[chosen] += (band[first, reach + n] - band[first + n, reach - n]) ** 2
+    _asymmetry(band, sites.first, sites.positions, squares := np.zeros(len(sites.positions)))
     return np.sqrt(squares)
+
+
+@kernel()
+def _asymmetry(band: np.ndarray, first: np.ndarray, positions: np.ndarray, squares: np.ndarray) -> None:
+    reach = band.shape[1] // 2
+    for i in range(len(squares)):
+        row, size = first[i], first[i + 1] - first[i]
+        for n in range(1, size):
+            for m in range(n):
+                squares[i] += (band[row + m, reach + n - m] - band[row + n, reach + m - n]) ** 2 / (size - 1)
+        if i + 3 < len(first) and first[i + 3] == row + 3 and abs(band[row, reach + 1]) > _COUPLED:
+            # Both neighbours are needed: on a bipartite lattice, only one of them is contaminated like the diagonal.
+            for n in range(1, 3):
+                apart = 0.0
+                for c in range(3):
+                    apart += (positions[i + n, c] - positions[i, c]) ** 2
+                if apart < _NEXT_DOOR**2:
+                    squares[i] += (band[row, reach + n] - band[row + n, reach - n]) ** 2

@@ -7,10 +7,11 @@ W is a bond order and Δ an atom's local gap. And the states at the Fermi level 
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
 
+from ...runtime.jit import kernel
 from ...solvers.entries import Entries
 from ..problem import Iterate, Problem
 from .frontier import Filled, frontiers_of
@@ -25,24 +26,29 @@ _NUDGE = 1e-6  # e; the step of a finite difference.
 _MOST_STEPS = 30  # The limit of each loop in this file. A metal takes ten steps.
 
 
+class _Bonds(NamedTuple):
+    """χ's weights between channels, which are given by their places in the flattened moments. Pairs may repeat."""
+
+    weights: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+
 class Response:
     def __init__(self, problem: Problem, at: Iterate, earlier: "Response | None" = None) -> None:
         """The bonds come from the density's entries, or from an `earlier` response if it has kept none."""
         self._problem, self._at = problem, replace(at, density=replace(at.density, entries=()))  # They are large.
         if at.density.entries or earlier is None:
-            self._bonds: csr_array = _bond_weights(problem, at.density.entries)
+            self._bonds: _Bonds = _bond_weights(problem, at.density.entries)
         else:
             self._bonds = earlier._bonds
         self._scale: float = earlier._scale if earlier else 1.0
-        self._degrees = self._bonds.sum(axis=1)
         self._frontiers = frontiers_of(problem, at)
 
     def _flow(self, change: np.ndarray) -> np.ndarray:
         """Return −χ·`change`."""
-        flow, width = np.zeros_like(change), self._problem.model.orbitals.charge_width
-        potential = change[:, :width].ravel()
-        flow[:, :width] = self._scale * (self._bonds @ potential - self._degrees * potential).reshape(-1, width)
-        return flow
+        _add_flows(*self._bonds, change.ravel(), flow := np.zeros(change.size))
+        return self._scale * flow.reshape(change.shape)
 
     def _filled(self, change: np.ndarray) -> list[Filled]:
         return [frontier.filled(change) for frontier in self._frontiers]
@@ -153,11 +159,10 @@ def _least_residual(
     return solution, shift
 
 
-def _bond_weights(problem: Problem, spins: tuple[Entries, ...]) -> csr_array:
-    """Return χ's weights between the channels. ρ and H are made orthogonal to first order in S."""
-    site_of_row, channels = problem.system.sites.site_of_row, problem.channels
-    atoms = len(problem.system.species)
-    size, weights = atoms * problem.model.orbitals.charge_width, []
+def _bond_weights(problem: Problem, spins: tuple[Entries, ...]) -> _Bonds:
+    """ρ and H are made orthogonal to first order in S."""
+    site_of_row, atoms, weights = problem.system.sites.site_of_row, len(problem.system.species), []
+    places = problem.model.width * site_of_row.astype(np.int64) + problem.channels % problem.model.orbitals.charge_width
     for entries in spins:
         between = site_of_row[entries.rows] != site_of_row[entries.columns]
         rows, columns, density, overlap, hamiltonian = (array[between] for array in entries)
@@ -169,6 +174,15 @@ def _bond_weights(problem: Problem, spins: tuple[Entries, ...]) -> csr_array:
             np.bincount(first, each, atoms) + np.bincount(second, each, atoms) for each in (order**2, -order * hopping)
         )
         gaps = np.maximum(2 * energies / (orders + 1e-300), _LEAST_GAP)
-        weights.append((order**2 / np.sqrt(gaps[first] * gaps[second]) / len(spins), channels[rows], channels[columns]))
-    values, rows, columns = map(np.concatenate, zip(*weights, strict=True))
-    return coo_array((np.r_[values, values], (np.r_[rows, columns], np.r_[columns, rows])), (size, size)).tocsr()
+        weights.append((order**2 / np.sqrt(gaps[first] * gaps[second]) / len(spins), places[rows], places[columns]))
+    return _Bonds(*map(np.concatenate, zip(*weights, strict=True)))
+
+
+@kernel()
+def _add_flows(
+    weights: np.ndarray, first: np.ndarray, second: np.ndarray, potential: np.ndarray, flow: np.ndarray
+) -> None:
+    for n in range(len(weights)):
+        moved = weights[n] * (potential[second[n]] - potential[first[n]])
+        flow[first[n]] += moved
+        flow[second[n]] -= moved

@@ -7,16 +7,15 @@ number. Each atom adds k_μ |μ|² + k_Θ Θ:Θ. In a cell, the undamped terms a
 damping takes from them is faded out where its forces fall below the accuracy.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from ase.units import Bohr, Hartree
-from scipy.special import expit
+from scipy.special import erfc, expit
 
 from ...coulomb.multipoles import QUADRUPOLE_PLACES, MultipoleMesh
 from ...geometry.cells import Grid
-from ...geometry.pairs import Gradient, gradient_parts, joined_parts, thread_cuts
+from ...geometry.pairs import Gradient, PairTable, gradient_parts, joined_parts, spline_at, thread_cuts
 from ...geometry.search import Reach, find, search_buffers, search_for
 from ...geometry.voids import has_voids
 from ...runtime.accuracy import Settings
@@ -33,6 +32,7 @@ _TAIL_FORCE = 0.12  # The rms force of the damping beyond r is about this times 
 # It may be these shares of the limit: at Ewald's cutoff, and at its own range. There the energy counts too, whose
 # errors add up in polar crystals and do not average out over few atoms; ice needs the least range (bohr).
 _EWALD_SHARE, _SHARE, _MANY_ATOMS, _LEAST_RANGE = 1 / 3, 1 / 12, 3000, 21.0
+_EWALD_MARGIN = 1.2  # times his cutoff, which is for charges; the multipoles' terms die away later
 _EVERYWHERE = 1e5  # bohr; in a molecule, every pair counts
 _BESIDE_VOIDS = 1.6  # times the range. The dipoles of a surface point alike, so their errors add up.
 
@@ -44,6 +44,7 @@ class _Split(NamedTuple):
     fading: float
     alpha: float
     ewald: float
+    screened: np.ndarray  # The pieces of a spline of erfc(αr) up to there.
 
 
 class Anisotropic(Term):
@@ -65,7 +66,8 @@ class Anisotropic(Term):
             share = _SHARE * min(1.0, np.sqrt(counts.sum() / _MANY_ATOMS))
             self._range = max(at_limit / share ** (1 / 4.5), _LEAST_RANGE, cutoff)
             self.mesh = MultipoleMesh(cutoff, settings.coulomb_tolerance)
-            self.meshes = (self.mesh,)
+            self.meshes, alpha = (self.mesh,), self.mesh.ewald.alpha
+            self._screened = PairTable(lambda r: erfc(alpha * r)[None, None], np.full((1, 1), _EWALD_MARGIN * cutoff))
 
     def _radii(self, system: System) -> tuple[np.ndarray, np.ndarray]:
         """Return each atom's radius, and its derivative by the coordination number."""
@@ -81,10 +83,10 @@ class Anisotropic(Term):
     def _pair_arguments(self, system: System, sources: np.ndarray) -> tuple:
         sites = system.sites
         if self.mesh is None:
-            split = _Split(np.inf, np.inf, 0.0, 0.0)
+            split = _Split(np.inf, np.inf, 0.0, 0.0, np.empty((0, 4)))
         else:
-            cutoff = self._full_range(system)
-            split = _Split(cutoff, _FADE_FROM * cutoff, self.mesh.ewald.alpha, 1.2 * self.mesh.ewald.cutoff)
+            cutoff, table = self._full_range(system), self._screened
+            split = _Split(cutoff, _FADE_FROM * cutoff, self.mesh.ewald.alpha, table.radii[0, 0], table.pieces[0, 0])
         cuts, reach = thread_cuts(*system.ranks.share(len(sources))), split.cutoff if self.mesh else _EVERYWHERE
         search = search_for(sites, np.zeros(len(sources), np.int64), np.array([[reach]]), cuts, once=True)
         return *search, system.once(self, lambda: self._radii(system)[0]), sources, split, cuts
@@ -132,7 +134,8 @@ def _factors(r: float, radius: float, split: _Split) -> tuple:
     area = split.alpha * split.alpha
     gaussian, screened = 0.0, 0.0 if area else 1.0
     if area and r < split.ewald:
-        gaussian, screened = 2 * split.alpha / math.sqrt(math.pi) * math.exp(-area * r * r), math.erfc(split.alpha * r)
+        screened, slope = spline_at(split.screened, r)
+        gaussian = -slope
     b1 = (screened * inverse + gaussian) * square
     b2 = (b1 + 2 / 3 * area * gaussian) * square
     b3 = (b2 + 4 / 15 * area * area * gaussian) * square

@@ -13,7 +13,7 @@ import numpy as np
 
 from .pilot import Plan
 
-_LIFETIME = 8  # Time steps for which a plan is kept. By then the band edges have shown how far they swing.
+_LIFETIME = 24  # Time steps for which a plan is kept at most. A new one costs a small box two thirds of a step.
 _LONGEST = 80  # Krylov steps; no longer polynomial is kept. With 300, a protein's last terms were a 350th of its error.
 _NEARLY_OUTGROWN = 0.6  # A plan is dropped once its truncation error is this share of the allowance.
 _REST = 20  # Time steps for which no plan is kept after one has failed. A failure costs what five kept plans save.

@@ -1,5 +1,6 @@
 """The orthogonal basis of the CSS method: X = S^-1/2 and H′ = X H X, both by probing."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from ...sparse.blocks import Workspace, clear, combine, max_norm
 from ...sparse.extraction import assemble, extract
 from ...sparse.lanczos import look_at_spectrum
 from ...sparse.matrix import TiledMatrix
-from ...sparse.polynomial import expand, replay
+from ...sparse.polynomial import Expansion, expand, replay
 from ...sparse.probing import Probes
 from ...sparse.spmm import multiply
 from ..exact import SINGULAR_OVERLAP
@@ -42,7 +43,7 @@ def inverse_root(
     for thorough in (False, True):
         if extent is None or thorough:
             extent = _extent(overlap, probes, workspace, thorough)
-        expansion = expand(lambda x: x**-0.5, extent, tolerance, _MOST_STEPS)
+        expansion = _series(*extent[0].tolist(), tolerance)
         tiers = overlap.tiers_at(np.minimum(_TILE_SHARE * threshold / expansion.sensitivity, _COARSEST_THRESHOLD))
         pieces, change = [], 0.0
         for batch in probes.own_batches(narrow=probes.lean):
@@ -58,6 +59,11 @@ def inverse_root(
             workspace.trim()
             return assemble(pieces, probes.rows, threshold), extent
     raise CalculationFailed(SINGULAR_OVERLAP)
+
+
+@lru_cache(2)  # Time steps share it, and each spin has a solver.
+def _series(low: float, high: float, tolerance: float) -> Expansion:
+    return expand(lambda x: x**-0.5, np.array([[low, high]]), tolerance, _MOST_STEPS)
 
 
 def _extent(overlap: TiledMatrix, probes: Probes, workspace: Workspace, thorough: bool) -> np.ndarray:

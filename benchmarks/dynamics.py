@@ -19,8 +19,8 @@ UNTIMED = 8  # steps; the first five converge their charges
 def measure(name: str) -> dict:
     mio, three_ob = {"parameters": options.parameters}, {"parameters": options.dftb3, "electronic_temperature": 300}
     build, keywords, protocol = {
-        "water": (lambda: water_box(10_000), {}, {}),
-        "rigid": (lambda: water_box(10_000), {}, RIGID),
+        "water": (lambda: water_box(10_000), {"parameters": "water-1"}, {}),
+        "rigid": (lambda: water_box(10_000), {"parameters": "water-1"}, RIGID),
         "water-2": (lambda: water_box(10_000), {"parameters": "water-2"}, {}),
         "small": (lambda: water_box(64), {"parameters": "water-2"}, {}),
         "mio": (lambda: water_box(4096), mio, {}),

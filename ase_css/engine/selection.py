@@ -35,7 +35,7 @@ _BONDING = 0.25  # Covalent bonds have a larger overlap than this, and hydrogen 
 _ROOMY = 5e8  # bytes; a system below the crossover fits in this, so its memory need not be estimated.
 _ATOMS_PER_DOMAIN = 1500  # In a smaller domain the halo outweighs the interior, and colour groups do better.
 _LEAST_BYTES = 2000  # per orbital; even the lean strategy needs more.
-_FAST_ROUNDING = 3e-7  # Hartree, in each level. It then takes a tenth of `fast`'s limit on the energy.
+_FAST_ROUNDING = 3e-7  # Hartree, in each level. It then takes up to a fifth of `fast`'s limit on the energy.
 _FEWER = "Use fewer k-points, or leave out kpts to have them chosen."
 
 

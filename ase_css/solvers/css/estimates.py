@@ -24,6 +24,7 @@ _MOST_NARROWNESS = 6.7  # That of neon. Narrower bands are treated like those.
 _LAST_TERMS = 4  # The last two terms of a converged series are up to this many times its error.
 _GROSS = 10  # A larger excess does not come from too few steps, but from a state that the pilot run has missed.
 _SAFETY = 1.5  # The true errors of the charges have been up to this many times their samples.
+_FEW_SAMPLES, _FEW_SAFETY = 8, 3.5  # With fewer samples, polyacetylene's largest error has been 4 times theirs.
 _ENERGY_SAFETY = 1.2  # The true deviation of the energy has been 0.6 to 1 times what its samples give.
 # Hartree per electron. With too few colours, ρ_E's asymmetry is 0.02 to 0.22 times ρ's in water, diamond and a protein.
 _PER_CONTAMINATION = 0.25
@@ -90,9 +91,15 @@ def _more_colors(exact: bool) -> tuple[Remedy, ...]:
 
 
 def contamination(budget: ErrorBudget, samples: np.ndarray, exact: bool) -> Estimate:
-    """What orbitals of one colour add to each other's charges. It shows as an asymmetry of ρ."""
+    """What orbitals of one colour add to each other's charges. It shows as an asymmetry of ρ.
+
+    The samples come from other pairs of orbitals than the errors do. If a few pairs make up all of them, as along a
+    chain, the largest sample can be far below the largest error. Their effective number is (Σ s²)² / Σ s⁴.
+    """
     typical, largest = rms(samples) / budget.limits.charge_rms, np.abs(samples).max() / budget.limits.charge_max
-    excess = np.maximum(_SAFETY * typical, np.cbrt(_SAFETY) * largest)
+    squares = np.square(samples, dtype=float)
+    fewness = _FEW_SAMPLES * (squares @ squares) / (squares.sum() ** 2 + 1e-300)
+    excess = np.maximum(_SAFETY * typical, np.cbrt(_SAFETY) * min(1 + fewness**2, _FEW_SAFETY) * largest)
     return Estimate("contamination", float(excess), _more_colors(exact), spoils=False)
 
 

@@ -1,5 +1,6 @@
 """The map at one geometry from the input moments q_in, through their potential and a density, to the output q_out."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -85,6 +86,7 @@ class Problem:
         In a long box a difference too small to see on any atom can have a strong field, so that counts too.
         """
         charges = difference[:, : self.model.orbitals.charge_width].sum(axis=1)
-        largest = np.maximum(np.abs(difference).max(), np.abs(charges).max())
-        rms = np.sqrt(np.maximum(np.vdot(difference, difference), charges @ charges) / len(charges))
-        return float(np.max([largest, _PER_RMS * rms, _PER_FIELD * long_waves(self.system.sites, charges).field]))
+        rms = math.sqrt(max(np.vdot(difference, difference), charges @ charges) / len(charges))
+        field = long_waves(self.system.sites, charges).field
+        # The first is not a number if any moment is none, and `max` then keeps it.
+        return float(max(np.abs(difference).max(), np.abs(charges).max(), _PER_RMS * rms, _PER_FIELD * field))

@@ -32,7 +32,7 @@ CROSSOVER = {"fast": 290, "normal": 250, "tight": 560}
 """Orbitals below which the overheads of CSS lose to diagonalising, whatever the system (benchmarks/crossover.py)."""
 
 _BONDING = 0.25  # Covalent bonds have a larger overlap than this, and hydrogen bonds a smaller one.
-_ROOMY = 5e8  # bytes; a system below the crossover fits in this, so its memory need not be estimated.
+_ROOMY = 5e8  # bytes; below the crossover a system needs far less, so its memory need not be estimated.
 _ATOMS_PER_DOMAIN = 1500  # In a smaller domain the halo outweighs the interior, and colour groups do better.
 _LEAST_BYTES = 2000  # per orbital; even the lean strategy needs more.
 _FAST_ROUNDING = 3e-7  # Hartree, in each level. It then takes up to a fifth of `fast`'s limit on the energy.
@@ -71,16 +71,17 @@ class SolverChoice:
         self, system: System, kpoints: KPoints, resumed: str | None = None, lessons: Sequence[Any] = ()
     ) -> Solver:
         """Return the solver to start with, or the one that a `resumed` run was using; refuse what cannot fit."""
-        ranks, size, atoms, budget = self._ranks, system.sites.size, len(system.species), self._budget()
+        ranks, size, atoms = self._ranks, system.sites.size, len(system.species)
         spins = 2 if self._model.spin_polarised else 1  # Each has a solver, with matrices of its own.
         if kpoints != GAMMA:
             cells = np.prod(2 * np.sqrt(self._model.band.squared_cutoffs.max()) * system.sites.grid.per_length + 1)
-            require(spins * bloch_bytes(size, kpoints, cells), budget, f"Diagonalising at {kpoints}", _FEWER)
+            require(spins * bloch_bytes(size, kpoints, cells), self._budget(), f"Diagonalising at {kpoints}", _FEWER)
             return self._for_each_spin(lambda _: BlochSolver(kpoints, self._timer))
-        if (resumed or self._name) in ("auto", "exact") and size < CROSSOVER[self._settings.level] and budget > _ROOMY:
+        is_tiny = size < CROSSOVER[self._settings.level] and (self._options.memory or np.inf) > _ROOMY
+        if is_tiny and (resumed or self._name) in ("auto", "exact"):
             self._exact_fits = True
             return self._for_each_spin(lambda _: ExactSolver(self._timer))
-        domains, groups = ranks.grid(atoms // _ATOMS_PER_DOMAIN)
+        budget, (domains, groups) = self._budget(), ranks.grid(atoms // _ATOMS_PER_DOMAIN)
         length = self.row_length = self.row_length or row_length(self._model, system)
         settings = self._settings.for_system(size, length, self._options.structure.crystal)
         settings = replace(settings, precision="float64") if self.needs_double else settings

@@ -17,14 +17,15 @@ from ..engine.sampling import stays_at_gamma
 from ..engine.scc.loop import Convergence
 from ..engine.state import EngineState
 from ..geometry.kpoints import GAMMA
-from ..geometry.layout import Layout
 from ..geometry.periodic import periodic_cell
 from ..geometry.shells import has_shells
+from ..geometry.sites import Sites
 from ..models.external import Environment, PointCharges, UniformField
 from ..models.spin import OnSiteSpin
 from ..runtime.errors import InputError
 from ..runtime.ranks import Ranks
 from ..solvers.protocol import Electrons
+from ..sparse.matrix import offsets
 from .corrections import corrected
 from .keywords import settings_of
 from .kpoints import kpoints_of
@@ -108,9 +109,9 @@ def build_engine(
 
 def structure_of(atoms: Atoms, orbital_counts: np.ndarray) -> Structure:
     cell = periodic_cell(atoms)
-    layout = Layout(atoms.positions / Bohr, None if cell is None else cell / Bohr, orbital_counts, atoms.pbc.sum() == 2)
-    matters = layout.cell is not None and not stays_at_gamma(layout.cell, layout.reference.size)
-    return Structure(has_shells(layout.reference), network_axes(atoms) if matters else (False, False, False))
+    sites = Sites(atoms.positions / Bohr, None if cell is None else cell / Bohr, offsets(orbital_counts))
+    matters = sites.cell is not None and not stays_at_gamma(sites.cell, sites.size)
+    return Structure(has_shells(sites), network_axes(atoms) if matters else (False, False, False))
 
 
 def _magnetic_guess(atoms: Atoms, unpaired: float, valences: np.ndarray) -> np.ndarray:

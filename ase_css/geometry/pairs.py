@@ -5,6 +5,7 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..runtime.jit import kernel
 from ..runtime.ranks import Ranks
@@ -16,6 +17,9 @@ from .sites import Sites
 
 _STEP = 0.0125  # bohr
 _FIRST = 0.2  # bohr; no two atoms come this close
+# From six samples round a step to its cubic's coefficients, the highest first. The slopes are five-point differences.
+_START, _END, _RISE = np.array([[1, -8, 0, 8, -1, 0], [0, 1, -8, 0, 8, -1], [0, 0, -12, 12, 0, 0]]) / 12
+_HERMITE = np.column_stack([_START + _END - 2 * _RISE, 3 * _RISE - 2 * _START - _END, _START, np.eye(6)[2]])
 
 Functions = Callable[[np.ndarray], np.ndarray]
 """From distances (m,) to the values (species, species, m) of a function for each pair."""
@@ -44,11 +48,9 @@ class PairTable:
         self._reach = np.maximum(self.radii, self.radii.T)
         r = _FIRST + _STEP * np.arange(-2, (self.radii.max() - _FIRST) / _STEP + 4)
         samples = functions(r)
-        values = samples[..., 2:-2]
-        slopes = (8 * (samples[..., 3:-1] - samples[..., 1:-3]) - samples[..., 4:] + samples[..., :-4]) / 12
-        rise, start, end = np.diff(values), slopes[..., :-1], slopes[..., 1:]
-        self.pieces = np.stack([start + end - 2 * rise, 3 * rise - 2 * start - end, start, values[..., :-1]], axis=-1)
-        self.pieces[r[2:-3] >= self.radii[:, :, None]] = 0
+        self.pieces = np.zeros((*self.radii.shape, len(r) - 5, 4))
+        for pair, count in np.ndenumerate(np.searchsorted(r[2:-3], self.radii)):
+            self.pieces[pair][:count] = sliding_window_view(samples[pair], 6)[:count].copy() @ _HERMITE
         self._symmetric = np.array_equal(self.radii, self.radii.T) and np.allclose(
             samples[..., ::20], samples[..., ::20].swapaxes(0, 1), 1e-11, 0
         )

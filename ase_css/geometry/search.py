@@ -10,6 +10,7 @@ from .listing import LAYER, LAYERS, keep_led, listing_for
 from .sites import Sites
 
 _WORTHWHILE = 0.75  # A second grid must leave at most this share of the candidates.
+_FEW_ATOMS = 40  # Among fewer, a second grid takes longer to choose than it can spare.
 _LONGEST_LISTED = 25.0  # bohr, for a typical atom; a listing would then take more memory than the matrices
 _MOST_CELLS = 9  # within the range; with more, a listing could not number their images
 _UNLISTED = (
@@ -89,21 +90,27 @@ def _can_be_listed(grid: Grid, species: np.ndarray, radii: np.ndarray) -> bool:
 
 
 def _by_grids(sites: Sites, species: np.ndarray, radii: np.ndarray, among: np.ndarray | None, once: bool) -> Search:
-    counts, by_range = np.bincount(species, minlength=len(radii)), np.argsort(np.diag(radii), kind="stable")
-    splits = [(by_range[:common], by_range[common:]) for common in range(len(radii), 0, -1)]
-    reaches = [np.array([radii[:, group].max(axis=1, initial=0) for group in split]).T.copy() for split in splits]
-    costs = [
-        counts @ reach**3 @ [counts[group].sum() for group in split]
-        for reach, split in zip(reaches, splits, strict=True)
-    ]
-    best = int(np.argmin(costs)) if min(costs) < _WORTHWHILE * costs[0] else 0
-    if best == 0:
-        grids = [sites.grid if among is None else build_grid(sites.positions, sites.cell, among)] * 2
-    else:
+    rare = _rare_species(species, radii) if len(species) > _FEW_ATOMS else np.zeros(len(radii), bool)
+    if rare.any():
         members = np.arange(len(species)) if among is None else among
-        is_rare = np.isin(species[members], splits[best][1])
+        is_rare = rare[species[members]]
         grids = [build_grid(sites.positions, sites.cell, members[chosen]) for chosen in (~is_rare, is_rare)]
-    return Search(grids[0], grids[1], Reach(sites.positions, reaches[best], once, *_UNLISTED))
+    else:
+        grids = [sites.grid if among is None else build_grid(sites.positions, sites.cell, among)] * 2
+    return Search(grids[0], grids[1], Reach(sites.positions, _reaches(radii, rare), once, *_UNLISTED))
+
+
+def _rare_species(species: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Return the mask of the far-reaching species whose own grid leaves the fewest candidates."""
+    counts, places = np.bincount(species, minlength=len(radii)), np.argsort(np.argsort(np.diag(radii), kind="stable"))
+    splits = [places >= common for common in range(len(radii), 0, -1)]
+    costs = [counts @ _reaches(radii, rare) ** 3 @ [counts[~rare].sum(), counts[rare].sum()] for rare in splits]
+    return splits[int(np.argmin(costs)) if min(costs) < _WORTHWHILE * costs[0] else 0]
+
+
+def _reaches(radii: np.ndarray, rare: np.ndarray) -> np.ndarray:
+    """Return `Reach.radii`."""
+    return np.column_stack([(radii * group).max(axis=1) for group in (~rare, rare)])
 
 
 @kernel()

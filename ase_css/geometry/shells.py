@@ -13,7 +13,8 @@ def has_shells(sites: Sites) -> bool:
     """Return whether g(r) around a sample of atoms swings by more than counting noise and a surface explain."""
     size = len(sites.positions)
     pairs = close_pairs(sites.grid, sites.positions, np.linspace(0, size - 1, min(size, 100)).astype(int), _FAR)
-    counts = np.histogram(pairs[:, 5] ** 1.5, _BINS, (_NEAR**3, _FAR**3))[0]
-    bins = np.arange(_BINS)
-    swings = counts - np.polyval(np.polyfit(bins, counts, 1), bins)
+    places = (pairs[:, 5] ** 1.5 - _NEAR**3) * (_BINS / (_FAR**3 - _NEAR**3))  # Each bin has the same volume.
+    counts = np.bincount(places[places >= 0].astype(int), minlength=_BINS)[:_BINS]
+    bins = np.arange(_BINS) - (_BINS - 1) / 2
+    swings = counts - bins * (bins @ counts) / (bins @ bins)  # What a straight line leaves.
     return bool(swings.var() - 2 * counts.mean() > (_CONTRAST * counts.mean()) ** 2)

@@ -92,8 +92,12 @@ class Orbitals(NamedTuple):
         sites = system.sites
         if self.charge_width == 1:
             return sites.site_of_row
-        own = np.arange(sites.size) - sites.first[sites.site_of_row]
-        return self.charge_width * sites.site_of_row + self.channels[system.species[sites.site_of_row], own]
+
+        def places() -> np.ndarray:
+            own = np.arange(sites.size) - sites.first[sites.site_of_row]
+            return self.charge_width * sites.site_of_row + self.channels[system.species[sites.site_of_row], own]
+
+        return system.once(self.channels.tobytes(), places)
 
 
 class Band(Protocol):

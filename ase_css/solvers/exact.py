@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgError, blas, eigh, lapack
+from scipy.linalg import blas, eigh, lapack
 
 from ..geometry.sites import Sites
 from ..runtime.errors import CalculationFailed
@@ -22,7 +22,7 @@ SINGULAR_OVERLAP = (
 )
 _DENSE_COPIES = 4.2
 _FRONTIER_STATES, _FRONTIER_WINDOW = 64, 0.15  # The most, and Hartree from the Fermi level; a small metal's fit in.
-_WIDE_GAP = 0.1  # Hartree; across a wider gap no levels cross, and the states would cost more than they spare.
+_WIDE_GAP = 0.075  # Hartree; across a wider gap no levels cross, and the states would cost more than they spare.
 
 
 def dense_bytes(size: int) -> float:
@@ -54,10 +54,7 @@ class ExactSolver:
     def solve(self, potential: np.ndarray, electrons: Electrons, demand: Demand) -> Density:
         hamiltonian = self._matrices.hamiltonian(potential)
         with self._timer("diagonalisation"), blas_threads(self._sites.size):
-            try:
-                energies, vectors = self._diagonalise(hamiltonian, "evd")
-            except LinAlgError:  # Divide and conquer is the fastest, but can fail on the many equal levels of a gas.
-                energies, vectors = self._diagonalise(hamiltonian, "evr")
+            energies, vectors = self._diagonalise(hamiltonian)
             occupations, filling, levels = fill_levels(energies, electrons)
             count = max(int(np.sum(occupations > 1e-16)), 1)
             states = self._in_orbitals(vectors[:, :count] * np.sqrt(occupations[:count]).astype(vectors.dtype))
@@ -76,10 +73,11 @@ class ExactSolver:
         return replace(found, band_energy=float(occupations @ energies), frontier=(frontier,))
 
     def _frontier(self, energies: np.ndarray, vectors: np.ndarray, occupations: np.ndarray, levels: Levels) -> States:
+        if levels.lumo - levels.homo > _WIDE_GAP:
+            return States(energies[:0], none := np.empty((len(vectors), 0)), none, 0.0)
         distances = np.abs(energies - levels.fermi)
         nearest = np.argsort(distances, kind="stable")[:_FRONTIER_STATES]
-        window = 0.0 if levels.lumo - levels.homo > _WIDE_GAP else _FRONTIER_WINDOW
-        chosen = np.sort(nearest[distances[nearest] < window])
+        chosen = np.sort(nearest[distances[nearest] < _FRONTIER_WINDOW])
         own = vectors[:, chosen].astype(float)
         return States(energies[chosen], self._in_orbitals(own), self._factor @ own, float(occupations[chosen].sum()))
 
@@ -88,15 +86,22 @@ class ExactSolver:
         solve = blas.get_blas_funcs("trsm", [vectors])
         return solve(1.0, self._factor, vectors, lower=1, trans_a=1) if vectors.size else vectors
 
-    def _diagonalise(self, hamiltonian: TiledMatrix, driver: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return the eigenvalues and eigenvectors of L⁻¹ H L⁻ᵀ, where S = L Lᵀ."""
-        dense = hamiltonian.to_dense().T
-        largest = np.abs(dense.diagonal() / self._factor.diagonal() ** 2).max()  # About that of the reduced matrix.
-        if np.finfo(np.float32).eps * largest < self._rounding:
-            dense = dense.astype(np.float32)
-        reduced, _ = lapack.get_lapack_funcs("sygst", [dense])(dense, self._factor, lower=True, overwrite_a=True)
-        energies, vectors = eigh(reduced, lower=True, overwrite_a=True, check_finite=False, driver=driver)
+    def _diagonalise(self, hamiltonian: TiledMatrix) -> tuple[np.ndarray, np.ndarray]:
+        """Return the eigenvalues and eigenvectors of the reduced matrix."""
+        reduced = self._reduced(hamiltonian)
+        energies, vectors, failed = lapack.get_lapack_funcs("syevd", [reduced])(reduced, lower=True, overwrite_a=True)
+        if failed:  # Divide and conquer is the fastest, but can fail on the many equal levels of a gas.
+            del reduced, vectors
+            energies, vectors = eigh(self._reduced(hamiltonian), overwrite_a=True, check_finite=False, driver="evr")
         return energies.astype(float), vectors
+
+    def _reduced(self, hamiltonian: TiledMatrix) -> np.ndarray:
+        """Return the lower triangle of L⁻¹ H L⁻ᵀ, where S = L Lᵀ."""
+        dense = hamiltonian.to_dense().T
+        if self._rounding:
+            largest = np.abs(dense.diagonal() / self._factor.diagonal() ** 2).max()  # About the reduced matrix's.
+            dense = dense.astype(np.float32) if np.finfo(np.float32).eps * largest < self._rounding else dense
+        return lapack.get_lapack_funcs("sygst", [dense])(dense, self._factor, lower=True, overwrite_a=True)[0]
 
     def release(self) -> None:
         del self._matrices, self._factor

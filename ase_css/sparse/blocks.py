@@ -29,6 +29,7 @@ class Workspace:
         dtype = matrices[0].values.dtype
         height = matrices[0].pattern.rows.count + max(matrix.pattern.halo.size for matrix in matrices)
         if (key := (count, width, height, dtype)) not in self._views:
+            self._views = {each: views for each, views in self._views.items() if each[2] == height}  # Halos vary.
             self._views[key] = self._new_views(*key)
         return list(self._views[key])
 

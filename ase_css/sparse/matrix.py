@@ -1,6 +1,5 @@
 """The tiled sparse matrix, and how its rows are divided among ranks."""
 
-import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -109,15 +108,13 @@ class TiledMatrix:
 
     def tier_at(self, threshold: float) -> int:
         """Return the coarsest tier that has every entry above `threshold`."""
-        if self.pattern.tiers is None or threshold < 2 * self.threshold:
-            return 0
-        return min(int(math.log2(threshold / self.threshold) + 1e-9), TIERS - 1)
+        return int(self.tiers_at(np.array([threshold]))[0])
 
     def tiers_at(self, thresholds: np.ndarray) -> np.ndarray:
         """Return `tier_at` of each."""
         if self.pattern.tiers is None:
             return np.zeros(len(thresholds), np.int64)
-        return np.searchsorted(self.threshold * _TIER_STARTS, thresholds, "right")
+        return (self.threshold * _TIER_STARTS).searchsorted(thresholds, "right")
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows and the columns of the values, in shapes that broadcast to theirs."""
@@ -134,7 +131,7 @@ class TiledMatrix:
 
     def sample(self, dense: np.ndarray) -> "TiledMatrix":
         """Return the entries of `dense` on this matrix's pattern."""
-        pattern, values = self.pattern, np.zeros_like(self.values)
+        pattern, values = self.pattern, np.zeros(self.values.shape, self.values.dtype)
         _exchange(pattern.starts, pattern.columns, values, np.ascontiguousarray(dense[pattern.rows.start :]), False)
         return TiledMatrix(pattern, values)
 

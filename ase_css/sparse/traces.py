@@ -61,7 +61,7 @@ def _pruned_products(a: np.ndarray, b: np.ndarray, threshold: float, sums: np.nd
 
 def empty_band(sites: Sites, dtype: type) -> np.ndarray:
     """Return zeros for the entries beside the diagonal that `site_asymmetry` needs."""
-    reach = max(int(np.diff(sites.first).max()) - 1, 2)
+    reach = max(int((sites.first[1:] - sites.first[:-1]).max()) - 1, 2)
     return np.zeros((Rows(sites.size).padded, 2 * reach + 1), dtype)
 
 

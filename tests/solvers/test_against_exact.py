@@ -9,7 +9,7 @@ from ase.build import bulk, molecule
 from ase.calculators.calculator import InputError
 from dense import CASES, GAMMA, diagonalised, stored
 from hard_systems import HARD
-from scipy.linalg import LinAlgError, eigh
+from scipy.linalg import lapack
 from systems import (
     SHARED,
     assert_within,
@@ -223,15 +223,16 @@ def test_the_errors_of_a_narrow_band_do_not_add_up(level):
 
 
 def test_the_exact_solver_survives_a_failure_of_divide_and_conquer(monkeypatch):
-    def failing(matrix, driver, **keywords):
-        if driver == "evd":
-            matrix[:] = np.nan  # LAPACK has used it as work space.
-            raise LinAlgError
-        return eigh(matrix, driver=driver, **keywords)
+    def failing(matrix, **_):
+        failures.append(matrix.fill(np.nan))  # LAPACK has used it as work space.
+        return matrix[0], matrix, 1
 
-    expected = results(dimer(), solver="exact", accuracy="tight")
-    monkeypatch.setattr("ase_css.solvers.exact.eigh", failing)
+    expected, failures, found = results(dimer(), solver="exact", accuracy="tight"), [], lapack.get_lapack_funcs
+    monkeypatch.setattr(
+        lapack, "get_lapack_funcs", lambda name, like: failing if name == "syevd" else found(name, like)
+    )
     assert_within("tight", results(dimer(), solver="exact", accuracy="tight"), expected)
+    assert failures
 
 
 @pytest.mark.release

@@ -40,8 +40,8 @@ class AndersonMixer:
         self._points = [*self._points[1 - _MEMORY :], _Point(last.q_in, last.potential, last.q_out, noise)]
         weights = self._weights()
         q_in = _mean(weights, [point.q_in for point in self._points])
-        potential = _mean(weights, [point.potential for point in self._points])
-        modelled = response.mean_moments(list(zip(weights, (point.potential for point in self._points), strict=True)))
+        potential = _mean(weights, potentials := [point.potential for point in self._points])
+        modelled = response.mean_moments(zip(weights, potentials, strict=True), potential)
         # What the response fails to explain of the mixed output is assumed to stay the same for the next step.
         offset = _mean(weights, [point.q_out for point in self._points]) - modelled
         proposal = response.consistent(q_in, potential, offset)
@@ -52,20 +52,21 @@ class AndersonMixer:
 
     def _weights(self) -> np.ndarray:
         """Return weights that add up to 1. A point counts for less if it is far away, or noisy."""
-        *earlier, last = self._points
-        residual = (last.q_out - last.q_in).ravel()
-        changes = np.reshape([(point.q_out - point.q_in).ravel() - residual for point in earlier], (-1, len(residual)))
-        doubts = []  # The error of each earlier point, if it is taken to lie on a straight line with the last.
-        for point in earlier:
-            step = point.q_in - last.q_in
-            bend = _CURVATURE * np.linalg.norm(step) * np.abs(step).max()
-            doubts.append(np.hypot(bend, max(point.noise - last.noise, 0)))
+        if len(self._points) == 1:
+            return np.ones(1)
+        inputs = np.array([point.q_in.ravel() for point in self._points])
+        residuals = np.array([point.q_out.ravel() for point in self._points]) - inputs
+        noises = np.array([point.noise for point in self._points])
+        residual, changes, steps = residuals[-1], residuals[:-1] - residuals[-1], inputs[:-1] - inputs[-1]
+        # The error of each earlier point, if it is taken to lie on a straight line with the last.
+        bends = _CURVATURE * np.sqrt(np.einsum("kn,kn->k", steps, steps)) * np.abs(steps).max(axis=1)
+        doubts = np.hypot(bends, np.maximum(noises[:-1] - noises[-1], 0))
         gram = changes @ changes.T
         restraint = _RESTRAINT * (residual @ residual) * min(np.abs(residual).max(), 1) ** 2
-        penalties = _RIDGE * np.diag(gram) + np.square(doubts) + restraint + 1e-300
-        weights = np.linalg.solve(gram + np.diag(penalties), -changes @ residual)
-        return np.r_[weights, 1 - weights.sum()]
+        gram.flat[:: len(gram) + 1] += _RIDGE * gram.diagonal() + doubts**2 + restraint + 1e-300
+        weights = np.linalg.solve(gram, -(changes @ residual))
+        return np.append(weights, 1 - weights.sum())
 
 
 def _mean(weights: np.ndarray, arrays: list[np.ndarray]) -> np.ndarray:
-    return (weights @ np.reshape(arrays, (len(arrays), -1))).reshape(arrays[0].shape)
+    return (weights @ np.array(arrays).reshape(len(arrays), -1)).reshape(arrays[0].shape)

@@ -5,7 +5,8 @@ W is a bond order and Δ an atom's local gap. And the states at the Fermi level 
 γ stands for the terms that screen: it turns a change of the moments into one of the potential.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -70,13 +71,13 @@ class Response:
             ratio = max(float(np.vdot(change, q_out - self._at.q_out) / modelled), 0.0)
             self._scale = max(self._scale * (ratio if ratio > _FAR_OFF else min(_FAR_OFF * ratio + 1 / 2, 1)), 1.0)
 
-    def mean_moments(self, weighted: list[tuple[float, np.ndarray]]) -> np.ndarray:
-        """Return the weighted mean of `moments` over several potentials."""
-        changes = [(weight, potential - self._at.potential) for weight, potential in weighted]
-        filled = sum(
-            weight * each.moments for weight, change in changes if change.any() for each in self._filled(change)
-        )
-        return self._at.q_out + self._flow(np.sum([weight * change for weight, change in changes], axis=0)) + filled
+    def mean_moments(self, weighted: Iterable[tuple[float, np.ndarray]], potential: np.ndarray) -> np.ndarray:
+        """Return the weighted mean of `moments` over several potentials, whose own mean is `potential`."""
+        mean = self._at.q_out + self._flow(potential - self._at.potential)
+        for weight, each in weighted if self._frontiers else ():
+            if (change := each - self._at.potential).any():
+                mean += weight * sum(filled.moments for filled in self._filled(change))
+        return mean
 
     def consistent(self, q_in: np.ndarray, potential: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the moments x = model(V(x)) + `offset`, where V(x) = `potential` + γ (x − `q_in`).
@@ -146,17 +147,18 @@ def _least_residual(
 
     SciPy's solvers spend one more product, which here is a Coulomb sum, and would not give γ x.
     """
-    solution, shift, residual = np.zeros_like(target), np.zeros_like(target), target
+    found, residual = np.zeros((3, *target.shape)), target  # x, A x and γ x
     directions: list[np.ndarray] = []
-    while len(directions) < _MOST_STEPS and np.linalg.norm(residual) > accuracy * np.linalg.norm(target):
+    wanted = accuracy**2 * np.vdot(target, target)
+    while len(directions) < _MOST_STEPS and np.vdot(residual, residual) > wanted:
         direction = np.array([residual, *operator(residual)])
         for earlier in directions:
             direction -= np.vdot(direction[1], earlier[1]) * earlier
-        directions.append(direction := direction / (np.linalg.norm(direction[1]) + 1e-300))
-        weight = np.vdot(residual, direction[1])
-        solution, shift = solution + weight * direction[0], shift + weight * direction[2]
-        residual = residual - weight * direction[1]
-    return solution, shift
+        direction /= math.sqrt(np.vdot(direction[1], direction[1])) + 1e-300
+        directions.append(direction)
+        found += np.vdot(residual, direction[1]) * direction
+        residual = target - found[1]
+    return found[0], found[2]
 
 
 def _bond_weights(problem: Problem, spins: tuple[Entries, ...]) -> _Bonds:

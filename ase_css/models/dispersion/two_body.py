@@ -17,6 +17,8 @@ from ..long_range import split
 from ..protocol import System
 from .references import REFERENCES
 
+_Parts = tuple[np.ndarray, np.ndarray]
+
 
 class Damping(NamedTuple):
     s6: float
@@ -55,19 +57,21 @@ class TwoBody:
 
     def gradient(self, system: System, weights: np.ndarray) -> tuple[np.ndarray, Gradient]:
         """Return ∂E/∂w, and the derivatives of E at fixed weights."""
-        slopes, gradient = self._near(system, weights, True)
+        slopes, parts = self._near(system, weights, True)
+        gradient = joined_parts(*parts, system.ranks)
         if self.far is None:
             return slopes, gradient
         far_slopes, doubled = self.far.gradient(system.sites, system.species, weights, weights)
         return slopes + far_slopes, gradient.plus(Gradient(doubled.positions / 2, doubled.strain / 2))
 
-    def _near(self, system: System, weights: np.ndarray, forces: bool) -> tuple[np.ndarray, Gradient]:
+    def _near(self, system: System, weights: np.ndarray, forces: bool) -> tuple[np.ndarray, _Parts]:
+        """Return ∂E/∂w of the pair sum, and each thread's part of its gradient, which is empty without `forces`."""
         sites, ranks = system.sites, system.ranks
         cuts = thread_cuts(*ranks.share(len(weights)))
         search = search_for(sites, system.species, self._table.radii, cuts, once=True)
-        slopes, parts = np.zeros((len(cuts) - 1, *weights.shape)), gradient_parts(cuts, len(weights))
+        slopes, parts = np.zeros((len(cuts) - 1, *weights.shape)), gradient_parts(cuts, forces * len(weights))
         _pairs(*search, system.species, self._table.pieces, self._c6, weights, forces, slopes, *parts, cuts)
-        return ranks.sum(slopes.sum(axis=0)), joined_parts(*parts, ranks)
+        return ranks.sum(slopes.sum(axis=0)), parts
 
 
 @kernel(parallel=True)

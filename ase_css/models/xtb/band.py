@@ -4,7 +4,7 @@ H_mn = S_mn [K_mn Π_m(r) Π_n(r) (h_m + h_n) + V_m + V_n] / 2 + ⟨m| W_i + W_j
 
 h is a level, which moves with the coordination number, and Π = 1 + k √(r / (R_i + R_j)). Within an atom the first term
 is h_m δ_mn. V is the potential of a shell. W is the operator of the potentials of an atom's dipole and quadrupole.
-No multipole integral is stored: each pass computes them anew.
+A small system stores its integrals (stored.py). In any other, each pass computes them anew.
 """
 
 from functools import cached_property
@@ -39,6 +39,7 @@ from .integrals import (
     FIRST_TERM,
     LOWER,
     MONOMIALS,
+    MOST_RADIALS,
     OPERATORS,
     OVERLAP_RADIALS,
     OVERLAP_TERMS,
@@ -46,12 +47,13 @@ from .integrals import (
     Integrals,
     build_integrals,
     pair_factors,
+    sum_terms,
 )
+from .stored import can_store, stored_integrals
 
 _TRACELESS = np.diag([1.0] * 3 + [1.5] * 6)  # From the means of x, y, z, x², … to the dipole and (3 r r − r²)/2.
 _TRACELESS[3:6, 3:6] -= 0.5
 _ALL = len(OPERATORS)
-_MOST_RADIALS = 256
 
 
 class Core(NamedTuple):
@@ -100,8 +102,7 @@ class XTBBand:
     def _halves(self, system: System, potential: np.ndarray) -> _Halves:
         numbers = self._coordination.numbers(system)[:, None]
         levels = self._levels[system.species] + self._core.per_neighbour[system.species] * numbers
-        fields = potential[:, SHELLS:] @ _TRACELESS[: potential.shape[1] - SHELLS]
-        return _Halves(levels / 2, potential[:, :SHELLS] / 2, fields / 2)
+        return _Halves(levels / 2, potential[:, :SHELLS] / 2, _fields(potential) / 2)
 
     def overlap(self, system: System, pattern: Pattern, dtype: type) -> TiledMatrix:
         matrix, count = TiledMatrix.zeros(pattern, dtype), len(system.species)
@@ -110,13 +111,31 @@ class XTBBand:
         return matrix
 
     def hamiltonian(self, system: System, pattern: Pattern, potential: np.ndarray, dtype: type) -> TiledMatrix:
+        if not can_store(system, pattern):
+            return self._computed(system, pattern, potential, dtype)
+        core = system.once(
+            (self, pattern, dtype), lambda: self._computed(system, pattern, np.zeros_like(potential), dtype)
+        )
+        shifts = potential[:, :SHELLS].ravel()[self._orbitals.channel_of_row(system)]
+        factors = np.column_stack([shifts, _fields(potential)[system.sites.site_of_row]]) / 2
+        half = (factors[:, None, : self._integrals.operators] @ self._stored(system))[:, 0]
+        return TiledMatrix(pattern, core.values + core.sample(half + half.T).values)
+
+    def _computed(self, system: System, pattern: Pattern, potential: np.ndarray, dtype: type) -> TiledMatrix:
         matrix, halves = TiledMatrix.zeros(pattern, dtype), self._halves(system, potential)
         _fill(*self._arguments(system, pattern), self._core, halves, bool(halves.fields.any()), matrix.values.ravel())
         return matrix
 
+    def _stored(self, system: System) -> np.ndarray:
+        return system.once(self, lambda: stored_integrals(system, self._integrals))
+
     def multipoles(self, system: System, density: TiledMatrix) -> np.ndarray:
         if not self._orbitals.multipoles:
             return np.zeros((len(system.species), 0))
+        if can_store(system, density.pattern):
+            dense = density.to_dense()
+            of_orbitals = (self._stored(system) @ (dense + dense.T)[..., None])[:, 1:, 0] / 2
+            return np.add.reduceat(of_orbitals, system.sites.first[:-1]) @ _TRACELESS
         arguments = self._arguments(system, density.pattern)
         sums = np.zeros((len(arguments[-1]) - 1, len(system.species), MULTIPOLES))
         _multipoles(*arguments, density.values.ravel(), sums)
@@ -144,6 +163,11 @@ class XTBBand:
         return direct.plus(self._coordination.gradient(system, gradient.positions[:, 3]))
 
 
+def _fields(potential: np.ndarray) -> np.ndarray:
+    """Return W's coefficients (n, MULTIPOLES), which are zero in a model without multipoles."""
+    return potential[:, SHELLS:] @ _TRACELESS[: potential.shape[1] - SHELLS]
+
+
 @kernel(inline=True)
 def _operator(own: np.ndarray, other: np.ndarray, d: np.ndarray, coefficients: np.ndarray) -> None:
     """Write W_i + W_j in the OPERATORS round j, where `own` is round i, and r − R_i = (r − R_j) + d."""
@@ -159,17 +183,6 @@ def _operator(own: np.ndarray, other: np.ndarray, d: np.ndarray, coefficients: n
     coefficients[3] += dz
 
 
-@kernel(inline=True)
-def _sum_terms(
-    terms: np.ndarray, start: int, stop: int, radials: np.ndarray, monomials: np.ndarray, values: np.ndarray
-) -> None:
-    for k in range(len(values)):
-        values[k] = 0.0
-    for t in range(np.uint64(start), np.uint64(stop)):
-        term = terms[t]
-        values[term["place"]] += term["factor"] * radials[0, term["radial"]] * monomials[term["monomial"]]
-
-
 @kernel(parallel=True)
 def _fill(
     common: Grid, rare: Grid, reach: Reach, atoms: RowAtoms, integrals: Integrals, starts: np.ndarray,
@@ -179,7 +192,7 @@ def _fill(
     for part in thread_range(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
         order, (lanes, places) = np.empty(len(found), np.uint32), place_buffers(atoms)
-        radials, monomials, moments = np.empty((2, _MOST_RADIALS)), np.empty(MONOMIALS), np.empty(81 * _ALL)
+        radials, monomials, moments = np.empty((2, MOST_RADIALS)), np.empty(MONOMIALS), np.empty(81 * _ALL)
         block, operator = np.empty((9, 9)), np.zeros(_ALL)
         for i in range(cuts[part], cuts[part + 1]):
             a, height = np.uint64(species[i]), first[i + 1] - first[i]
@@ -191,7 +204,7 @@ def _fill(
                 span = integrals.spans[a, b]
                 wanted, stop = (ALL_RADIALS, ALL_TERMS) if with_fields else (OVERLAP_RADIALS, OVERLAP_TERMS)
                 pair_factors(integrals, span, span[wanted], vectors[near], r, radials, monomials, False)
-                _sum_terms(
+                sum_terms(
                     integrals.terms,
                     span[FIRST_TERM],
                     span[stop],
@@ -230,7 +243,7 @@ def _multipoles(
     for part in thread_range(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
         order, (lanes, places) = np.empty(len(found), np.uint32), place_buffers(atoms)
-        radials, monomials, moments = np.empty((2, _MOST_RADIALS)), np.empty(MONOMIALS), np.empty(81 * _ALL)
+        radials, monomials, moments = np.empty((2, MOST_RADIALS)), np.empty(MONOMIALS), np.empty(81 * _ALL)
         blocks, half = np.empty((2, 9, 9)), np.empty(_ALL)
         for i in range(cuts[part], cuts[part + 1]):
             a, height = np.uint64(species[i]), first[i + 1] - first[i]
@@ -241,7 +254,7 @@ def _multipoles(
                 span, width = integrals.spans[a, np.uint64(species[j])], first[j + 1] - first[j]
                 read_blocks(height, width, atoms.chosen[j], lanes, places[j], density, density, blocks)
                 pair_factors(integrals, span, span[ALL_RADIALS], d, np.sqrt(d[3]), radials, monomials, False)
-                _sum_terms(
+                sum_terms(
                     integrals.terms,
                     span[FIRST_TERM],
                     span[ALL_TERMS],
@@ -278,7 +291,7 @@ def _gradient(
     for part in thread_range(len(cuts) - 1):
         found, vectors = search_buffers(common, rare, reach)
         order, (lanes, places) = np.empty(len(found), np.uint32), place_buffers(atoms)
-        radials, monomials, moments = np.empty((2, _MOST_RADIALS)), np.empty((2, MONOMIALS)), np.empty((2, 81 * _ALL))
+        radials, monomials, moments = np.empty((2, MOST_RADIALS)), np.empty((2, MONOMIALS)), np.empty((2, 81 * _ALL))
         blocks, operator, means = np.empty((2, 9, 9)), np.zeros(_ALL), np.zeros(4)
         for i in range(cuts[part], cuts[part + 1]):
             a, height = np.uint64(species[i]), first[i + 1] - first[i]

@@ -41,6 +41,7 @@ HARMONICS: tuple[list[dict[Powers, float]], ...] = (
 _HIGHEST = 6  # Two d shells and a quadrupole.
 _MONOMIALS = sorted((each for each in product(range(_HIGHEST + 1), repeat=3) if sum(each) <= _HIGHEST), key=sum)
 MONOMIALS = len(_MONOMIALS)
+MOST_RADIALS = 256  # of a pair of elements; a term numbers them in one byte
 POWERS = np.array(_MONOMIALS, float)
 LOWER = np.array(
     [
@@ -53,7 +54,7 @@ LOWER = np.array(
 _AXIS = POWERS.argmax(axis=1).astype(np.uint8)
 
 _STEP = 0.02  # bohr; cubic pieces then give slopes to 1e-7
-_VANISHED = 200  # An exponent; beyond, numbers would underflow, which is slow.
+_VANISHED = 50  # An exponent; a Gaussian beyond it is taken as zero, which spares most of the work.
 _KEPT_PAIRS, _KEPT_SETS = 400, 6  # A pair of elements takes about a megabyte.
 _SEARCH = np.arange(2.0, 45.0, 0.1)  # bohr
 
@@ -105,15 +106,17 @@ def _radials(
     p, (i, j, k) = alpha + beta, np.transpose(powers)
     sizes = np.outer(first.coefficients, second.coefficients).ravel()[:, None] * (np.pi / p) ** 1.5
     sizes, decay = sizes * (beta / p) ** i * (-alpha / p) ** j / (2 * p) ** k, alpha * beta / p
-    gaussians = np.exp(-np.minimum(np.outer(r * r, decay), _VANISHED))
+    exponents = np.outer(r * r, -decay)
+    gaussians = np.exp(exponents, out=np.zeros_like(exponents), where=exponents > -_VANISHED)
     return gaussians @ sizes, -2 * r[:, None] * (gaussians @ (sizes * decay))
 
 
-def _cutoff(left: list[Contraction], right: list[Contraction], tolerance: float) -> float:
+@lru_cache(_KEPT_PAIRS)
+def _cutoff(model: str, pair: tuple[str, ...], tolerance: float) -> float:
     """Return the distance beyond which every σ overlap is below the tolerance."""
     sizes = [
         np.abs(_radials(a, b, [(a.momentum, b.momentum, 0)], _SEARCH)[0][:, 0]) * _SEARCH ** (a.momentum + b.momentum)
-        for a, b in product(left, right)
+        for a, b in product(*GaussianBasis(model, pair).contractions)
     ]
     return float(_SEARCH[np.max(sizes, axis=0) > tolerance].max(initial=_SEARCH[0])) + 0.1
 
@@ -140,7 +143,7 @@ def _pair_tables(model: str, pair: tuple[str, str], operators: int, tolerance: f
     """Return the integrals of one pair of elements. They outlive the calculator, since screening makes thousands."""
     left, right = GaussianBasis(model, pair).contractions
     terms, radials, span = _pair_terms(*(tuple(shell.momentum for shell in atom) for atom in (left, right)), operators)
-    cutoff = _cutoff(left, right, tolerance) if pair[0] <= pair[1] else _cutoff(right, left, tolerance)
+    cutoff = _cutoff(model, tuple(sorted(pair)), tolerance)
     r = _STEP * np.arange(int(cutoff / _STEP) + 3)
     values, slopes = np.empty((2, len(r), len(radials)))
     for shells in product(range(len(left)), range(len(right))):
@@ -182,3 +185,15 @@ def pair_factors(
     monomials[0] = 1.0
     for q in range(np.uint64(1), np.uint64(span[DEGREES])):
         monomials[q] = monomials[LOWER[q, _AXIS[q]]] * bond[_AXIS[q]]
+
+
+@kernel(inline=True)
+def sum_terms(
+    terms: np.ndarray, start: int, stop: int, radials: np.ndarray, monomials: np.ndarray, values: np.ndarray
+) -> None:
+    """Fill `values` with the integrals that these terms add up to."""
+    for k in range(len(values)):
+        values[k] = 0.0
+    for t in range(np.uint64(start), np.uint64(stop)):
+        term = terms[t]
+        values[term["place"]] += term["factor"] * radials[0, term["radial"]] * monomials[term["monomial"]]

@@ -4,6 +4,7 @@ This γ is 1/r − η⁻²/2r³ + …, so in a cell a second mesh sums all that 
 """
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ...coulomb.far import FarSum, continued
 from ...coulomb.pme import ParticleMeshEwald
@@ -19,6 +20,7 @@ _TRANSFORMED = 1500.0  # bohr; beyond, the two leading powers of 1/r are all tha
 # Beyond so many digits of the tolerance, the mesh is refined in proportion. A longer cutoff alone does not stop it from
 # mistaking a polar crystal's Bragg peaks for long waves.
 _UNREFINED_DIGITS = 5.7
+_MOST_STORED = 100  # atoms; up to here a molecule's γ is kept as a matrix, which then stays in the cache
 
 
 def _on_site(shells: Shells, mean: np.ndarray) -> np.ndarray:
@@ -75,9 +77,19 @@ class MolecularKlopmanOhno(Term):
         fields[present] = found
         return fields
 
+    def _gamma(self, system: System) -> np.ndarray:
+        """Return γ between the channels of all atoms, (n·SHELLS, n·SHELLS). It is zero for absent shells."""
+        kinds, points = self._shells.kinds[system.species].ravel(), np.repeat(system.sites.positions, SHELLS, axis=0)
+        squares = cdist(points, points, "sqeuclidean") + self._areas[kinds][:, kinds]
+        return np.outer(kinds >= 0, kinds >= 0) / np.sqrt(squares)
+
     def evaluate(self, system: System, moments: np.ndarray) -> tuple[float, np.ndarray]:
         potential = np.zeros_like(moments)
-        potential[:, :SHELLS] = self._fields(system, moments)[..., 3]
+        if len(moments) > _MOST_STORED:
+            potential[:, :SHELLS] = self._fields(system, moments)[..., 3]
+        else:
+            gamma = system.once(self, lambda: self._gamma(system))
+            potential[:, :SHELLS] = (gamma @ moments[:, :SHELLS].ravel()).reshape(-1, SHELLS)
         return 0.5 * float(np.vdot(moments, potential)), potential
 
     def gradient(self, system: System, moments: np.ndarray) -> Gradient:

@@ -14,5 +14,6 @@ class OnSiteThirdOrder(Term):
     def evaluate(self, system: System, moments: np.ndarray) -> tuple[float, np.ndarray]:
         derivatives, potential = self._derivatives[system.species], np.zeros_like(moments)
         charges = -moments[:, :SHELLS].reshape(*derivatives.shape, -1).sum(axis=2)
-        potential[:, :SHELLS] = -derivatives * charges**2
-        return float(np.sum(derivatives * charges**3)) / 3, potential
+        slopes = derivatives * charges**2
+        potential[:, :SHELLS] = -slopes
+        return float(np.vdot(slopes, charges)) / 3, potential

@@ -18,6 +18,7 @@ from .coloring import Focus, color_rows
 from .matrix import Rows, TiledMatrix
 from .simd import TILE
 
+_MOST_JOINED = 1000  # rows; up to here, a recurrence's three narrow blocks fit into one core's cache
 _OWNER_REACH = 0.8  # of the colouring distance; an entry farther out is as large as its contamination
 
 
@@ -60,6 +61,12 @@ class Probes:
         step = self.narrow if narrow else 2 * self.narrow
         firsts = range(0, self.count, step)[self.rows.groups.rank :: self.rows.groups.size]
         return [Batch(first, step if self.count - first > self.narrow else self.narrow) for first in firsts]
+
+    def widest_batches(self, narrow: bool = False) -> list[Batch]:
+        """Return `own_batches`, but in a small system one batch of all colours, whose columns the threads divide."""
+        if narrow or self.sites.size > _MOST_JOINED or self.rows.groups.size * self.rows.domains.size > 1:
+            return self.own_batches(narrow)
+        return [Batch(0, -(-self.count // self.narrow) * self.narrow)]
 
     def columns(self, batches: list[Batch]) -> np.ndarray | None:
         """Return a mask (size,) of the columns of M that these batches reveal, or None if that is all."""

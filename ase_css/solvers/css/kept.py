@@ -16,7 +16,8 @@ from .pilot import Plan
 _LIFETIME = 24  # Time steps for which a plan is kept at most. A new one costs a small box two thirds of a step.
 _LONGEST = 80  # Krylov steps; no longer polynomial is kept. With 300, a protein's last terms were a 350th of its error.
 _NEARLY_OUTGROWN = 0.6  # A plan is dropped once its truncation error is this share of the allowance.
-_REST = 20  # Time steps for which no plan is kept after one has failed. A failure costs what five kept plans save.
+_PAID_OFF = 5  # A failure costs what a plan saves in so many densities.
+_REST = 20  # Time steps for which no plan is kept after one has failed sooner than that.
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Kept:
     overlap_extent: np.ndarray | None = None
     plan: Plan | None = None
     key: list[float] = field(default_factory=list)  # The numbers and the electrons that the plan was made for.
+    served: int = 0  # The densities for which the plan has been recalled.
     age: int = 0  # Time steps since the plan and the extent were last renewed.
     resting: int = 0  # Time steps until a plan may be kept again.
     lasting: bool = False  # A plan that is made now will serve later time steps.
@@ -52,8 +54,9 @@ class Kept:
     def keep(self, plan: Plan, key: list[float], truncation: float) -> None:
         """`truncation` is the plan's error over what is allowed. A Fermi level outside a gap moves too much to keep."""
         short = plan.expansion is not None and plan.expansion.steps <= _LONGEST
+        self.served = self.served + 1 if plan is self.plan else 0
         self.plan, self.key = plan if plan.gapped and short and truncation < _NEARLY_OUTGROWN else None, key
 
     def fail(self) -> None:
         """Note that a kept plan has given too large an error."""
-        self.plan, self.resting = None, _REST
+        self.plan, self.resting = None, _REST if self.served < _PAID_OFF else 0

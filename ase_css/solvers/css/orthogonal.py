@@ -46,7 +46,7 @@ def inverse_root(
         expansion = _series(*extent[0].tolist(), tolerance)
         tiers = overlap.tiers_at(np.minimum(_TILE_SHARE * threshold / expansion.sensitivity, _COARSEST_THRESHOLD))
         pieces, change = [], 0.0
-        for batch in probes.own_batches(narrow=probes.lean):
+        for batch in probes.widest_batches(narrow=probes.lean):
             blocks = workspace.blocks(3, batch.width, overlap)
             probes.fill(batch, blocks[0])
             probes.apply(overlap, batch, blocks[1])
@@ -86,7 +86,7 @@ def transform(
 ) -> TiledMatrix:
     """Return X M X + `centre` without the tiles below `threshold`."""
     pieces = []
-    for batch in probes.own_batches(narrow=probes.lean):
+    for batch in probes.widest_batches(narrow=probes.lean):
         first, second = workspace.blocks(2, batch.width, matrix, root)
         probes.apply(root, batch, first, threshold)
         multiply(matrix, first, second)

@@ -26,7 +26,7 @@ def _passes(probes: Probes, forces: bool) -> list[list[Batch]]:
 
     When lean, that is at most a third of them. Forces need H and ρ_E too, which leaves room for one narrow batch.
     """
-    batches = probes.own_batches(narrow=probes.lean and forces)
+    batches = probes.widest_batches(narrow=probes.lean and forces)
     size = max(len(batches) if not probes.lean else 1 if forces else len(batches) // _LEAN_PASSES, 1)
     return [batches[start : start + size] for start in range(0, len(batches), size)]
 

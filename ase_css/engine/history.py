@@ -66,7 +66,7 @@ class History:
         unexplained = step.ravel() - weights @ past
         if np.abs(weights).sum() > _MOST_WEIGHT or np.sum(unexplained**2) > _UNEXPLAINED_SHARE * np.sum(step**2):
             return self.best[0], float(np.abs(step).max())
-        moments = self.best[0] + np.tensordot(weights, self.best[1:] - self.best[0], 1)
+        moments = self.best[0] + np.einsum("k,knc->nc", weights, self.best[1:] - self.best[0])
         return moments, float(np.abs(unexplained).max())
 
     def growing_mode(self, residual: np.ndarray) -> float | None:
@@ -90,5 +90,5 @@ class History:
             2 * past[0]
             - past[1]
             + _STIFFNESS * (self.best[0] - past[0])
-            + _DISSIPATION * np.tensordot(_WEIGHTS, past, 1)
+            + _DISSIPATION * np.einsum("k,knc->nc", _WEIGHTS, past)
         )

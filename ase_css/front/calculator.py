@@ -124,10 +124,11 @@ class CSSCalculator(BandReading, ElectronReading, Calculator):
         if own is not None and (self._files_changed() or statements(own) != statements(atoms)):
             return list(all_changes)
         if own is not None and own.arrays.keys() == atoms.arrays.keys():
-            compared = [(array, atoms.arrays[name]) for name, array in own.arrays.items() if name != "momenta"]
-            compared += [(own.cell.array, atoms.cell.array), (own.pbc, atoms.pbc)]
-            if all(mine.tobytes() == theirs.tobytes() for mine, theirs in compared):
-                return []
+            compared = {name: (array, atoms.arrays[name]) for name, array in own.arrays.items() if name != "momenta"}
+            compared |= {"cell": (own.cell.array, atoms.cell.array), "pbc": (own.pbc, atoms.pbc)}
+            changed = [name for name, (mine, theirs) in compared.items() if mine.tobytes() != theirs.tobytes()]
+            if not changed or (changed == ["positions"] and np.abs(own.positions - atoms.positions).max() > tol):
+                return changed
         return super().check_state(atoms, tol)
 
     def _files_changed(self) -> bool:

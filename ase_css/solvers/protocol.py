@@ -104,7 +104,8 @@ class Levels(NamedTuple):
 def effective_gap(levels: Levels, electrons: Electrons) -> float:
     """Return the energy by which an error of H is divided in ρ. With no level on one side, it is large."""
     narrowest = 1e-4  # Hartree; closer levels are as good as degenerate
-    return float(max(np.nan_to_num(levels.lumo - levels.homo, nan=1.0), 2 * np.pi * electrons.temperature, narrowest))
+    gap = levels.lumo - levels.homo
+    return float(max(1.0 if np.isnan(gap) else gap, 2 * np.pi * electrons.temperature, narrowest))
 
 
 class Demand(NamedTuple):

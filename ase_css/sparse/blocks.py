@@ -13,7 +13,7 @@ _ALL_BUT_SIGN: dict[int, np.integer] = {4: np.int32(2**31 - 1), 8: np.int64(2**6
 
 
 def full_width(dtype: type | np.dtype) -> int:
-    """Return the columns in a full-width block. The SpMM takes this many, or half as many."""
+    """Return the columns in a full-width block. A narrow one has half as many."""
     return ROW_BYTES // np.dtype(dtype).itemsize
 
 

@@ -10,8 +10,8 @@ from numba.extending import intrinsic
 
 TILE = 3
 """Rows of a tile. A tile is one column wide."""
-ROW_BYTES = 256
-"""Bytes in a row of a full-width dense block; a narrow block has half as many."""
+ROW_BYTES, NARROW_BYTES = 256, 128
+"""Bytes in a row of a full-width dense block, and of a narrow one."""
 
 
 _LINE = 64  # bytes
@@ -33,8 +33,8 @@ def vector_shape() -> tuple[int, int]:
 class _Vectors:
     """Emits loads, stores and fused multiply-adds on vectors of one element type."""
 
-    def __init__(self, builder: ir.IRBuilder, element: ir.Type, itemsize: int) -> None:
-        self.builder, self.itemsize = builder, itemsize
+    def __init__(self, builder: ir.IRBuilder, element: ir.Type, itemsize: int, prefetching: bool) -> None:
+        self.builder, self.itemsize, self._prefetching = builder, itemsize, prefetching
         self.lanes = vector_shape()[0] // itemsize
         self.type = ir.VectorType(element, self.lanes)
         signature = ir.FunctionType(self.type, [self.type] * 3)
@@ -55,7 +55,7 @@ class _Vectors:
 
     def prefetch(self, pointer: Any, offset: int = 0) -> None:
         """Ask for the cache line that starts at `offset`, if one does. The address need not be valid."""
-        if offset * self.itemsize % _LINE == 0:
+        if self._prefetching and offset * self.itemsize % _LINE == 0:
             address, word = self.builder.bitcast(self.at(pointer, offset), cgutils.voidptr_t), ir.IntType(32)
             signature = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
             function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
@@ -124,34 +124,44 @@ def _emit_panel(v: _Vectors, data: dict[str, Any], width: int, offsets: list[int
                 v.store(new, out, place)
 
 
-@intrinsic
-def tile_row_product(
-    _: Any, tile: Any, start: Any, stop: Any, next_stop: Any, later_start: Any, columns: Any, values: Any, x: Any,
-    out: Any, total: Any, factors: Any, mode: Any,
-) -> Any:  # fmt: skip
-    """Multiply tiles `start` to `stop` of tile row `tile` into a block, with the recurrence fused into the store.
+def _product(widths: tuple[int, ...], prefetching: bool) -> Any:
+    """Return the micro-kernel for blocks whose rows have one of these `widths` in bytes."""
 
-    With (a, b, c, d, e, f) = `factors`:
-    mode 0: out ← a·A x + b·x;   mode 1: out ← a·A x + b·x + c·out;
-    mode 2: as 1, and total += d·(old out) + e·x + f·(new out).
-    `next_stop` and `later_start`, of the tile rows to come, only steer the prefetching.
-    """
-    names: tuple[str, ...] = ("tile", "start", "stop", "next_stop", "later_start")
-    names += ("columns", "values", "x", "out", "total", "factors", "mode")
-    kinds = (*[types.int64] * 5, columns, values, x, out, total, factors, types.int64)
+    @intrinsic
+    def product(
+        _: Any, tile: Any, start: Any, stop: Any, next_stop: Any, later_start: Any, columns: Any, values: Any, x: Any,
+        out: Any, total: Any, factors: Any, mode: Any,
+    ) -> Any:  # fmt: skip
+        names: tuple[str, ...] = ("tile", "start", "stop", "next_stop", "later_start")
+        names += ("columns", "values", "x", "out", "total", "factors", "mode")
+        kinds = (*[types.int64] * 5, columns, values, x, out, total, factors, types.int64)
 
-    def generate(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> None:
-        data = dict(zip(names, arguments, strict=True))
-        block = context.make_array(x)(context, builder, data["x"])
-        for name, kind in zip(names, kinds, strict=True):
-            if isinstance(kind, types.Array):
-                data[name] = context.make_array(kind)(context, builder, data[name]).data
-        v = _Vectors(builder, context.get_value_type(x.dtype), x.dtype.bitwidth // 8)
-        panel = v.lanes * vector_shape()[1]
-        for width in (ROW_BYTES // v.itemsize, ROW_BYTES // v.itemsize // 2):
-            matches = builder.icmp_signed("==", builder.extract_value(block.shape, 1), ir.IntType(64)(width))
-            with builder.if_then(matches):
-                for first in range(0, width, panel):
-                    _emit_panel(v, data, width, list(range(first, min(first + panel, width), v.lanes)))
+        def generate(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> None:
+            data = dict(zip(names, arguments, strict=True))
+            block = context.make_array(x)(context, builder, data["x"])
+            for name, kind in zip(names, kinds, strict=True):
+                if isinstance(kind, types.Array):
+                    data[name] = context.make_array(kind)(context, builder, data[name]).data
+            v = _Vectors(builder, context.get_value_type(x.dtype), x.dtype.bitwidth // 8, prefetching)
+            panel = v.lanes * vector_shape()[1]
+            for width in (each // v.itemsize for each in widths):
+                matches = builder.icmp_signed("==", builder.extract_value(block.shape, 1), ir.IntType(64)(width))
+                with builder.if_then(matches):
+                    for first in range(0, width, panel):
+                        _emit_panel(v, data, width, list(range(first, min(first + panel, width), v.lanes)))
 
-    return types.void(*kinds), generate
+        return types.void(*kinds), generate
+
+    return product
+
+
+tile_row_product = _product((ROW_BYTES, NARROW_BYTES), prefetching=True)
+"""Multiplies tiles `start` to `stop` of tile row `tile` into a block, with the recurrence fused into the store.
+
+With (a, b, c, d, e, f) = `factors`:
+mode 0: out ← a·A x + b·x;   mode 1: out ← a·A x + b·x + c·out;
+mode 2: as 1, and total += d·(old out) + e·x + f·(new out).
+`next_stop` and `later_start`, of the tile rows to come, only steer the prefetching.
+"""
+product_in_cache = _product((NARROW_BYTES,), prefetching=False)
+"""The same for a narrow block that is in the cache already."""

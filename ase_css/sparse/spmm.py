@@ -5,9 +5,8 @@ import numpy as np
 from ..runtime.jit import kernel
 from ..runtime.teams import thread_range
 from .matrix import TiledMatrix
-from .simd import ROW_BYTES, tile_row_product
+from .simd import NARROW_BYTES, ROW_BYTES, product_in_cache, tile_row_product
 
-_PANEL_BYTES = ROW_BYTES // 2  # of a row; a panel is a narrow block's worth of the columns of a wider one
 _ALIGNMENT = 64  # bytes
 
 
@@ -33,12 +32,12 @@ def recur(
     Each step also adds d·(old out) + e·x + f·(new out) to `total`.
     """
     pattern, halo = matrix.pattern, matrix.pattern.halo
-    if x.dtype != matrix.values.dtype or x.strides[0] % _PANEL_BYTES:
+    if x.dtype != matrix.values.dtype or x.strides[0] % NARROW_BYTES:
         raise ValueError(f"a block of {x.shape[1]} columns of {x.dtype} does not suit the SpMM kernel")
     if len(x) < halo.owned + halo.size or out.shape != x.shape:
         raise ValueError(f"blocks of shapes {x.shape} and {out.shape} do not suit {halo.owned + halo.size} rows")
     tiles, steps = (pattern.starts, pattern.stops, halo.columns, matrix.values), steps.astype(x.dtype)
-    run = _recur if x.strides[0] <= ROW_BYTES else _recur_by_panels
+    run = _recur if x.strides[0] <= ROW_BYTES else _recur_by_columns
     if pattern.rows.domains.size == 1:  # In a small system, a call from Python costs a fifth of a product.
         run(*tiles, x, out, total, steps, tiers)
         return
@@ -63,49 +62,39 @@ def _step(
     starts: np.ndarray, stops: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray,
     total: np.ndarray, factors: np.ndarray,
 ) -> None:  # fmt: skip
+    last, mode = len(starts) - 2, _mode(factors)
     for t in thread_range(len(stops)):
-        _tile_row(t, starts, stops, columns, values, x, out, total, factors)
+        ahead, later = stops[min(t + 1, last)], starts[min(t + 4, last)]
+        tile_row_product(t, starts[t], stops[t], ahead, later, columns, values, x, out, total, factors, mode)
 
 
 @kernel(inline=True)
-def _tile_row(
-    t: int, starts: np.ndarray, stops: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray,
-    out: np.ndarray, total: np.ndarray, factors: np.ndarray,
-) -> None:  # fmt: skip
-    last = len(starts) - 2
-    mode = 2 if factors[3] != 0 or factors[4] != 0 or factors[5] != 0 else int(factors[2] != 0)
-    ahead, later = stops[min(t + 1, last)], starts[min(t + 4, last)]
-    tile_row_product(t, starts[t], stops[t], ahead, later, columns, values, x, out, total, factors, mode)
+def _mode(factors: np.ndarray) -> int:
+    return 2 if factors[3] != 0 or factors[4] != 0 or factors[5] != 0 else int(factors[2] != 0)
 
 
 @kernel(parallel=True)
-def _recur_by_panels(
+def _recur_by_columns(
     starts: np.ndarray, all_stops: np.ndarray, columns: np.ndarray, values: np.ndarray,
     first: np.ndarray, second: np.ndarray, total: np.ndarray, steps: np.ndarray, tiers: np.ndarray,
 ) -> None:  # fmt: skip
-    """Each thread takes copies of whole panels through all steps, so it neither waits for another nor shares a line."""
-    width = _PANEL_BYTES // first.itemsize
-    for panel in thread_range(first.shape[1] // width):
+    """Each thread copies narrow blocks out of the wide ones, and takes them through all steps without waiting."""
+    width = NARROW_BYTES // first.itemsize
+    for part in thread_range(first.shape[1] // width):
         memory = np.empty(3 * len(first) * width + _ALIGNMENT, first.dtype)
         skipped = -np.int64(memory.ctypes.data) % _ALIGNMENT // first.itemsize
-        own, corner = memory[skipped : skipped + 3 * len(first) * width].reshape(3, len(first), width), panel * width
-        sums = False
+        own, corner = memory[skipped : skipped + 3 * len(first) * width].reshape(3, len(first), width), part * width
+        highest = 0
         for k in range(len(steps)):
-            sums |= steps[k, 3] != 0 or steps[k, 4] != 0 or steps[k, 5] != 0
-        _copy_columns(first, corner, own[0], 0, width)
-        if len(steps) > 1 or sums or steps[0, 2] != 0:
-            _copy_columns(second, corner, own[1], 0, width)
-        if sums:
-            _copy_columns(total, corner, own[2], 0, width)
+            highest = max(highest, _mode(steps[k]))
+        for k in range(highest + 1):  # A mode reads one block more than the one before.
+            _copy_columns((first, second, total)[k], corner, own[k], 0, width)
         for k in range(len(steps)):
-            x, out, stops, factors = own[k % 2], own[1 - k % 2], all_stops[tiers[k]], steps[k]
+            x, out, stops, factors, mode = own[k % 2], own[1 - k % 2], all_stops[tiers[k]], steps[k], _mode(steps[k])
             for t in range(len(stops)):
-                _tile_row(t, starts, stops, columns, values, x, out, own[2], factors)
-        if len(steps) > 1:
-            _copy_columns(own[0], 0, first, corner, width)
-        _copy_columns(own[1], 0, second, corner, width)
-        if sums:
-            _copy_columns(own[2], 0, total, corner, width)
+                product_in_cache(t, starts[t], stops[t], 0, 0, columns, values, x, out, own[2], factors, mode)
+        for k in range(0 if len(steps) > 1 else 1, 3 if highest == 2 else 2):
+            _copy_columns(own[k], 0, (first, second, total)[k], corner, width)
 
 
 @kernel(inline=True)

@@ -31,7 +31,7 @@ def plain_product(matrix, x):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_every_mode_and_width_equals_a_plain_loop(dtype):
     matrix, tolerance = from_dense(random_matrix(50, dtype)), 200 * np.finfo(dtype).eps
-    for width in (full_width(dtype), full_width(dtype) // 2):
+    for width in (full_width(dtype), full_width(dtype) // 2, 5 * full_width(dtype) // 2):
         x, out, total = Workspace().blocks(3, width, matrix)
         x[:], out[:], total[:] = np.random.default_rng(1).normal(size=x.shape), np.nan, 1
         multiply(matrix, x, out, (2.0, -0.5, 0.0))
@@ -43,6 +43,20 @@ def test_every_mode_and_width_equals_a_plain_loop(dtype):
         recur(matrix, x, out, total, np.array([[1.0, 1.0, -1.0, 0.5, 2.0, -1.0]]), np.zeros(1, int))
         third = plain_product(matrix, x) + x - second
         np.testing.assert_allclose(total, 1 + 0.5 * second + 2 * x - third, atol=tolerance)
+
+
+@pytest.mark.parametrize("count", [2, 5])
+def test_a_recurrence_on_a_wide_block_equals_that_on_its_narrow_parts(count):
+    matrix, rng, narrow = into_tiers(from_dense(random_matrix(50)), 1e-4), np.random.default_rng(2), 16
+    steps, tiers = rng.uniform(-0.5, 0.5, (count, 6)), rng.integers(0, 8, count)
+    wide, start = Workspace().blocks(3, 3 * narrow, matrix), rng.normal(size=(3, 51, 3 * narrow))
+    for block, values in zip(wide, start, strict=True):
+        block[:] = values
+    recur(matrix, *wide, steps, tiers)
+    for columns in np.split(np.arange(3 * narrow), 3):
+        parts = [np.ascontiguousarray(values[:, columns]) for values in start]
+        recur(matrix, *parts, steps, tiers)
+        np.testing.assert_array_equal([block[:, columns] for block in wide], parts)
 
 
 NARROWER = {

@@ -211,6 +211,7 @@ MACROMOLECULE = (
 def test_cif_files(read):
     assert read("a.cif", CRYSTAL).get_chemical_formula() == "Cl4Na4"
     assert read("a.cif", CRYSTAL.replace("Na1 0 0 0 1", "Na1 0 0 0 0.98")).get_chemical_formula() == "Cl4Na4"
+    assert read("a.cif", CRYSTAL + "_publ_contact_author_name Müller\n") == read("a.cif", CRYSTAL)
     frames = read("a.cif", MACROMOLECULE, read_frames)
     assert [(str(f.symbols), f.positions[0, 0], f.get_initial_charges().sum()) for f in frames] == [
         ("CCa", 1, 2),

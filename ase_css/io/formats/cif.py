@@ -23,8 +23,10 @@ _SAME_SITE = 1e-3  # in fractions of the cell; published coordinates have about 
 
 
 def frames(source: Source) -> Frames:
+    # CIF allows only ASCII outside quotes, but people type accents and units there. No value that we read has any.
+    whole = "".join(text + "\n" for _, text in source.lines()).encode("ascii", "backslashreplace")
     try:
-        document = cif.read_string("".join(text + "\n" for _, text in source.lines()), check_level=0)
+        document = cif.read_string(whole, check_level=0)
     except (ValueError, RuntimeError) as error:
         line = re.match(r"\w+:(\d+)", str(error))
         problem = "this is not valid CIF. The file may be truncated, or a loop may lack a value."

@@ -55,11 +55,11 @@ class IterationClock(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self.last, self.drafts, self.full = time.time(), [], []
+        self.last, self.seconds = time.time(), []
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.getMessage().startswith("SCC"):
-            (self.drafts if "draft" in record.getMessage() else self.full).append(record.created - self.last)
+            self.seconds.append(record.created - self.last)
             self.last = record.created
 
 
@@ -85,13 +85,11 @@ row = {
     "iterations_of_1000": small_report.scc_iterations,
     "sgemm": speed,
     "seconds": sum(report.timings.values()),
-    "full_iterations_s": "/".join(f"{seconds:.0f}" for seconds in clock.full),
-    "drafts_s": "/".join(f"{seconds:.0f}" for seconds in clock.drafts),
+    "iterations_s": "/".join(f"{seconds:.0f}" for seconds in clock.seconds),
     "peak_GB": peak / 1e9,
     "kB_per_molecule_above_interpreter": (peak - interpreter) / molecules / 1e3,
     "eV_per_molecule": f"{atoms.calc.results['energy'] / molecules:.7f}",
     "eV_per_molecule_of_1000": f"{small_energy / 1000:.7f}",
-    "gap_eV": report.gap,
     "colors": report.colors,
     "steps": report.krylov_steps,
 }

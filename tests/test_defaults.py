@@ -217,7 +217,10 @@ def test_a_used_calculator_gives_what_a_new_one_gives(seed, tmp_path):
     ]
     for change in (changes[k] for k in rng.permutation(2 * len(changes)) % len(changes)):
         change()
-        assert used.get_potential_energy(atoms) == pytest.approx(energy(atoms, **keywords), abs=1e-4)
+        found = used.get_potential_energy(atoms)
+        # A geometry that follows on keeps the k-points of the one before. Any other must choose as a new one does.
+        mesh = {"kpts": used.report.kpts} if change in (changes[0], changes[2]) and atoms.pbc.all() else {}
+        assert found == pytest.approx(energy(atoms, **keywords, **mesh), abs=1e-4)
 
 
 def test_a_used_calculator_reads_an_edited_set_again(tmp_path):

@@ -3,6 +3,7 @@ import pytest
 from ase import Atoms
 from ase.build import molecule
 from ase.calculators.calculator import SCFError
+from dense import GAMMA
 from hard_systems import with_solute
 from harness import problem_of
 from systems import DFTB3, SHARED, assert_within, dimer, hydrogen_chain, needs_shared, results, with_calculator
@@ -71,7 +72,7 @@ def test_hydronium_and_hydroxide_recombine():
     atoms = water_box(8)
     normal = np.cross(*(atoms.positions[4:6] - atoms.positions[3]))
     atoms.positions[2] = atoms.positions[3] + 0.98 * normal / np.linalg.norm(normal)
-    counts = densities_of(with_calculator(atoms, parameters="gfn2-xtb", accuracy="fast"), 120)
+    counts = densities_of(with_calculator(atoms, parameters="gfn2-xtb", accuracy="fast", **GAMMA), 120)
     assert np.mean(counts[8:]) < 2.3
 
 

@@ -219,7 +219,8 @@ def test_a_used_calculator_gives_what_a_new_one_gives(seed, tmp_path):
         change()
         found = used.get_potential_energy(atoms)
         # A geometry that follows on keeps the k-points of the one before. Any other must choose as a new one does.
-        mesh = {"kpts": used.report.kpts} if change in (changes[0], changes[2]) and atoms.pbc.all() else {}
+        follows_on = change in (changes[0], changes[2]) and atoms.pbc.all()
+        mesh = {"kpts": {"size": used.report.kpts, "gamma": True}} if follows_on else {}
         assert found == pytest.approx(energy(atoms, **keywords, **mesh), abs=1e-4)
 
 

@@ -1,5 +1,6 @@
 """The one way kernels are compiled: cached on disk where possible, and never silently."""
 
+import gc
 import hashlib
 import inspect
 import re
@@ -76,7 +77,20 @@ class _Kernel(CPUDispatcher):
     def compile(self, signature: Any) -> Callable:
         if self.targetoptions["nogil"]:
             numba.get_num_threads()  # It loads the library of threads, to which the code is linked.
-        return super().compile(signature)
+        with _collector_paused():
+            return super().compile(signature)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The compiler makes so many objects that searching them for cycles would take an eighth of its time."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
 
 
 class _Helper(_Kernel):

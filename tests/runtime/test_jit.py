@@ -1,6 +1,9 @@
+import gc
+
 import ase.io
 import numpy as np
 import pytest
+from numba import TypingError
 from systems import python, results
 
 from ase_css.runtime.jit import kernel
@@ -82,3 +85,16 @@ def test_the_threads_share_a_loop_without_gap_or_overlap(count):
 def test_a_thread_that_cannot_allocate_fails_the_call():
     with pytest.raises(MemoryError):
         count_visits(np.zeros(4), 2**55)
+
+
+@pytest.mark.parametrize("running", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was_even_if_it_fails(running):
+    right, wrong = kernel()(lambda x: x + 1), kernel()(lambda x: x.no_such_attribute)
+    (gc.enable if running else gc.disable)()
+    try:
+        assert right(1) == 2 and gc.isenabled() == running
+        with pytest.raises(TypingError):
+            wrong(1)
+        assert gc.isenabled() == running
+    finally:
+        gc.enable()

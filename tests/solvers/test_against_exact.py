@@ -8,7 +8,7 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from ase.calculators.calculator import InputError
 from dense import CASES, GAMMA, diagonalised, stored
-from hard_systems import HARD
+from hard_systems import HARD, UNSEEN
 from scipy.linalg import lapack
 from systems import (
     SHARED,
@@ -22,6 +22,8 @@ from systems import (
 )
 
 from ase_css import AccuracyError, Settings, water_box
+from ase_css.md.integrators import Integrator
+from ase_css.md.protocol import Protocol
 from ase_css.runtime.accuracy import LIMITS
 from ase_css.solvers.css import estimates
 from ase_css.solvers.exact import dense_bytes
@@ -250,3 +252,16 @@ def test_the_noise_of_the_energy_is_estimated_and_does_not_depend_on_its_zero(mo
     keywords = {"parameters": "gfn2-xtb", "solver": "css", "accuracy": settings, "scc_tolerance": 3e-3}
     deviation = np.std([results(atoms, seed=seed, **keywords)["energy"] / len(atoms) for seed in range(8)], ddof=1)
     assert 0.25 < deviation / np.mean(predicted) < 1.5
+
+
+@pytest.mark.slow
+def test_a_run_goes_on_when_the_spectrum_of_the_overlap_creeps_out_of_its_interval():
+    """In this ill-conditioned crystal, the series for S^-1/2 is wrong well before it is seen to diverge."""
+    build, keywords = UNSEEN["magnesia"](None)
+    atoms = with_calculator(build(), solver="css", accuracy="fast", **keywords | GAMMA)
+    with atoms.calc.extended_dynamics():
+        integrator = Integrator(atoms, Protocol())
+        for _ in range(15):
+            integrator.step()
+        found = atoms.get_potential_energy(force_consistent=True)
+    assert abs(found - diagonalised(atoms, keywords | GAMMA)["free_energy"]) < LIMITS["fast"].energy * len(atoms)

@@ -52,6 +52,7 @@ class Basis:
         self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if probes.sites is sites}
         self.sites, self.matrices, self._roots = sites, matrices, {}
         self._diffuse: np.ndarray | None = None
+        self._earlier_extent = self.kept.overlap_extent
 
     def release(self) -> None:
         del self.matrices
@@ -91,15 +92,25 @@ class Basis:
         """Return X = S^-1/2. It is built and checked once, unless the budget's numbers change."""
         _, threshold = key = self.budget[Remedy.BASIS_COLORS], self.budget[Remedy.THRESHOLD]
         if key not in self._roots:
-            self._roots, probes = {}, self.probes(Remedy.BASIS_COLORS)
-            with self.timer("inverse root"):
-                overlap = into_tiers(self.matrices.overlap(), _FINEST_TIER * threshold)
-                root, self.kept.overlap_extent = inverse_root(
-                    overlap, probes, threshold, self.workspace, self.kept.overlap_extent
-                )
-            yield self._spare_probe("inverse root", overlap, 0.0, root, None)[1]
+            self._roots = {}
+            root, estimate = self._checked_root(threshold)
+            # If the spectrum of S has crept out of an earlier geometry's interval, more colours would not help.
+            if estimate.excess > 1 and self.kept.overlap_extent is self._earlier_extent:
+                del root
+                self.kept.overlap_extent = None
+                root, estimate = self._checked_root(threshold)
+            yield estimate
             self._roots[key] = root
         return self._roots[key]
+
+    def _checked_root(self, threshold: float) -> tuple[TiledMatrix, Estimate]:
+        probes = self.probes(Remedy.BASIS_COLORS)
+        with self.timer("inverse root"):
+            overlap = into_tiers(self.matrices.overlap(), _FINEST_TIER * threshold)
+            root, self.kept.overlap_extent = inverse_root(
+                overlap, probes, threshold, self.workspace, self.kept.overlap_extent
+            )
+        return root, self._spare_probe("inverse root", overlap, 0.0, root, None)[1]
 
     def affordable_steps(
         self, matrix: TiledMatrix, probes: Probes, diagonalisations: float, least: int = _FEWEST_STEPS

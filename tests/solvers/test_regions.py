@@ -52,3 +52,17 @@ def test_the_density_of_states_has_the_solutes_levels(case):
     for report in (css.calc.report, exact.calc.report):
         assert report.level_weights.sum() == pytest.approx(2 * len(exact.calc.report.levels))
         assert report.level_weights[np.abs(report.levels - lumo) < 0.02].sum() == pytest.approx(2)
+
+
+@pytest.mark.slow
+def test_time_steps_are_right_while_a_solutes_highest_level_rises_beyond_the_spectrum():
+    """Shortening its O–H bonds raises their empty levels, where an earlier step's polynomial would diverge."""
+    atoms = with_calculator(solute_in_water()[:-4], solver="css", accuracy="fast")
+    with atoms.calc.extended_dynamics():
+        for step in range(18):
+            for oxygen in (-4, -3):
+                atoms.set_distance(oxygen, oxygen + 2, 0.97 - 0.0005 * step**2, fix=0)
+            found = atoms.get_potential_energy(force_consistent=True)
+            assert "region" in atoms.calc.report.errors
+            if step >= 14:  # The charges lag, so a time step may err by a little more than the level allows.
+                assert abs(found - results(atoms, solver="exact")["free_energy"]) < 5e-5 * len(atoms)

@@ -1,10 +1,11 @@
 """What is known of the spectra from earlier densities.
 
-Keeping their polynomials spares 8% of a step in water, and 9% with C60 in it.
+Keeping their polynomials spares 8% of a step in water.
 
 A polynomial is right only within the energy bands for which it was made. If a level has since moved out of them, the
 polynomial's last terms grow, and those are measured anyway. They understate the error, the more so the longer the
-polynomial is. So only short ones are kept, and the density that ends an SCC loop never uses one.
+polynomial is. So only short ones are kept, and the density that ends an SCC loop never uses one. In a hard region the
+last terms are large anyway and tell nothing, so a plan with regions serves one geometry.
 """
 
 from dataclasses import dataclass, field
@@ -45,7 +46,7 @@ class Kept:
         if not stepping or self.age >= _LIFETIME:
             self.plan, self.overlap_extent, self.age = None, None, 0
         self.lasting = stepping and not self.resting
-        if not (self.lasting and was_lasting):
+        if not (self.lasting and was_lasting) or (self.plan and self.plan.hidden is not None):
             self.plan = None
 
     def recall(self, key: list[float], forces: bool) -> Plan | None:

@@ -143,6 +143,15 @@ def test_a_sparse_solver_has_kpoints_by_repeating_the_cell(solver):
         solved(atoms, solver=solver, kpts=(2, 2, 2))
 
 
+@pytest.mark.slow
+def test_the_copies_of_a_repeated_cell_keep_the_same_charges():
+    """Waves from copy to copy would stall this loop, and the electrons would be heated in vain."""
+    keywords = GFN2 | {"kpts": (3, 3, 3), "accuracy": "tight", "scc_tolerance": 1e-8}
+    repeated, sampled = solved(silicon(), solver="css", **keywords), solved(silicon(), **keywords)
+    assert repeated.report.scc_iterations < 2 * sampled.report.scc_iterations
+    assert_within("tight", repeated.results, sampled.results)
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     ("atoms", "keywords", "converged"),

@@ -181,7 +181,7 @@ class Engine:
         system = replace(system, sites=sites, lean=solver.lean)
         in_cell, copies = self.options.electrons, self._layout.copies
         electrons = Electrons(copies * in_cell.count, self.temperature, unpaired=copies * in_cell.unpaired)
-        return Problem(self.model, system, solver, electrons, self._timer)
+        return Problem(self.model, system, solver, electrons, self._timer, self._layout if copies > 1 else None)
 
     @property
     def _unrepeated_kpoints(self) -> KPoints:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..coulomb.long_waves import long_waves
+from ..geometry.layout import Layout
 from ..geometry.sites import Sites
 from ..models.protocol import Model, System
 from ..runtime.timing import Timer
@@ -36,6 +37,7 @@ class Problem:
     solver: Solver
     electrons: Electrons
     timer: Timer
+    repeated: Layout | None = None  # If the sites are copies of a cell, which stand for its k-points.
 
     def prepare(self, sites: Sites, stepping: bool = False) -> None:
         """Hand the solver this geometry's matrices. It colours `sites`, which need only lie near the atoms."""
@@ -63,6 +65,7 @@ class Problem:
         return potential
 
     def iterate(self, q_in: np.ndarray, demand: Demand) -> Iterate:
+        q_in = self._alike_in_all_copies(q_in)
         energy, potential = self.potential(q_in)
         density = self.solver.solve(potential, self.electrons, demand)
         neutral = self.model.orbitals.neutral[self.system.species]
@@ -71,9 +74,14 @@ class Problem:
         q_out = np.hstack([q_out, density.multipoles])
         if density.spins is not None:
             q_out = np.column_stack([q_out, np.add.reduceat(density.spins, self.system.sites.first[:-1])])
+        q_out = self._alike_in_all_copies(q_out)
         if (driving := self.model.driving) is not None:
             q_in = np.hstack([q_in[:, :driving], q_out[:, driving:]])
         return Iterate(q_in, potential, density, q_out, float(energy), self.size_of(q_out - q_in))
+
+    def _alike_in_all_copies(self, moments: np.ndarray) -> np.ndarray:
+        """The solver's noise would start waves from cell to cell, which k-points forbid and which die slowly."""
+        return moments if self.repeated is None else self.repeated.restore(moments)[self.repeated.order]
 
     @cached_property
     def channels(self) -> np.ndarray:

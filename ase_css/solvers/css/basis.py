@@ -17,7 +17,7 @@ from ...sparse.probing import Probes
 from ..protocol import Matrices
 from . import estimates
 from .budget import ErrorBudget, Remedy
-from .kept import Kept
+from .kept import Kept, SharedPlan
 from .orthogonal import Operators, inverse_root, transform, transform_error
 
 _MOST_COLORS = 12_000  # Thirty times water's. ρ then reaches over 60 bohr, and the cost is no longer linear.
@@ -52,7 +52,7 @@ class Basis:
         self._probe_sets = {key: probes for key, probes in self._probe_sets.items() if probes.sites is sites}
         self.sites, self.matrices, self._roots = sites, matrices, {}
         self._diffuse: np.ndarray | None = None
-        self._earlier_extent = self.kept.overlap_extent
+        self._earlier_extent, self.shared = self.kept.overlap_extent, SharedPlan()
 
     def release(self) -> None:
         del self.matrices

@@ -22,8 +22,6 @@ _PILOT_PER_STEP = 1.4  # A pilot this much longer than the expansion has found t
 _LONGEST_GUESS = 600  # Lanczos steps; if a quick look has shown no gap by then, a thorough one is taken.
 _STEPS_PER_PILOT = 4  # A pilot run can serve a polynomial up to this many times its own length.
 _LEAST_CHANGE = 1.15  # A pilot's length changes by at least this factor.
-_EDGE_SWING = 0.01  # In a few time steps, the edges of water's gap move by this share of the gap,
-_END_SWING = 0.03  # and the ends of its spectrum by this share of the whole width.
 _COUNT_SLACK = 0.4  # states; the error with which a thorough look counts those below a gap.
 # A quick look may err by this times the square root of the number of orbitals more. In a protein half of it was seen.
 _QUICK_NOISE = 0.3
@@ -40,17 +38,6 @@ def no_gap(levels: Levels, electrons: Electrons, steps: int, level: str) -> Accu
         f"'{level}'. Check the total charge; for a metal or a radical, raise electronic_temperature "
         "(1000 K or more) or use solver='exact'."
     )
-
-
-def _padded(bands: np.ndarray, fermi: float) -> np.ndarray:
-    """Return bands with room for their edges to swing. Beyond the two ends a polynomial diverges at once."""
-    extent, gaps = np.ptp(bands), bands.ravel()[1:-1].reshape(-1, 2)
-    widths = gaps[:, 1] - gaps[:, 0]
-    holds_fermi = (gaps[:, 0] < fermi) & (fermi < gaps[:, 1])
-    # The other gaps hardly shorten the polynomial, so they get the same room as the ends.
-    swings = np.where(holds_fermi, _EDGE_SWING * widths, _END_SWING * extent)
-    narrowed = (gaps + swings[:, None] * [1, -1])[widths > 2 * swings]
-    return np.r_[bands[0, 0] - _END_SWING * extent, narrowed.ravel(), bands[-1, 1] + _END_SWING * extent].reshape(-1, 2)
 
 
 @dataclass(frozen=True)
@@ -91,10 +78,6 @@ class Plan:
     ambiguous: bool = False  # Another gap might hold the Fermi level.
     hidden: np.ndarray | None = None  # The rows whose states it leaves to the hard regions.
 
-    def __deepcopy__(self, _: dict) -> "Plan":
-        """It never changes, and each step's result keeps a copy of the solver's lessons."""
-        return self
-
     @property
     def window(self) -> tuple[float, float]:
         """The gap between the solvent's two bands."""
@@ -112,7 +95,6 @@ class Pilot:
     tolerance: float
     most_steps: int
     last_fermi: float | None  # Of the gaps that a quick look cannot tell apart, the one that holds this is taken.
-    lasting: bool = field(default=False, kw_only=True)  # The plan is to be kept while the atoms move.
     fixed_steps: int | None = field(default=None, kw_only=True)  # However accurate that length is.
 
     def plan(self, steps: int, thorough: bool) -> Plan:
@@ -192,8 +174,7 @@ class Pilot:
         done = self.electrons.polynomial if isinstance(self.electrons, Remainder) else None
         function = filling if done is None else lambda energies: filling(energies) - done(energies)
         slopes = filling.slope(spectrum.levels) - (0 if done is None else done.slope(spectrum.levels))
-        bands = _padded(spectrum.bands, filling.fermi) if self.lasting else spectrum.bands
-        expansion = expand(function, bands, tolerance, most_steps, spectrum)
+        expansion = expand(function, spectrum.bands, tolerance, most_steps, spectrum)
         return expansion.conserving(spectrum, function, float(spectrum.weights @ slopes), self.matrix.values.dtype)
 
     def _look(self, steps: int, thorough: bool, hidden: np.ndarray | None = None, warm: bool = False) -> Spectrum:
@@ -231,7 +212,7 @@ class SolventPilot(Pilot):
         others = np.delete(np.arange(pilot.probes.sites.size), hidden)
         return cls(
             pilot.matrix, pilot.probes, pilot.workspace, Electrons(pilot.electrons.count, 0.0), pilot.tolerance,
-            most_steps, centre, hidden, pilot._look(steps, False, others), lasting=pilot.lasting,
+            most_steps, centre, hidden, pilot._look(steps, False, others),
         )  # fmt: skip
 
     def plan(self, steps: int, thorough: bool) -> Plan:

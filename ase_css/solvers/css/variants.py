@@ -30,9 +30,9 @@ def apply_fermi_function(
     basis: Basis, hard: HardRegions | None, operators: Operators, probes: Probes, electrons: Electrons, tally: Tally
 ) -> Attempt[Outcome]:
     """Add ρ = 2 X f(H′) X to the tally, and ρ_E too if it wants forces."""
-    budget, kept = basis.budget, basis.kept
+    budget, kept, shared = basis.budget, basis.kept, basis.shared
     if budget.take(Remedy.NEW_PLAN):
-        kept.fail()
+        shared.plan = None
     if hard:
         hard.drop_if_asked()
     if kept.variant == "scalar":
@@ -42,7 +42,8 @@ def apply_fermi_function(
             float(budget.wants(Remedy.THOROUGH_LOOK)),
             *electrons.signature,
         ]
-        recalled = kept.recall(key, tally.with_forces) if budget.grade.keeps_plans else None
+        keeps = budget.grade.keeps_plans and not tally.with_forces
+        recalled = shared.recall(key) if keeps else None
         with basis.timer("pilot"):
             plan = recalled or _plan(basis, hard, operators.orthogonal, probes, electrons)
         if plan.expansion is not None:
@@ -50,8 +51,8 @@ def apply_fermi_function(
             if not budget.settings.krylov_steps:
                 yield estimates.narrow_bands(budget, plan.crowding)
             change, bias = scalar_density(basis, operators, plan, probes, tally)
-            if budget.grade.keeps_plans:
-                kept.keep(plan, key, estimates.truncation(budget, change).excess)
+            if keeps:
+                shared.keep(plan, key, estimates.truncation(budget, change).excess)
             entropy = plan.filling.entropy(plan.levels.energies, plan.levels.capacities)
             return Outcome(plan.levels, entropy, plan.expansion.steps, change, bias, plan, recalled is not None)
         kept.variant = "matrix"  # No affordable polynomial exists, now or at later geometries.
@@ -74,7 +75,7 @@ def _plan(
         most_steps = min(most_steps, affordable * (_MATRIX_COST if can_switch else 1))
     pilot = Pilot(
         orthogonal, probes, basis.workspace, electrons, budget[Remedy.STEPS], most_steps, kept.fermi,
-        lasting=kept.lasting and grade.keeps_plans, fixed_steps=grade.fixed_steps,
+        fixed_steps=grade.fixed_steps,
     )  # fmt: skip
     steps, thorough = kept.pilot_steps[grade.name], budget.wants(Remedy.THOROUGH_LOOK)
     plan = (hard and hard.plan(pilot, steps, thorough)) or pilot.plan(steps, thorough)

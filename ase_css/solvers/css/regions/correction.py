@@ -69,12 +69,12 @@ class HardRegions:
             self._regions = Regions(sites, *search.cores)
 
     def drop_if_asked(self) -> None:
-        """Drop the regions if the budget asks for that; and a kept plan that was made for regions that are gone."""
-        kept = self._basis.kept
+        """Drop the regions if the budget asks for that; and a shared plan that was made for regions that are gone."""
+        shared = self._basis.shared
         if self._basis.budget.take(Remedy.NEW_REGIONS):
             self.regions, self._search.failures = None, self._search.failures + 1
-        if self.regions is None and kept.plan and kept.plan.hidden is not None:
-            kept.plan = None
+        if self.regions is None and shared.plan and shared.plan.hidden is not None:
+            shared.plan = None
 
     def release(self) -> None:
         if self._prepared is not None and _is_large(self._prepared[0]):

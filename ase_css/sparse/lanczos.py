@@ -14,9 +14,11 @@ from ..runtime.jit import kernel
 from .blocks import Workspace, combine, dot
 from .matrix import TiledMatrix
 from .probing import Probes
+from .simd import NARROW_BYTES, ROWS_IN_CACHE, product_in_cache
 from .spmm import multiply
 
 _UNSEEN = 0.15  # A state has weight near 1 in the probes; where less than this fits, there is none.
+_EXHAUSTED = 100  # machine epsilons; a β below this share of the largest coefficient is rounding error.
 
 
 class Tridiagonal(NamedTuple):
@@ -32,9 +34,14 @@ def lanczos(matrix: TiledMatrix, start: np.ndarray, spare: np.ndarray, steps: in
 
     It stops early when the Krylov space is exhausted: β has fallen to the rounding error.
     """
-    rows = matrix.pattern.rows
-    own, ranks = slice(rows.count), rows.domains
-    weight = ranks.sum(dot(start[own], start[own]))
+    pattern = matrix.pattern
+    own, ranks = slice(pattern.rows.count), pattern.rows.domains
+    weight, rounding = ranks.sum(dot(start[own], start[own])), _EXHAUSTED * float(np.finfo(start.dtype).eps)
+    if ranks.size == 1 and len(start) <= ROWS_IN_CACHE and start.strides[0] == NARROW_BYTES:
+        tiles = pattern.starts, pattern.stops[matrix.tier_at(threshold)], pattern.halo.columns, matrix.values
+        found = np.empty((2, steps))
+        taken = _lanczos_in_cache(*tiles, start, spare, np.zeros(6, start.dtype), weight, rounding, found)
+        return Tridiagonal(found[0, :taken], found[1, :taken], weight)
     current, previous, norm, previous_norm = start, spare, np.sqrt(weight), 1.0
     alpha, beta, scale = [], [0.0], 0.0
     # The blocks stay unnormalised; their norms go into the factors, which saves a pass.
@@ -44,9 +51,38 @@ def lanczos(matrix: TiledMatrix, start: np.ndarray, spare: np.ndarray, steps: in
         beta.append(np.sqrt(ranks.sum(combine(-alpha[-1] / norm, current[own], 1.0, previous[own], previous[own]))))
         current, previous, norm, previous_norm = previous, current, beta[-1], norm
         scale = max(scale, abs(alpha[-1]), beta[-1])
-        if beta[-1] <= 100 * np.finfo(start.dtype).eps * scale:
+        if beta[-1] <= rounding * scale:
             break
     return Tridiagonal(np.array(alpha), np.array(beta[1:]), weight)
+
+
+@kernel(reorder=True)
+def _lanczos_in_cache(
+    starts: np.ndarray, stops: np.ndarray, columns: np.ndarray, values: np.ndarray, first: np.ndarray,
+    second: np.ndarray, factors: np.ndarray, weight: float, rounding: float, found: np.ndarray,
+) -> int:  # fmt: skip
+    """Fill `found` (2, steps) with α and β on one thread, and return the steps taken.
+
+    In a small system, calls from Python and waiting for other threads would take longer than the arithmetic.
+    """
+    norm, previous_norm, scale = np.sqrt(weight), 1.0, 0.0
+    for k in range(found.shape[1]):
+        current, other = (second, first) if k % 2 else (first, second)
+        factors[0], factors[2] = 1 / norm, -norm / previous_norm
+        for t in range(len(stops)):
+            product_in_cache(t, starts[t], stops[t], 0, 0, columns, values, current, other, other, factors, min(k, 1))
+        xs, ys, overlap, squares = current.reshape(-1), other.reshape(-1), 0.0, 0.0
+        for n in range(len(xs)):
+            overlap += xs[n] * ys[n]
+        share = xs.dtype.type(overlap / norm**2)
+        for n in range(len(xs)):
+            ys[n] -= share * xs[n]
+            squares += ys[n] * ys[n]
+        found[0, k], found[1, k] = overlap / norm, np.sqrt(squares)
+        norm, previous_norm, scale = found[1, k], norm, max(scale, max(abs(found[0, k]), found[1, k]))
+        if norm <= rounding * scale:
+            return k + 1
+    return found.shape[1]
 
 
 class Spectrum:

@@ -16,9 +16,8 @@ from ..runtime.threads import current_threads
 from .blocks import clear, full_width
 from .coloring import Focus, color_rows
 from .matrix import Rows, TiledMatrix
-from .simd import TILE
+from .simd import ROWS_IN_CACHE, TILE
 
-_MOST_JOINED = 1000  # rows; up to here, a recurrence's three narrow blocks fit into one core's cache
 _OWNER_REACH = 0.8  # of the colouring distance; an entry farther out is as large as its contamination
 
 
@@ -64,7 +63,7 @@ class Probes:
 
     def widest_batches(self, narrow: bool = False) -> list[Batch]:
         """Return `own_batches`, but in a small system one batch of all colours, whose columns the threads divide."""
-        if narrow or self.sites.size > _MOST_JOINED or self.rows.groups.size * self.rows.domains.size > 1:
+        if narrow or self.sites.size > ROWS_IN_CACHE or self.rows.groups.size * self.rows.domains.size > 1:
             return self.own_batches(narrow)
         return [Batch(0, -(-self.count // self.narrow) * self.narrow)]
 

@@ -163,5 +163,7 @@ mode 0: out ← a·A x + b·x;   mode 1: out ← a·A x + b·x + c·out;
 mode 2: as 1, and total += d·(old out) + e·x + f·(new out).
 `next_stop` and `later_start`, of the tile rows to come, only steer the prefetching.
 """
+ROWS_IN_CACHE = 1000
+"""Up to so many rows, a recurrence's three narrow blocks fit into one core's cache."""
 product_in_cache = _product((NARROW_BYTES,), prefetching=False)
 """The same for a narrow block that is in the cache already."""

@@ -27,6 +27,16 @@ def spectrum_of(matrix, steps):
     return Spectrum([lanczos(matrix, start, spare, steps, 0.0)], 1e-3)
 
 
+@pytest.mark.parametrize("width", [16, 32], ids=["in the cache", "by threads"])
+def test_the_quadrature_has_the_moments_of_the_matrix(width):
+    matrix = matrix_with(DEFECT)[0]
+    start, spare = Workspace().blocks(2, width, matrix)
+    start[:] = vectors = np.random.default_rng(0).normal(size=start.shape)
+    spectrum = Spectrum([lanczos(matrix, start, spare, 6, 0.0)], 1e-3)
+    expected = [np.vdot(vectors, np.linalg.matrix_power(matrix.to_dense(), k) @ vectors) for k in range(12)]
+    np.testing.assert_allclose([spectrum.weights @ spectrum.levels**k for k in range(12)], expected, rtol=1e-9)
+
+
 @pytest.mark.parametrize("steps", [15, 40, 150])
 def test_bands_hold_every_eigenvalue(steps):
     bands = spectrum_of(matrix_with(DEFECT)[0], steps).bands

@@ -8,6 +8,7 @@ from harness import Table, parser, phases, problem_of, solved
 
 from ase_css import Settings, water_box
 from ase_css.runtime.threads import kernel_threads
+from ase_css.solvers.css.budget import ErrorBudget, Numbers
 from ase_css.solvers.exact import ExactSolver
 from ase_css.solvers.protocol import Demand
 from ase_css.solvers.sp2 import SP2Solver
@@ -50,7 +51,7 @@ for molecules in (size for size in SIZES["css"] if size <= options.largest):
         if molecules == min(4096, max(size for size in SIZES["css"] if size <= options.largest)):
             settings, energies, inset_size = Settings.for_level(), {}, molecules
             for steps in (44, *range(8, 31, 2)):
-                css.solver.basis.budget.settings = replace(settings, krylov_steps=steps)
+                css.solver.basis.budget = ErrorBudget(replace(settings, krylov_steps=steps), Numbers())
                 energies[steps] = css.iterate(charges, Demand(forces=True)).density.band_energy * Hartree
                 if steps != 44:
                     convergence.add(molecules=molecules, steps=steps, deviation_eV=abs(energies[steps] - energies[44]))

@@ -51,7 +51,7 @@ class Problem:
                 term_energy, term_potential = term.evaluate(self.system, moments)
                 energy += term_energy
                 potential += term_potential
-        return energy, self._centred(potential)
+        return energy, self._centred(self._alike_in_all_copies(potential))
 
     def screening(self, change: np.ndarray) -> np.ndarray:
         """Return what a change of the moments adds to the potential of the terms that screen."""
@@ -79,9 +79,9 @@ class Problem:
             q_in = np.hstack([q_in[:, :driving], q_out[:, driving:]])
         return Iterate(q_in, potential, density, q_out, float(energy), self.size_of(q_out - q_in))
 
-    def _alike_in_all_copies(self, moments: np.ndarray) -> np.ndarray:
-        """The solver's noise would start waves from cell to cell, which k-points forbid and which die slowly."""
-        return moments if self.repeated is None else self.repeated.restore(moments)[self.repeated.order]
+    def _alike_in_all_copies(self, by_site: np.ndarray) -> np.ndarray:
+        """The noise of a solver or a mesh would start waves from copy to copy, which k-points forbid."""
+        return by_site if self.repeated is None else self.repeated.restore(by_site)[self.repeated.order]
 
     @cached_property
     def channels(self) -> np.ndarray:

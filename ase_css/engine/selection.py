@@ -83,7 +83,7 @@ class SolverChoice:
             return self._for_each_spin(lambda _: ExactSolver(self._timer))
         budget, (domains, groups) = self._budget(), ranks.grid(atoms // _ATOMS_PER_DOMAIN)
         length = self.row_length = self.row_length or row_length(self._model, system)
-        settings = self._settings.for_system(size, length, self._options.structure.crystal)
+        settings = self._settings.for_system(size // system.sites.copies, length, self._options.structure.crystal)
         settings = replace(settings, precision="float64") if self.needs_double else settings
         needs = Needs(*(spins * need for need in estimate(self._model, system.sites, length, settings, domains.size)))
         self._exact_fits, self._exact_bytes = needs.exact <= budget, needs.exact

@@ -6,6 +6,7 @@ import numpy as np
 from ase.geometry import minkowski_reduce
 
 from .ordering import spatial_order
+from .repetition import Repetition
 from .sites import Sites
 
 SKIN = 1.5
@@ -37,7 +38,7 @@ class Layout:
         order = spatial_order(repeated, self._reduced(cell), np.tile(sizes, self.copies))
         self.order = order % len(positions)
         self._by_atom = np.argsort(self.order, kind="stable").reshape(-1, self.copies)
-        self._steps = steps[order // len(positions)] if self.copies > 1 else None
+        self._repetition = Repetition(repeats, self.order, steps[order // len(positions)]) if self.copies > 1 else None
         self._first = np.concatenate([[0], np.cumsum(sizes[self.order])]).astype(np.int64)
         self.reference = self.sites(positions, cell)
 
@@ -46,11 +47,11 @@ class Layout:
 
     def sites(self, positions: np.ndarray, cell: np.ndarray | None) -> Sites:
         placed = positions[self.order]
-        if self._steps is not None and cell is not None and self.cell is not None:
+        if self._repetition is not None and cell is not None and self.cell is not None:
             # An atom that has been wrapped into the cell must not take its copies to each other's places.
             wraps = np.rint(positions @ np.linalg.inv(cell) - self.positions @ np.linalg.inv(self.cell))
-            placed += (self._steps - wraps[self.order]) @ cell
-        return Sites(placed, self._reduced(cell), self._first, self._slab)
+            placed += (self._repetition.steps - wraps[self.order]) @ cell
+        return Sites(placed, self._reduced(cell), self._first, self._slab, self._repetition)
 
     def restore(self, values: np.ndarray) -> np.ndarray:
         """Return per-site values in the atoms' original order, as the mean over their copies."""

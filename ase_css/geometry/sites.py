@@ -9,6 +9,7 @@ import numpy as np
 
 from ..runtime.ranks import Ranks
 from .cells import Grid, build_grid
+from .repetition import Repetition
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,7 @@ class Sites:
     cell: np.ndarray | None
     first: np.ndarray
     slab: bool = False  # The third cell vector is normal to the others, and so long that no image along it is felt.
+    repetition: Repetition | None = None  # If the sites are copies of a smaller cell.
     reference: "Sites | None" = None  # The same sites nearby, at which their neighbours may be listed and kept.
     ranks: Ranks = field(default_factory=Ranks)  # Those that share the sums over these sites.
     # What search.py keeps here, by range:
@@ -56,6 +58,11 @@ class Sites:
     def size(self) -> int:
         """The number of rows."""
         return int(self.first[-1])
+
+    @property
+    def copies(self) -> int:
+        """How many copies of one cell they are."""
+        return self.repetition.copies if self.repetition else 1
 
     @cached_property
     def digest(self) -> str:

@@ -40,7 +40,7 @@ def _quadrature(spectrum: Sparse, rows: np.ndarray, width: float) -> tuple[np.nd
         current[:] = product(spectrum.root, product(spectrum.overlap, signs))
         lefts[0][:], lefts[1][:] = product(spectrum.root, signs * inside[:, None]), product(spectrum.root, signs)
         for k in range(traces.shape[1]):
-            traces[:, k] += [dot(left, current) for left in lefts]
+            traces[:, k] += [probes.copies * dot(left, current) for left in lefts]
             scale = (2 if k else 1) / radius
             multiply(matrix, current, previous, (scale, -scale * centre, -1.0 if k else 0.0))
             current, previous = previous, current

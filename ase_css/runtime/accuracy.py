@@ -32,7 +32,8 @@ _CRYSTAL_INTEGRALS = 10  # A crystal's tolerance is divided by this, which a she
 _QUIET_SHARE = 0.1  # of a level's SCC tolerance; its charges vary by about this from one iteration to the next
 _SINGLE_PRECISION_NOISE = 4e-6  # e
 _BULK_ORBITALS, _WATER_ROW = 4000, 160  # The orbitals, and the entries in a row of S, for which the levels are set.
-_CROWDED = 2.2  # times water's row; float32 then biases the energy by up to 8e-6 eV/atom, which only "fast" allows
+_CROWDED = 2.2  # times water's row; float32 then biases the energy by up to 8e-6 eV/atom, which only "fast" allows,
+_PACKED = 5.0  # and with still longer rows by more: 5e-5 eV/atom in gold, whose rows are 14 times water's.
 _CRYSTAL_THRESHOLD, _CRYSTAL_TIER_POWER = 0.2, 0.7  # What ice and rock salt need, as factors.
 
 _CHOICES = {"level": tuple(LIMITS), "precision": ("float32", "float64"), "variant": ("auto", "scalar", "matrix")}
@@ -110,16 +111,17 @@ class Settings:
     def for_system(self, orbitals: int, row_length: float, crystal: bool) -> "Settings":
         """Return the numbers for a system with `row_length` entries in a row of S. The levels are set for bulk water.
 
-        A small system has few atoms to average its errors over. A long row has more small entries to drop and to
-        round, and both bias the energy. In a `crystal` these entries are alike, so their errors do not cancel.
+        A system of few `orbitals` has few atoms to average its errors over, however often its cell is repeated. A long
+        row has more small entries to drop and to round, and both bias the energy. In a `crystal` these entries are
+        alike, so their errors do not cancel.
         """
         if not self.error_control:
             return self
         small, crowded = min(1.0, (orbitals / _BULK_ORBITALS) ** 0.5), max(1.0, row_length / _WATER_ROW)
-        rounding_shows = orbitals < _FEW_ORBITALS or ((crowded > _CROWDED or crystal) and self.level != "fast")
+        rounding_shows = crowded > _PACKED if self.level == "fast" else crowded > _CROWDED or crystal
         return replace(
             self,
-            precision="float64" if rounding_shows else self.precision,
+            precision="float64" if rounding_shows or orbitals < _FEW_ORBITALS else self.precision,
             threshold=self.threshold * min(small / crowded**1.5, _CRYSTAL_THRESHOLD if crystal else 1.0),
             tier_power=self.tier_power * min(crowded**-0.5, _CRYSTAL_TIER_POWER if crystal else 1.0),
             krylov_tolerance=self.krylov_tolerance * small,

@@ -16,9 +16,11 @@ from ..runtime.threads import current_threads
 NEAREST = 0.94
 """Of the colouring distance. No two rows of one colour are closer, and few are closer than the distance itself."""
 
+WORTHWHILE = 0.7
+"""Of the rows. With more colours than this, each row may as well have its own."""
+
 _LOOKAHEAD = 1.15  # Of the distance. A row farther out contaminates a hundredth as much as the nearest may.
 _SWEEPS = 2  # Each lowers the contamination; a third gains only 5%.
-_WORTHWHILE = 0.7  # of the rows; with more colours than this, each row may as well have its own
 _CHUNK = 64  # Sites whose surroundings the threads search at once. The serial work per site grows with it.
 _PATCH = 4096  # Sites that one rank colours at a time. Their seams cost up to 2% more colours; at 1,024, 5%.
 _FIRST_PALETTE = 1024
@@ -79,11 +81,11 @@ def color_rows(sites: Sites, distance: float, multiple: int, ranks: Ranks, focus
         return True
 
     while not sweep(NEAREST * distance, room, weight=0.0):
-        if room > _WORTHWHILE * sites.size:
+        if room > WORTHWHILE * sites.size:
             return distinct
         colors[:], room = -1, 4 * room
     palette = -(-(int(colors.max()) + 1) // multiple) * multiple
-    if palette > _WORTHWHILE * sites.size:
+    if palette > WORTHWHILE * sites.size:
         return distinct
     for _ in range(_SWEEPS):
         sweep(lookahead, palette, weight=1.0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..runtime.jit import kernel
 from ..runtime.teams import thread_range
+from .cell_probing import CellProbes
 from .matrix import TIERS, Pattern, Rows, TiledMatrix, offsets
 from .probing import Batch, Probes
 from .simd import TILE
@@ -24,6 +25,9 @@ class Piece(NamedTuple):
 
 def extract(block: np.ndarray, probes: Probes, batch: Batch, threshold: float) -> Piece:
     """Give each entry of `block` to the nearest row of its colour; keep the tiles that reach `threshold`."""
+    if isinstance(probes, CellProbes):
+        tiles = probes.tiles(block, batch, threshold)
+        return Piece(tiles.pattern.starts, tiles.pattern.columns, tiles.values)
     rows, sites = probes.rows, probes.sites
     padded = np.minimum(np.arange(rows.start, rows.stop), rows.size - 1)
     site_of_row = sites.site_of_row[padded] - np.int32(sites.covering(rows.start, rows.stop)[0])

@@ -5,6 +5,7 @@ The inner product of two blocks is the Frobenius one, so a step is one SpMM:
 """
 
 from copy import copy
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -156,7 +157,7 @@ def look_at_spectrum(
         start[probes.rows.own(hidden)] = 0
         runs.append(lanczos(matrix, start, spare, steps, threshold))
     if thorough:
-        runs = [run for group in probes.rows.groups.gather(runs) for run in group]
+        runs = [run._replace(weight=probes.copies * run.weight) for run in chain(*probes.rows.groups.gather(runs))]
     return Spectrum(runs, 3 * max(threshold, matrix.threshold))
 
 

@@ -44,16 +44,29 @@ class Probes:
         """`lean` probes keep no tables, to save memory."""
         self.sites, self.rows, self.distance, self.lean = sites, rows, distance, lean
         self.narrow = full_width(dtype) // 2
-        self.colors = color_rows(sites, distance, self.narrow, rows.domains, focus)
+        self.colors = self._colors(focus)
         self.count = int(self.colors.max()) + 1
         self.signs = (2 * np.random.default_rng(seed).integers(0, 2, sites.size, np.int8) - 1).astype(np.int8)
         self._owners: dict[Batch, np.ndarray] = {}
         self._entries: dict[Batch, tuple[np.ndarray, np.ndarray]] = {}
 
+    def _colors(self, focus: Focus | None) -> np.ndarray:
+        return color_rows(self.sites, self.distance, self.narrow, self.rows.domains, focus)
+
+    @property
+    def copies(self) -> int:
+        """How many rows each row that has a colour stands for."""
+        return 1
+
+    @property
+    def probed_sites(self) -> np.ndarray | slice:
+        """Those whose rows have colours. Any others repeat their errors."""
+        return slice(None)
+
     @property
     def exact(self) -> bool:
-        """Whether every row has its own colour, so that nothing is contaminated."""
-        return self.count == self.sites.size
+        """Whether no two rows share a colour, so that nothing is contaminated."""
+        return self.count * self.copies == self.sites.size
 
     def own_batches(self, narrow: bool = False) -> list[Batch]:
         """Return the batches that fall to this rank's colour group. `narrow` ones take half the memory."""

@@ -94,7 +94,8 @@ def _log(iteration: int, result: Iterate) -> None:
 
 def _noise(problem: Problem, result: Iterate) -> float:
     """Return the norm of the solver's error in the moments. Its own estimate is of the largest, a few times the rms."""
-    return result.density.errors.get("contamination", 0.0) * np.sqrt(len(problem.system.species)) / 3
+    largest = max(result.density.errors.get(source, 0.0) for source in ("contamination", "threshold"))
+    return largest * np.sqrt(len(problem.system.species)) / 3
 
 
 def failure(solution: Solution, limits: Convergence) -> str:

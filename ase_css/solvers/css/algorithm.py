@@ -45,18 +45,21 @@ def css_density(
             estimate._replace(remedies=(Remedy.NEW_PLAN, *estimate.remedies), spoils=True) if outcome.kept else estimate
         )
 
+    def independent(samples: np.ndarray) -> np.ndarray:
+        return electrons.among_all(samples[probes.probed_sites])
+
     # 4. Estimate what too few steps, colours or entries have left wrong.
     waves, bias = tally.truncation_waves(), outcome.bias / len(basis.sites.positions)
     if checked:
         yield of_the_plan(estimates.truncation(budget, outcome.change, has_regions))
         yield of_the_plan(estimates.truncation_field(budget, waves))
         yield estimates.energy_bias(budget, bias)
-        of_charges = electrons.among_all(tally.charges.samples)
+        of_charges = independent(tally.charges.samples)
         yield estimates.contamination(budget, of_charges, probes.exact)
         if density.forces is not None:
-            of_energies = electrons.among_all(tally.energies.samples)
+            of_energies = independent(tally.energies.samples)
             yield from estimates.energy_noise(budget, of_energies, of_charges, bias, probes.exact)
-            yield estimates.force_asymmetry(budget, electrons.among_all(density.forces.samples), probes.exact)
+            yield estimates.force_asymmetry(budget, independent(density.forces.samples), probes.exact)
 
     # 5. If that polynomial suited the solvent alone, add what it has missed around the solutes.
     if hard and plan and has_regions:
@@ -67,7 +70,7 @@ def css_density(
     if checked:
         yield of_the_plan(estimates.electron_count(budget, miscount, electrons.count, has_regions))
 
-    threshold = 0.5 * budget[Remedy.THRESHOLD] / effective_gap(outcome.levels, electrons)
+    threshold = 0.5 * basis.transform_threshold / effective_gap(outcome.levels, electrons)
     errors = {"krylov": outcome.change, "threshold": threshold, "sparsity": sparsity, "field": waves.field}
     errors["energy"] = bias * Hartree
     errors = {name: max(errors.get(name, 0.0), density.errors.get(name, 0.0)) for name in errors | density.errors}

@@ -10,7 +10,8 @@ from ...runtime.errors import AccuracyError
 from ...runtime.ranks import Ranks
 from ...runtime.timing import Timer
 from ...sparse.blocks import Workspace
-from ...sparse.coloring import Focus
+from ...sparse.cell_probing import CellProbes
+from ...sparse.coloring import WORTHWHILE, Focus
 from ...sparse.extraction import into_tiers, pruned
 from ...sparse.matrix import TiledMatrix
 from ...sparse.probing import Probes
@@ -66,9 +67,7 @@ class Basis:
             settings, wanted = self.budget.settings, self.budget.distances
             self._probe_sets = {each: probes for each, probes in self._probe_sets.items() if each[0] in wanted}
             with self.timer("colouring"):
-                probes = Probes(
-                    self.sites, self.matrices.rows, distance, settings.dtype, self._seed, self.resources.lean, focus
-                )
+                probes = self._new_probes(distance, focus)
             if probes.count > _MOST_COLORS:
                 raise AccuracyError(
                     f"The density matrix decays too slowly for CSS: {probes.count} colours ({distance:.0f} bohr) would "
@@ -77,6 +76,15 @@ class Basis:
                 )
             self._probe_sets[key] = probes
         return self._probe_sets[key]
+
+    def _new_probes(self, distance: float, focus: Focus | None) -> Probes:
+        """Of a repeated cell, one copy's orbitals are probed instead unless colours would be far fewer."""
+        sites, dtype = self.sites, self.budget.settings.dtype
+        arguments = sites, self.matrices.rows, distance, dtype, self._seed, self.resources.lean
+        colored = Probes(*arguments, focus)
+        if sites.copies > 1 and colored.count * sites.copies > WORTHWHILE * sites.size:
+            return CellProbes(*arguments)
+        return colored
 
     def _focus(self, distance: float) -> Focus | None:
         """If X has needed a wider colouring, a few diffuse atoms such as ions are the likely cause."""
@@ -127,6 +135,11 @@ class Basis:
         """The size below which the tiles of H are dropped, to save memory."""
         return self.budget[Remedy.THRESHOLD] if self.resources.lean else 0.0
 
+    @property
+    def transform_threshold(self) -> float:
+        """The size below which the tiles of H′ are dropped."""
+        return max(self.budget[Remedy.THRESHOLD], self.budget.grade.least_threshold)
+
     def operators(
         self, root: TiledMatrix, potential: np.ndarray, centre: float, forces: bool
     ) -> Attempt[tuple[Operators, float]]:
@@ -134,11 +147,8 @@ class Basis:
 
         The `potential` and H have been lowered by `centre`, which H′ gets back.
         """
-        grade = self.budget.grade
-        probes, threshold = (
-            self.probes(grade.transform_colors),
-            max(self.budget[Remedy.THRESHOLD], grade.least_threshold),
-        )
+        grade, threshold = self.budget.grade, self.transform_threshold
+        probes = self.probes(grade.transform_colors)
         with self.timer("orthogonalisation"):
             orthogonal = transform(self._hamiltonian(potential), centre, root, probes, threshold, self.workspace)
         if "transform" in grade.waived:

@@ -39,9 +39,15 @@ _HARMLESS = 0.1  # A miscount per electron is harmless below this share of the l
 
 
 def spare_probe(budget: ErrorBudget, name: str, error: float, exact: bool) -> Estimate:
-    """X S X − 1 or X H X − H′, on a vector unrelated to the colours. An `exact` colouring cannot be widened."""
-    allowed = _SPARE_THRESHOLDS * (budget[Remedy.THRESHOLD] + np.finfo(budget.settings.dtype).eps)
-    return Estimate(name, error / allowed, () if exact or not np.isfinite(error) else (Remedy.BASIS_COLORS,))
+    """X S X − 1 or X H X − H′, on a vector unrelated to the colours.
+
+    With an `exact` colouring, the error is that of the dropped entries. So the threshold must fall, and the allowance
+    must not fall with it.
+    """
+    threshold = budget.at_start(Remedy.THRESHOLD) if exact else budget[Remedy.THRESHOLD]
+    allowed = _SPARE_THRESHOLDS * (threshold + np.finfo(budget.settings.dtype).eps)
+    remedy = Remedy.THRESHOLD if exact else Remedy.BASIS_COLORS
+    return Estimate(name, error / allowed, (remedy,) if np.isfinite(error) else ())
 
 
 def threshold_over_gap(budget: ErrorBudget, gap: float) -> Estimate:

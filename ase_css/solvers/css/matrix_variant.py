@@ -38,8 +38,8 @@ def basis_bytes(probes: Probes, steps: int) -> float:
 
 
 def _one_space(probes: Probes) -> bool:
-    """Whether a few steps on all colours at once exhaust the whole space."""
-    return probes.sites.size <= _EXHAUSTING_STEPS * probes.count
+    """Whether all colours at once exhaust the whole space: in a few steps, or in one for each copy of a cell."""
+    return probes.exact or probes.sites.size <= _EXHAUSTING_STEPS * probes.count
 
 
 class _Space:
@@ -107,7 +107,7 @@ def _fill(spaces: list[_Space], pairs: list[Ritz], electrons: Electrons, probes:
     if len(pairs[0].values) == probes.sites.size:  # These are the eigenvalues themselves.
         return fill_levels(pairs[0].values, electrons)[1:]
     energies = np.concatenate([ritz.values for ritz in pairs])
-    capacities = 2 * np.concatenate(
+    capacities = (2 * probes.copies) * np.concatenate(
         [
             np.sum(space.amplitudes(ritz, space.start) * space.amplitudes(ritz, space.dual), axis=1)
             for space, ritz in zip(spaces, pairs, strict=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.errors import CalculationFailed
+from ...runtime.errors import AccuracyError, CalculationFailed
 from ...sparse.blocks import Workspace, clear, combine, max_norm
 from ...sparse.extraction import assemble, extract
 from ...sparse.lanczos import look_at_spectrum
@@ -18,12 +18,17 @@ from ..exact import SINGULAR_OVERLAP
 _MOST_STEPS = 1000  # Enough for a condition number of 10,000.
 _SERIES_SHARE = 1 / 20  # The series' error, as a share of the threshold. It is alike on all atoms, so it adds up.
 _TILE_SHARE = 1 / 6  # The same for the tiles that a step drops, whose errors differ from atom to atom.
-_COARSEST_THRESHOLD = 3e-3  # Dropping larger tiles of S would move the edges of its spectrum.
+_COARSEST_THRESHOLD = 3e-3  # Dropping larger tiles of S would move the edges of its spectrum,
+_OF_LOWEST = 0.1  # and so would any beyond this share of its lower edge. For magnesia with GFN1, that edge is 0.002.
 _DIVERGENCE = 30  # The series diverges if its last terms are this many times their coefficients.
 _FIRST_LOOK = 20  # Lanczos steps of the first look at the spectrum of S.
 _LOOK_DETAIL = 0.2  # A look of m steps drops the tiles below this over m².
 _CLEAR = 0.6  # The interval that holds the spectrum begins no lower than this share of the lowest Ritz value.
 _SETTLED = 0.9  # That value has settled if it keeps this share in a run twice as long.
+_ILL_CONDITIONED = (
+    "The overlap matrix is too nearly singular for CSS. Check the structure for atoms that are too close. If it is a "
+    "dense solid whose orbitals are diffuse, use solver='exact'."
+)
 
 
 class Operators(NamedTuple):
@@ -44,7 +49,8 @@ def inverse_root(
         if extent is None or thorough:
             extent = _extent(overlap, probes, workspace, thorough)
         expansion = _series(*extent[0].tolist(), tolerance)
-        tiers = overlap.tiers_at(np.minimum(_TILE_SHARE * threshold / expansion.sensitivity, _COARSEST_THRESHOLD))
+        coarsest = min(_COARSEST_THRESHOLD, _OF_LOWEST * extent[0, 0])
+        tiers = overlap.tiers_at(np.minimum(_TILE_SHARE * threshold / expansion.sensitivity, coarsest))
         pieces, change = [], 0.0
         for batch in probes.widest_batches(narrow=probes.lean):
             blocks = workspace.blocks(3, batch.width, overlap)
@@ -58,7 +64,7 @@ def inverse_root(
         if probes.rows.max(change) < _DIVERGENCE * np.abs(expansion.coefficients[-2:]).sum():
             workspace.trim()
             return assemble(pieces, probes.rows, threshold), extent
-    raise CalculationFailed(SINGULAR_OVERLAP)
+    raise AccuracyError(_ILL_CONDITIONED)
 
 
 @lru_cache(2)  # Time steps share it, and each spin has a solver.
@@ -73,12 +79,12 @@ def _extent(overlap: TiledMatrix, probes: Probes, workspace: Workspace, thorough
         spectrum = look_at_spectrum(overlap, probes, workspace, steps, _LOOK_DETAIL / steps**2, thorough)
         before, lowest, edge = lowest, spectrum.levels[0], spectrum.bands[0, 0]
         if lowest <= 0:
-            break
+            raise CalculationFailed(SINGULAR_OVERLAP)
         # The band's edge is found on a grid, which in a wide spectrum is too coarse to stay clear of zero.
         if edge > _CLEAR * lowest or lowest > _SETTLED * before:
             return np.array([[max(edge, _CLEAR * lowest), spectrum.bands[-1, 1]]])
         steps *= 2
-    raise CalculationFailed(SINGULAR_OVERLAP)
+    raise AccuracyError(_ILL_CONDITIONED)
 
 
 def transform(

@@ -109,7 +109,8 @@ def _matrix_variant_fits(basis: Basis, probes: Probes) -> bool:
 
 def _matrix_variant(basis: Basis, operators: Operators, probes: Probes, electrons: Electrons, tally: Tally) -> Outcome:
     budget, settings = basis.budget, basis.budget.settings
-    wanted = [settings.krylov_steps] if settings.krylov_steps else _MATRIX_STEPS
+    to_exhaustion = [probes.sites.size] * probes.exact
+    wanted = [settings.krylov_steps] if settings.krylov_steps else [*_MATRIX_STEPS, *to_exhaustion]
     lengths = [steps for steps in wanted if basis_bytes(probes, steps) < basis.resources.spare_memory]
     if not lengths:
         raise AccuracyError(

@@ -11,7 +11,7 @@ from ase.dft.bandgap import bandgap
 from ase.dft.dos import DOS
 from ase.dft.kpoints import BandPath
 from ase.spectrum.band_structure import calculate_band_structure
-from systems import DFTB3, assert_within, central_difference, hydrogen_chain, skewed_water, with_calculator
+from systems import DFTB3, assert_within, central_difference, for_release, hydrogen_chain, skewed_water, with_calculator
 
 from ase_css import CSSCalculator, read_structure, run_md, water_box
 from ase_css.analysis import read_log
@@ -20,12 +20,18 @@ from ase_css.geometry.kpoints import KPoints
 from ase_css.runtime.errors import InputError, MemoryBudgetError
 
 pytestmark = pytest.mark.filterwarnings("ignore:water-1 was fitted", "ignore:With a charge")
+TIGHT = {"solver": "exact", "accuracy": "tight"}
 GFN1, GFN2, GAMMA = {"parameters": "gfn1-xtb"}, {"parameters": "gfn2-xtb"}, (1, 1, 1)
 
 
 def distorted(atoms):
     atoms.set_cell(atoms.cell @ (np.eye(3) + 0.01 * np.sin(np.arange(9)).reshape(3, 3)), scale_atoms=True)
     atoms.rattle(0.04, seed=1)
+    return atoms
+
+
+def rattled(atoms):
+    atoms.rattle(0.02, seed=1)
     return atoms
 
 
@@ -141,6 +147,46 @@ def test_a_sparse_solver_has_kpoints_by_repeating_the_cell(solver):
     np.testing.assert_allclose(sparse.calc.bond_orders().toarray(), dense.calc.bond_orders().toarray(), atol=2e-3)
     with pytest.raises(InputError, match="only meshes through Γ"):
         solved(atoms, solver=solver, kpts=(2, 2, 2))
+
+
+REPEATED = {
+    "nearly singular overlap": (distorted(bulk("MgO", "rocksalt", a=4.2)), GFN1 | {"kpts": (3, 3, 3)}),
+    "too coarse a draft": (rattled(bulk("AgCl", "rocksalt", a=5.55)), GFN1 | {"kpts": (3, 3, 5)}),
+    "many copies": (distorted(bulk("C")), GFN1 | {"kpts": (7, 5, 5)}),
+    "warm metal": (distorted(hydrogen_chain(3)), GFN1 | {"kpts": (61, 1, 1), "electronic_temperature": 3000}),
+    "cold metal": (distorted(bulk("Al", cubic=True)), GFN1 | {"kpts": (3, 3, 1), "electronic_temperature": 30}),
+    "triplet": (skewed_water(1), GFN2 | {"kpts": (3, 3, 3), "unpaired_electrons": 2}),
+    "sheet": (upright_sheet(), GFN2 | {"kpts": (5, 1, 7)}),
+}
+
+
+@pytest.mark.parametrize("level", ["fast", *for_release("normal", "tight")])
+@pytest.mark.parametrize("name", REPEATED)
+@pytest.mark.slow
+def test_css_probes_one_copy_of_a_small_cell(name, level):
+    atoms, keywords = REPEATED[name]
+    repeated, sampled = solved(atoms, solver="css", accuracy=level, **keywords), solved(atoms, **TIGHT, **keywords)
+    assert 0 < repeated.report.colors <= 9 * len(atoms)
+    assert_within(level, repeated.results, sampled.results)
+
+
+@pytest.mark.slow
+def test_the_coulomb_mesh_does_not_set_the_probed_copy_apart():
+    """Its error differs from copy to copy, and the first copy's alone would bias the energy by 1e-5 eV per atom."""
+    atoms, keywords = rattled(bulk("MgO", "rocksalt", a=4.2)), GFN1 | {"kpts": (3, 3, 3), "accuracy": "fast"}
+    repeated, sampled = (solved(atoms, solver=name, **keywords).results["free_energy"] for name in ("css", "exact"))
+    assert abs(repeated - sampled) < 3e-6 * len(atoms)
+
+
+@pytest.mark.slow
+def test_one_copy_gives_the_share_of_an_element_in_the_levels():
+    atoms, keywords = REPEATED["sheet"]
+    shares = []
+    for calculator in (solved(atoms, solver=solver, **keywords) for solver in ("css", "exact")):
+        energies, of_boron = calculator.projected_dos("B", 1.0)
+        around_gap = calculator.report.homo + np.linspace(-6, 8, 15)
+        shares.append(np.interp(around_gap, energies, of_boron / calculator.report.density_of_states(1.0)[1]))
+    np.testing.assert_allclose(*shares, atol=0.01)
 
 
 @pytest.mark.slow

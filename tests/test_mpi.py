@@ -45,6 +45,8 @@ cases = [
     (water_box(30), 1, {"accuracy": "fast", "parameters": "gfn2-xtb"}),
     (water_box(30), 1, {"parameters": write_networks(Path(sys.argv[1], str(world.rank)))}),
     (water_box(30), 1, {"accuracy": "fast", "dispersion": "d3bj"}),
+    (skewed_water(6), 1, {"kpts": (3, 3, 1)}),  # One copy's columns serve the rows of other domains,
+    (skewed_water(6), 1500, {"kpts": (3, 3, 1), "max_memory_gb": 1}),  # or go to several groups.
     (dimer()[:3], 1, {}),  # More ranks than atoms, tiles or colours.
     (dimer(), 1500, {"solver": "exact"}),
     (dimer(), 3, {"accuracy": Settings.for_level(variant="matrix"), "electronic_temperature": 9000}),

@@ -54,6 +54,16 @@ def test_spin_fields_dispersion_and_molecules_with_xtb(solver, accuracy):
 
 
 @needs_shared
+@pytest.mark.parametrize("accuracy", ["fast", "normal", "tight"])
+@pytest.mark.release
+def test_kpoints_through_css(accuracy):
+    """Gold is left out, since it takes ten minutes at each level."""
+    cases = "kpoints/[du]*", "kpoints/g[af]*"
+    done = python(SHARED / "check_references.py", "--solver", "css", "--accuracy", accuracy, "--stress", *cases)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@needs_shared
 @pytest.mark.parametrize("check", ["check_inputs.py", "check_released.py"])
 @pytest.mark.release
 def test_users_files_and_what_releases_stored(check):

@@ -24,6 +24,7 @@ from ..runtime.ranks import Ranks
 from ..sparse.halo import mark_tiers
 
 _MOLECULES = 150  # Enough that orbitals share colours.
+_CELL_MOLECULES = 36  # Enough for single precision, and so few that one copy of a repeated cell is probed.
 _XTB_MOLECULES = 64  # Enough for single precision.
 
 
@@ -52,6 +53,7 @@ def _compile(with_xtb: bool) -> None:
                 CSSCalculator("water-1", **keywords, max_memory_gb=1e-9).get_forces(box)
             except MemoryBudgetError as refusal:  # The least budget calls for the lean strategy.
                 CSSCalculator("water-1", **keywords, max_memory_gb=1.01 * refusal.needed / 1e9).get_forces(box)
+            CSSCalculator("water-1", **keywords, kpts=(3, 1, 1)).get_forces(water_box(_CELL_MOLECULES))
             for model in ("water-2", *(XTB if with_xtb else ())):
                 for atoms in (water_box(_XTB_MOLECULES), droplet):
                     CSSCalculator(model, **keywords).get_forces(atoms)

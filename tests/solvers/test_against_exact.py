@@ -209,6 +209,23 @@ def test_an_ill_conditioned_overlap_is_not_taken_for_a_singular_one():
     assert_within("normal", results(atoms, solver="css", electronic_temperature=300, **keywords), expected)
 
 
+@pytest.mark.slow
+def test_an_overlap_that_css_cannot_invert_is_not_blamed_on_the_structure():
+    """The condition number is 100,000. `auto` answers an AccuracyError by diagonalising."""
+    atoms, keywords = bulk("Ge"), {"parameters": "gfn1-xtb", "kpts": (5, 5, 5), "accuracy": "fast"}
+    with pytest.raises(AccuracyError, match="solver='exact'"):
+        results(atoms, solver="css", **keywords)
+
+
+@needs_shared
+@pytest.mark.release
+def test_rounding_does_not_bias_the_energy_of_a_dense_metal():
+    atoms = bulk("Au") * 5
+    atoms.rattle(0.02, seed=1)
+    keywords = {"parameters": SHARED / "skf/auorg-1-1", "electronic_temperature": 4000, **GAMMA}
+    assert_within("fast", results(atoms, solver="css", accuracy="fast", **keywords), diagonalised(atoms, keywords))
+
+
 @pytest.mark.release
 def test_diffuse_orbitals_do_not_hide_the_contamination_of_the_energy():
     atoms = water_box(150)

@@ -5,6 +5,7 @@ import pytest
 
 from ase_css import AccuracyError, Settings
 from ase_css.runtime.checks import Estimate
+from ase_css.solvers.css import estimates
 from ase_css.solvers.css.budget import ErrorBudget, Numbers, Remedy
 from ase_css.solvers.protocol import Demand
 
@@ -67,3 +68,11 @@ def test_a_failure_that_its_remedy_cures_each_time_tightens_nothing_else():
         assert budget.must_repeat(Estimate("count", 2.8, (Remedy.THOROUGH_LOOK, Remedy.STEPS)))
         assert not budget.must_repeat(Estimate("count", 0.1, (Remedy.THOROUGH_LOOK, Remedy.STEPS)))
     assert budget[Remedy.STEPS] == START.krylov_tolerance
+
+
+def test_where_no_colour_is_shared_a_lower_threshold_satisfies_the_spare_probe():
+    """In gold, the many dropped entries of a row of X add up to more thresholds than are allowed."""
+    budget = ErrorBudget(START, Numbers())
+    while budget.must_repeat(estimates.spare_probe(budget, "inverse root", 100 * budget[Remedy.THRESHOLD], exact=True)):
+        pass
+    assert START.threshold / 10 < budget[Remedy.THRESHOLD] < START.threshold / 2

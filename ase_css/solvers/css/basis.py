@@ -137,8 +137,9 @@ class Basis:
 
     @property
     def transform_threshold(self) -> float:
-        """The size below which the tiles of H′ are dropped."""
-        return max(self.budget[Remedy.THRESHOLD], self.budget.grade.least_threshold)
+        """The size below which the tiles of H′ are dropped. A draft's is coarser, but is tightened with that of X."""
+        budget = self.budget
+        return budget[Remedy.THRESHOLD] * max(budget.grade.least_threshold / budget.at_start(Remedy.THRESHOLD), 1.0)
 
     def operators(
         self, root: TiledMatrix, potential: np.ndarray, centre: float, forces: bool

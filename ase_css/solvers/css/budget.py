@@ -59,7 +59,7 @@ class Grade(NamedTuple):
     limits: Limits
     waived: frozenset[str] = frozenset()  # The estimates that it need not pass.
     transform_colors: Remedy = Remedy.BASIS_COLORS  # The colouring of H′.
-    least_threshold: float = 0.0  # Hartree; H′ loses the smaller tiles, however low the threshold of X is.
+    least_threshold: float = 0.0  # Hartree; H′ at first loses the smaller tiles, however low the threshold of X is.
     fixed_steps: int | None = None
     most_cool_steps: float = np.inf  # It is declined if it needs more Krylov steps, and heat would make those fewer.
     cost: float = 1.0  # In full densities.

@@ -21,6 +21,9 @@ _DERIVATIVES = 5  # That the polynomial shares with f. More would make it large 
 _FIT_RANGE, _FIT_DEGREE = 0.3, 16  # The derivatives come from a fit over this share of the squared cutoff.
 _TAPER = 3.0  # bohr; the width over which a function with a finite reach is faded out
 _POINTS_PER_DIGIT = 0.8  # of the mesh, within a cutoff and for each digit of the tolerance
+# Beyond so many digits, the mesh is refined in proportion. A longer cutoff alone does not stop it from mistaking a
+# crystal's Bragg peaks for long waves.
+_UNREFINED_DIGITS = 5.7
 _STEP, _SAMPLES = 0.25, 8192  # Of the radial transform: bohr, and enough to resolve a reach of 100 bohr in k.
 _RANK_TOLERANCE = 0.1  # times the tolerance; what is dropped is alike on all atoms of a kind, and so adds up
 
@@ -62,13 +65,11 @@ class FarSum:
         tolerance: float,
         reach: float,
         tail: np.ndarray | None = None,
-        refinement: float = 1.0,
     ) -> None:
-        """`kinds` (species, places) is −1 for none. The functions end at `reach`, or fall off as `tail`/r³.
-
-        The mesh is finer than usual by the `refinement`.
-        """
-        self._spacing, self._softening = cutoff / (refinement * _POINTS_PER_DIGIT * -np.log10(tolerance)), cutoff
+        """`kinds` (species, places) is −1 for none. The functions end at `reach`, or fall off as `tail`/r³."""
+        digits = -np.log10(tolerance)
+        refinement = max(digits / _UNREFINED_DIGITS, 1.0)
+        self._spacing, self._softening = cutoff / (refinement * _POINTS_PER_DIGIT * digits), cutoff
         r = _STEP * np.arange(1, _SAMPLES)
         near = r[r < reach + 4 * _TAPER]
         values = far(near) * erfc((near - reach) / _TAPER) / 2

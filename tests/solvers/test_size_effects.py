@@ -35,6 +35,16 @@ def test_nor_do_those_of_its_meshes_and_cutoffs(crystal):
 
 
 @pytest.mark.release
+def test_nor_does_that_of_the_mesh_for_the_dispersion_of_heavy_ions():
+    crystal = bulk("KBr", "rocksalt", 6.6) * (3, 3, 5)
+    keywords = {"parameters": "gfn1-xtb", "solver": "exact", "kpts": (1, 1, 1)}
+    finest = Settings.for_level("tight", coulomb_tolerance=1e-11)
+    assert_within(
+        "tight", results(crystal, accuracy="tight", **keywords), results(crystal, accuracy=finest, **keywords)
+    )
+
+
+@pytest.mark.release
 def test_nor_do_those_of_the_dipoles_at_a_surface():
     slab = water_box(150)
     slab.pbc = (True, True, False)

@@ -17,9 +17,6 @@ from ..shells import Shells
 from .basis import SHELLS
 
 _TRANSFORMED = 1500.0  # bohr; beyond, the two leading powers of 1/r are all that is left
-# Beyond so many digits of the tolerance, the mesh is refined in proportion. A longer cutoff alone does not stop it from
-# mistaking a polar crystal's Bragg peaks for long waves.
-_UNREFINED_DIGITS = 5.7
 _MOST_STORED = 100  # atoms; up to here a molecule's γ is kept as a matrix, which then stays in the cache
 
 
@@ -46,8 +43,7 @@ class PeriodicKlopmanOhno(Term):
             _on_site(shells, mean),
             self.coulomb,
         )
-        refinement = max(-np.log10(tolerance) / _UNREFINED_DIGITS, 1.0)
-        self.far = FarSum(far, shells.kinds, cutoff, tolerance, _TRANSFORMED, -areas[..., 0] / 2, refinement)
+        self.far = FarSum(far, shells.kinds, cutoff, tolerance, _TRANSFORMED, -areas[..., 0] / 2)
         self.meshes = self.coulomb, self.far
 
     def evaluate(self, system: System, moments: np.ndarray) -> tuple[float, np.ndarray]:

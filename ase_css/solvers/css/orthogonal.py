@@ -15,7 +15,7 @@ from ...sparse.probing import Probes
 from ...sparse.spmm import multiply
 from ..exact import SINGULAR_OVERLAP
 
-_MOST_STEPS = 1000  # Enough for a condition number of 10,000.
+_MOST_STEPS = 2000  # Enough for a condition number of 10,000 at `tight`.
 _SERIES_SHARE = 1 / 20  # The series' error, as a share of the threshold. It is alike on all atoms, so it adds up.
 _TILE_SHARE = 1 / 6  # The same for the tiles that a step drops, whose errors differ from atom to atom.
 _COARSEST_THRESHOLD = 3e-3  # Dropping larger tiles of S would move the edges of its spectrum,

@@ -69,3 +69,10 @@ def test_kpoints_through_css(accuracy):
 def test_users_files_and_what_releases_stored(check):
     done = python(SHARED / check)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+@needs_shared
+@pytest.mark.release
+def test_hard_charges_converge_in_few_iterations():
+    done = python(SHARED / "check_scc.py")
+    assert done.returncode == 0, done.stdout + done.stderr

@@ -1,5 +1,6 @@
 """Dense diagonalisation: the oracle, and the fastest solver for small systems."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..runtime.threads import blas_threads
 from ..runtime.timing import Timer
 from ..sparse.matrix import Rows, TiledMatrix
 from .fermi import fill_levels
-from .protocol import Demand, Density, Electrons, Levels, Matrices, States
+from .protocol import Demand, Density, Electrons, Matrices, States
 from .tally import Tally
 
 SINGULAR_OVERLAP = (
@@ -22,7 +23,6 @@ SINGULAR_OVERLAP = (
 )
 _DENSE_COPIES = 4.2
 _FRONTIER_STATES, _FRONTIER_WINDOW = 64, 0.15  # The most, and Hartree from the Fermi level; a small metal's fit in.
-_WIDE_GAP = 0.075  # Hartree; across a wider gap no levels cross, and the states would cost more than they spare.
 
 
 def dense_bytes(size: int) -> float:
@@ -58,7 +58,7 @@ class ExactSolver:
             occupations, filling, levels = fill_levels(energies, electrons)
             count = max(int(np.sum(occupations > 1e-16)), 1)
             states = self._in_orbitals(vectors[:, :count] * np.sqrt(occupations[:count]).astype(vectors.dtype))
-            frontier = self._frontier(energies, vectors, occupations, levels)
+            frontier = self._frontier(energies, vectors, occupations, levels.fermi)
             del vectors
             density, energy_density = hamiltonian.sample(states @ states.T), None
             if demand.forces:  # Counted down from the highest level, ρ_E is a square too, which costs half as much.
@@ -72,14 +72,16 @@ class ExactSolver:
         found = tally.exact_density(levels, entropy, electrons.temperature)
         return replace(found, band_energy=float(occupations @ energies), frontier=(frontier,))
 
-    def _frontier(self, energies: np.ndarray, vectors: np.ndarray, occupations: np.ndarray, levels: Levels) -> States:
-        if levels.lumo - levels.homo > _WIDE_GAP:
-            return States(energies[:0], none := np.empty((len(vectors), 0)), none, 0.0)
-        distances = np.abs(energies - levels.fermi)
+    def _frontier(
+        self, energies: np.ndarray, vectors: np.ndarray, occupations: np.ndarray, fermi: float
+    ) -> Callable[[], States]:
+        distances = np.abs(energies - fermi)
         nearest = np.argsort(distances, kind="stable")[:_FRONTIER_STATES]
         chosen = np.sort(nearest[distances[nearest] < _FRONTIER_WINDOW])
         own = vectors[:, chosen].astype(float)
-        return States(energies[chosen], self._in_orbitals(own), self._factor @ own, float(occupations[chosen].sum()))
+        return lambda: States(
+            energies[chosen], self._in_orbitals(own), self._factor @ own, float(occupations[chosen].sum())
+        )
 
     def _in_orbitals(self, vectors: np.ndarray) -> np.ndarray:
         """Return L⁻ᵀ·`vectors`, in their precision."""

@@ -1,5 +1,6 @@
 """What a density solver takes and gives. Hartree and bohr; ρ includes both spins."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -151,11 +152,8 @@ class Density:
     # These two are for one spin after the other if those may differ, each as if its states held two electrons.
     entries: tuple[Entries, ...] = ()
     spin_levels: tuple[Levels, ...] = ()  # Of up and down, each with room for two electrons.
-    frontier: tuple[States, ...] = ()  # Only a solver that has eigenstates gives them.
-
-    @property
-    def has_frontier(self) -> bool:
-        return any(len(states.energies) for states in self.frontier)
+    # Only a solver that has eigenstates gives them, on request and until it is released.
+    frontier: tuple[Callable[[], States], ...] = ()
 
 
 class Solver(Protocol):

@@ -183,3 +183,11 @@ def test_a_growing_swing_tells_the_coupling_that_its_mode_needs():
     assert history.growing_mode(-residual) is None
     history.remove_mode(found)
     assert abs(history.propagate() / needed) < 0.1 * abs(residual)
+
+
+@pytest.mark.parametrize("distance", [9, 12])
+def test_an_ion_pair_whose_gap_opens_and_closes_converges_soon(distance):
+    """If the response had the eigenstates only while the gap is narrow, each would take 36 iterations."""
+    atoms = with_calculator(Atoms("KBr", [(0, 0, 0), (0, 0, distance)]), parameters="gfn2-xtb")
+    atoms.get_forces()
+    assert atoms.calc.report.scc_iterations < 25

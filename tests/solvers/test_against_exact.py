@@ -223,6 +223,7 @@ def test_rounding_does_not_bias_the_energy_of_a_dense_metal():
     atoms = bulk("Au") * 5
     atoms.rattle(0.02, seed=1)
     keywords = {"parameters": SHARED / "skf/auorg-1-1", "electronic_temperature": 4000, **GAMMA}
+    keywords["unpaired_electrons"] = 0
     assert_within("fast", results(atoms, solver="css", accuracy="fast", **keywords), diagonalised(atoms, keywords))
 
 

@@ -17,6 +17,8 @@ from ..problem import Iterate, Problem
 LEAST_HEAT = 300 * kB / Hartree
 """k_B T at 300 K. The model is never colder, so that it is smooth."""
 
+_WIDE_GAP = 0.075  # Hartree; levels do not cross a wider gap,
+_WHOLE_ELECTRON = 0.9  # e; unless an atom's charge is off by more than this, as when it becomes a distant ion.
 _LINEAR = 0.1  # While the levels move by less than this share of the gap, the response is linear.
 _SOFT = 1e-3  # electrons per Hartree and orbital; a lower density of states at the Fermi level screens nothing.
 
@@ -35,14 +37,21 @@ class Frontier(Protocol):
         """Whether that is far from linear."""
 
 
-def frontiers_of(problem: Problem, at: Iterate) -> list[Frontier]:
+def levels_may_cross(problem: Problem, at: Iterate, narrowest_gap: float) -> bool:
+    """If they may not, the eigenstates would cost a small molecule half as much again, and spare few iterations."""
+    moved = (at.q_out - at.q_in)[:, : problem.model.orbitals.charge_width].sum(axis=1)
+    return bool(narrowest_gap < _WIDE_GAP or np.abs(moved).max() > _WHOLE_ELECTRON)
+
+
+def frontiers_of(problem: Problem, at: Iterate, may_cross: bool) -> list[Frontier]:
     density = at.density
     temperature = max(density.temperature, LEAST_HEAT)
     signs = (1, -1) if density.spin_levels else (0,)
     if density.frontier:
+        of_spins = [(found(), sign) for found, sign in zip(density.frontier, signs, strict=True) if may_cross]
         return [
             _FewStates(problem, states, sign, temperature)
-            for states, sign in zip(density.frontier, signs, strict=True)
+            for states, sign in of_spins
             if 0 < states.electrons < 2 * len(states.energies) and len(states.energies) > 1
         ]
     frontiers: list[Frontier] = []

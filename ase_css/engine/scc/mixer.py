@@ -45,7 +45,7 @@ class AndersonMixer:
         # What the response fails to explain of the mixed output is assumed to stay the same for the next step.
         offset = _mean(weights, [point.q_out for point in self._points]) - modelled
         proposal = response.consistent(q_in, potential, offset)
-        if last.density.has_frontier and np.abs(proposal - last.q_in).max() < _REFINED:
+        if response.has_eigenstates and np.abs(proposal - last.q_in).max() < _REFINED:
             proposal = response.refined(proposal, offset)
         step = proposal - last.q_in
         return last.q_in + step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)

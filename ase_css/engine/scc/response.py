@@ -15,7 +15,7 @@ import numpy as np
 from ...runtime.jit import kernel
 from ...solvers.entries import Entries
 from ..problem import Iterate, Problem
-from .frontier import Filled, frontiers_of
+from .frontier import Filled, frontiers_of, levels_may_cross
 
 LEAST_OVERLAP = 0.03
 """Orbitals that overlap less carry no charge between them worth modelling."""
@@ -44,7 +44,15 @@ class Response:
         else:
             self._bonds = earlier._bonds
         self._scale: float = earlier._scale if earlier else 1.0
-        self._frontiers = frontiers_of(problem, at)
+        # A gap that has closed once in a loop can do so again, however wide it is now.
+        gap = at.density.levels.lumo - at.density.levels.homo
+        self._narrowest_gap: float = min(gap, earlier._narrowest_gap) if earlier else gap
+        self._may_cross = levels_may_cross(problem, at, self._narrowest_gap)
+        self._frontiers = frontiers_of(problem, at, self._may_cross)
+
+    @property
+    def has_eigenstates(self) -> bool:
+        return self._may_cross and bool(self._at.density.frontier)
 
     def _flow(self, change: np.ndarray) -> np.ndarray:
         """Return −χ·`change`."""
@@ -67,7 +75,7 @@ class Response:
         change = potential - self._at.potential
         change[:, self._problem.model.orbitals.charge_width :] = 0  # χ is not to blame for what the multipoles do.
         modelled = np.vdot(change, self.moments(potential) - self._at.q_out)
-        if not self._at.density.has_frontier and modelled < 0:
+        if not self.has_eigenstates and modelled < 0:
             ratio = max(float(np.vdot(change, q_out - self._at.q_out) / modelled), 0.0)
             self._scale = max(self._scale * (ratio if ratio > _FAR_OFF else min(_FAR_OFF * ratio + 1 / 2, 1)), 1.0)
 

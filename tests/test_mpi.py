@@ -191,4 +191,4 @@ print("sum", message["positions"].sum())
 @pytest.mark.release
 def test_communicators_do_not_leak_and_arrays_travel_outside_the_pickle():
     done = mpi(2, "-m", "mpi4py", "-c", MANY)
-    assert done.stdout.count("sum 20000000.0") == 2, done.stderr
+    assert done.stdout.count("20000000.0") == 2, done.stderr  # The two ranks' lines may be interleaved.

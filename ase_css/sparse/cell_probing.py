@@ -13,10 +13,8 @@ from ..runtime.jit import kernel
 from ..runtime.teams import thread_range
 from .coloring import Focus
 from .matrix import Pattern, TiledMatrix, offsets
-from .probing import Batch, Probes
+from .probing import STRIP, Batch, Probes
 from .simd import TILE
-
-_STRIP = 64  # Tile rows per parallel task.
 
 
 class CellProbes(Probes):
@@ -35,9 +33,9 @@ class CellProbes(Probes):
     def probed_sites(self) -> np.ndarray:
         return self._repetition.first_copy
 
-    @cached_property
+    @property
     def _orbitals(self) -> np.ndarray:
-        return self._repetition.orbitals(self.sites.first)
+        return self._translations.orbitals
 
     @cached_property
     def _translations(self) -> Translations:
@@ -69,11 +67,11 @@ class CellProbes(Probes):
         columns, rows = self._first_columns(block, batch), self.rows
         within, large_rows = np.nonzero(~(np.abs(columns) < threshold))
         # The first copy's entry (m, j) is also the entry (i, j + i − m) of every row i that is the same orbital as m.
-        _, places, shifts = translations = self._translations
+        _, table, places, shifts = self._translations
         by_orbital = np.argsort(self._orbitals[large_rows], kind="stable")
-        from_first = translations.table[places[self._bearers[batch.first + within]] - shifts[large_rows]]
+        from_first = table[places[self._bearers[batch.first + within]] - shifts[large_rows]]
         partners = offsets(np.bincount(self._orbitals[large_rows], minlength=self.count)), from_first[by_orbital]
-        arguments, counts = (self._orbitals, *partners, *translations, rows.start), np.empty(rows.count // TILE, int)
+        arguments, counts = (*partners, *self._translations, rows.start), np.empty(rows.count // TILE, int)
         _list_tiles(*arguments, counts, np.empty(0, np.int32))
         starts = offsets(counts)
         _list_tiles(*arguments, starts[:-1].copy(), listed := np.empty(starts[-1], np.int32))
@@ -88,12 +86,12 @@ class CellProbes(Probes):
 
     def _spread(self, columns: np.ndarray, batch: Batch, matrix: TiledMatrix) -> None:
         tiles = matrix.pattern.starts, matrix.pattern.columns, matrix.values
-        _spread(*tiles, self._orbitals, *self._translations, self.rows.start, batch.first, columns)
+        _spread(*tiles, *self._translations, self.rows.start, batch.first, columns)
 
 
 @kernel(parallel=True)
 def _list_tiles(
-    orbitals: np.ndarray, partner_starts: np.ndarray, partners: np.ndarray, table: np.ndarray, places: np.ndarray,
+    partner_starts: np.ndarray, partners: np.ndarray, orbitals: np.ndarray, table: np.ndarray, places: np.ndarray,
     shifts: np.ndarray, first_row: int, cursors: np.ndarray, columns: np.ndarray,
 ) -> None:  # fmt: skip
     """Write each tile row's columns from its cursor on. With no room for `columns`, count them into the `cursors`.
@@ -101,11 +99,11 @@ def _list_tiles(
     The `partners` of an orbital are the columns of its row in the first copy.
     """
     size, counting = len(orbitals), len(columns) == 0
-    for strip in thread_range(-(-len(cursors) // _STRIP)):
+    for strip in thread_range(-(-len(cursors) // STRIP)):
         last_seen_in = np.empty(size, np.int32)
         for j in range(size):
             last_seen_in[j] = -1
-        for t in range(strip * _STRIP, min((strip + 1) * _STRIP, len(cursors))):
+        for t in range(strip * STRIP, min((strip + 1) * STRIP, len(cursors))):
             cursor = 0 if counting else cursors[t]
             for i in range(first_row + t * TILE, min(first_row + (t + 1) * TILE, size)):
                 for n in range(partner_starts[orbitals[i]], partner_starts[orbitals[i] + 1]):

@@ -9,10 +9,8 @@ from ..runtime.jit import kernel
 from ..runtime.teams import thread_range
 from .cell_probing import CellProbes
 from .matrix import TIERS, Pattern, Rows, TiledMatrix, offsets
-from .probing import Batch, Probes
+from .probing import STRIP, Batch, Probes
 from .simd import TILE
-
-_STRIP = 64  # Tile rows per parallel task.
 
 
 class Piece(NamedTuple):
@@ -47,9 +45,9 @@ def _mark(
 ) -> None:  # fmt: skip
     """Set bit r of masks[t, c] where row r opens a tile: it is large, and no earlier large row has its owner."""
     width = block.shape[1]
-    for strip in thread_range(-(-len(masks) // _STRIP)):
+    for strip in thread_range(-(-len(masks) // STRIP)):
         claimed, opens, bits = np.empty((TILE, width), np.int32), np.empty(width, np.int32), np.empty(width, np.int32)
-        for t in range(strip * _STRIP, min((strip + 1) * _STRIP, len(masks))):
+        for t in range(strip * STRIP, min((strip + 1) * STRIP, len(masks))):
             count = 0
             for c in range(width):
                 bits[c] = 0
@@ -75,9 +73,9 @@ def _collect(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray,
 ) -> None:  # fmt: skip
     width = block.shape[1]
-    for strip in thread_range(-(-len(masks) // _STRIP)):
+    for strip in thread_range(-(-len(masks) // STRIP)):
         marked = np.empty(width + 1, np.uint32)
-        for t in range(strip * _STRIP, min((strip + 1) * _STRIP, len(masks))):
+        for t in range(strip * STRIP, min((strip + 1) * STRIP, len(masks))):
             count, n = 0, np.uint64(starts[t])
             source, site = block[t * TILE : (t + 1) * TILE], site_of_row[t * TILE : (t + 1) * TILE]
             for c in range(width):
@@ -172,8 +170,8 @@ def _sort_into_tiers(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, threshold: float, stops: np.ndarray
 ) -> None:
     tiles, scale, top = len(starts) - 1, 1 / threshold, float(len(_TIER_OF_RATIO) - 1)
-    for strip in thread_range(-(-tiles // _STRIP)):
-        first, last, longest = strip * _STRIP, min((strip + 1) * _STRIP, tiles), 0
+    for strip in thread_range(-(-tiles // STRIP)):
+        first, last, longest = strip * STRIP, min((strip + 1) * STRIP, tiles), 0
         for t in range(first, last):
             longest = max(longest, starts[t + 1] - starts[t])
         tiers, places = np.empty(longest, np.uint8), np.empty(TIERS, np.uint64)

@@ -18,6 +18,9 @@ from .coloring import Focus, color_rows
 from .matrix import Rows, TiledMatrix
 from .simd import ROWS_IN_CACHE, TILE
 
+STRIP = 64
+"""Tile rows per parallel task."""
+
 _OWNER_REACH = 0.8  # of the colouring distance; an entry farther out is as large as its contamination
 
 
@@ -178,7 +181,6 @@ def _select(
 
 
 _RUN = 512  # Tiles listed at a time.
-_STRIP = 64  # Tile rows per parallel task.
 
 
 @kernel(parallel=True)
@@ -187,9 +189,9 @@ def _apply(
     signs: np.ndarray, first: int, out: np.ndarray,
 ) -> None:  # fmt: skip
     width = out.shape[1]
-    for strip in thread_range(-(-len(stops) // _STRIP)):
+    for strip in thread_range(-(-len(stops) // STRIP)):
         chosen = np.empty(_RUN + 1, np.uint64)
-        for t in range(strip * _STRIP, min((strip + 1) * _STRIP, len(stops))):
+        for t in range(strip * STRIP, min((strip + 1) * STRIP, len(stops))):
             target = out[t * TILE : (t + 1) * TILE]
             for r in range(TILE):
                 for column in range(width):
@@ -209,9 +211,9 @@ def _read(
     block: np.ndarray, scale: float,
 ) -> None:  # fmt: skip
     width, tiles = block.shape[1], len(starts) - 1
-    for strip in thread_range(-(-tiles // _STRIP)):
+    for strip in thread_range(-(-tiles // STRIP)):
         chosen = np.empty(_RUN + 1, np.uint64)
-        for t in range(strip * _STRIP, min((strip + 1) * _STRIP, tiles)):
+        for t in range(strip * STRIP, min((strip + 1) * STRIP, tiles)):
             source, stop = block[t * TILE : (t + 1) * TILE], starts[t + 1]
             for start in range(starts[t], stop, _RUN):
                 for k in range(_select(columns, start, min(start + _RUN, stop), colors, first, width, chosen)):

@@ -43,12 +43,12 @@ def levels_may_cross(problem: Problem, at: Iterate, narrowest_gap: float) -> boo
     return bool(narrowest_gap < _WIDE_GAP or np.abs(moved).max() > _WHOLE_ELECTRON)
 
 
-def frontiers_of(problem: Problem, at: Iterate, may_cross: bool) -> list[Frontier]:
+def frontiers_of(problem: Problem, at: Iterate, with_eigenstates: bool) -> list[Frontier]:
     density = at.density
     temperature = max(density.temperature, LEAST_HEAT)
     signs = (1, -1) if density.spin_levels else (0,)
     if density.frontier:
-        of_spins = [(found(), sign) for found, sign in zip(density.frontier, signs, strict=True) if may_cross]
+        of_spins = [(found(), sign) for found, sign in zip(density.frontier, signs, strict=True) if with_eigenstates]
         return [
             _FewStates(problem, states, sign, temperature)
             for states, sign in of_spins

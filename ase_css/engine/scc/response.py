@@ -47,12 +47,8 @@ class Response:
         # A gap that has closed once in a loop can do so again, however wide it is now.
         gap = at.density.levels.lumo - at.density.levels.homo
         self._narrowest_gap: float = min(gap, earlier._narrowest_gap) if earlier else gap
-        self._may_cross = levels_may_cross(problem, at, self._narrowest_gap)
-        self._frontiers = frontiers_of(problem, at, self._may_cross)
-
-    @property
-    def has_eigenstates(self) -> bool:
-        return self._may_cross and bool(self._at.density.frontier)
+        self.has_eigenstates = bool(at.density.frontier) and levels_may_cross(problem, at, self._narrowest_gap)
+        self._frontiers = frontiers_of(problem, at, self.has_eigenstates)
 
     def _flow(self, change: np.ndarray) -> np.ndarray:
         """Return −χ·`change`."""
